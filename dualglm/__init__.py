@@ -1,0 +1,53 @@
+"""One generalized linear model, fitted by maximum likelihood and by MCMC, and compared."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dualglm.errors import DataError, DualGLMError, DualGLMWarning, FitError, Note, SpecError
+from dualglm.version import __version__
+
+if TYPE_CHECKING:
+    from dualglm import datasets, families, links
+    from dualglm.analysis.anova import anova
+    from dualglm.analysis.calibrate import calibrate
+    from dualglm.analysis.compare import compare
+    from dualglm.analysis.overdispersion import overdispersion
+    from dualglm.analysis.rank import rank
+    from dualglm.api import fit, load, to_pymc
+    from dualglm.io.tables import read_table
+    from dualglm.mcmc.fit import MCMCFit
+    from dualglm.mle.fit import MLEFit
+    from dualglm.model.spec import Spec
+
+__all__ = [
+    "DataError", "DualGLMError", "DualGLMWarning", "FitError", "MCMCFit", "MLEFit", "Note", "Spec",
+    "SpecError", "__version__", "anova", "calibrate", "compare", "datasets", "families", "fit",
+    "links", "load", "overdispersion", "rank", "read_table", "to_pymc",
+]  # fmt: skip
+
+# Loaded on first use, so that the command line can answer --help without pandas.
+_MODULES = ("datasets", "families", "links")
+_HOMES = {
+    **{
+        name: f"analysis.{name}"
+        for name in ("anova", "calibrate", "compare", "overdispersion", "rank")
+    },
+    **dict.fromkeys(("fit", "load", "to_pymc"), "api"),
+    "read_table": "io.tables",
+    "MCMCFit": "mcmc.fit",
+    "MLEFit": "mle.fit",
+    "Spec": "model.spec",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"dualglm.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dualglm' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"dualglm.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

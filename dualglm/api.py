@@ -1,0 +1,63 @@
+"""Fitting a Spec, and reading a saved fit back."""
+
+import os
+from typing import Any, Literal, overload
+
+from dualglm.errors import DataError, DualGLMError, SpecError, choose, warn_of
+from dualglm.io.archive import damaged, read_archive
+from dualglm.io.model_file import check_options
+from dualglm.mcmc.fit import MCMCFit, fit_mcmc
+from dualglm.mle.fit import MLEFit, fit_mle
+from dualglm.model.saving import unpack_notes, unpack_spec
+from dualglm.model.spec import Spec, require_spec
+
+
+@overload
+def fit(spec: Spec, method: Literal["mle"] = "mle", **options: Any) -> MLEFit: ...
+@overload
+def fit(spec: Spec, method: Literal["mcmc"], **options: Any) -> MCMCFit: ...
+@overload
+def fit(spec: Spec, method: str, **options: Any) -> MLEFit | MCMCFit: ...
+
+
+def fit(spec: Spec, method: str = "mle", **options: Any) -> MLEFit | MCMCFit:
+    """Fit a model by maximum likelihood ("mle") or by MCMC ("mcmc").
+
+    MLE options: start, tol, max_iter, firth, information.
+    MCMC options: draws, tune, chains, cores, seed, target_accept, sampler, progress.
+    """
+    check_options(choose("method", method, ("mle", "mcmc")), options)
+    result = (fit_mle if method == "mle" else fit_mcmc)(require_spec(spec), **options)
+    warn_of(result.notes)
+    return result
+
+
+def to_pymc(spec: Spec, *, add_to_predictor: Any = None) -> Any:
+    """The model as an ordinary `pymc.Model`, to sample, extend or predict from.
+
+    `add_to_predictor` is a function, called within the model with the data rows that it uses,
+    whose result is added to the linear predictor.
+    """
+    from dualglm.mcmc.public_model import build_model
+
+    return build_model(require_spec(spec), add_to_predictor)
+
+
+def load(path: str | os.PathLike[str]) -> MLEFit | MCMCFit:
+    """A fit written by `fit.save(path)`. Nothing in the file is run as code."""
+    saved = read_archive(path)
+    try:
+        kind = MLEFit if saved["method"] == "mle" else MCMCFit
+        result = kind._unpack(
+            unpack_spec(saved["spec"]), unpack_notes(saved["notes"]), saved["fit"]
+        )
+        result.title = saved["title"]
+    except SpecError as error:
+        raise DataError(
+            f"Cannot open {str(path)!r}: {error} If it uses a family or link of your own, import that first."
+        ) from None
+    except DualGLMError:
+        raise
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        raise damaged(str(path), error) from None
+    return result

@@ -1,0 +1,1 @@
+"""Files, in and out. Everything here takes and gives plain values."""

@@ -1,0 +1,144 @@
+"""From columns of text to numbers, booleans, dates or labels, with no silent guess."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from dualglm.errors import listing
+
+MISSING = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", ".")
+_MISSING_AMONG_NUMBERS = ("None", "na")
+_SPACERS = " '\u2019\u00a0\u202f\u2009"
+_ISO_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:?\d\d)?)?"
+_OTHER_DATE = r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]\w{3,9}[- ]\d{2,4}|\w{3,9} \d{1,2}, \d{4})([ T].*)?"
+
+
+def _number_pattern(decimal: str) -> str:
+    spacer = f"[{_SPACERS}{',' if decimal == '.' else '.'}]"
+    whole = rf"(\d+|[1-9]\d{{0,2}}({spacer}\d{{2,3}})*{spacer}\d{{3}})"
+    return rf"[-+−]?(({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?|[Ii]nf(inity)?)"
+
+
+@dataclass
+class _Column:
+    name: str
+    cells: pd.Series
+    absent: pd.Series
+    stored: pd.Series
+    """Cells that are numbers already, whatever the decimal mark of the rest."""
+    marks: set[str] = field(default_factory=set)
+    """The decimal marks under which every cell is a number."""
+
+    @property
+    def typed(self) -> pd.Series:
+        return self.cells[~(self.absent | self.stored)]
+
+
+@dataclass
+class Typer:
+    """Types the columns of one table together, since they share a decimal mark."""
+
+    delimiter: str
+    decimal: str | None
+    missing: Sequence[str] | None
+    ambiguities: dict[str, str] = field(default_factory=dict)
+    remarks: list[list[str]] = field(default_factory=list)
+
+    def convert(
+        self, body: pd.DataFrame, names: list[str], stored: pd.DataFrame | None
+    ) -> list[pd.Series]:
+        nothing = pd.Series(False, index=body.index)
+        columns = [
+            self._examine(
+                name, body[key], nothing if stored is None else stored.loc[body.index, key]
+            )
+            for name, key in zip(names, body.columns, strict=True)
+        ]
+        proven = {mark for column in columns if len(column.marks) == 1 for mark in column.marks}
+        return [self._convert(column, proven) for column in columns]
+
+    def _examine(self, name: str, cells: pd.Series, stored: pd.Series) -> _Column:
+        tokens = ["", *(MISSING if self.missing is None else self.missing)]
+        wider = [*tokens, *(_MISSING_AMONG_NUMBERS if self.missing is None else ())]
+        column = _Column(name, cells, cells.isin(wider), stored)
+        typed = column.typed
+        if not column.absent.all():
+            marks = self.decimal or ".,"
+            column.marks = {m for m in marks if typed.str.fullmatch(_number_pattern(m)).all()}
+        if not column.marks:
+            column.absent = cells.isin(tokens)
+        return column
+
+    def _convert(self, column: _Column, proven: set[str]) -> pd.Series:
+        if column.absent.all():
+            return pd.Series(np.nan, index=column.cells.index)
+        text = column.cells.mask(column.absent)
+        if not column.marks:
+            return self._non_numeric(column, text)
+        mark = self._decimal_mark(column, proven)
+        if mark is None:
+            return text
+        plain = text.str.replace(f"[{_SPACERS}{',' if mark == '.' else '.'}]", "", regex=True)
+        plain = plain.str.replace(",", ".").str.replace("−", "-").mask(column.stored, text)
+        numbers = plain.astype("float64[pyarrow]").astype(float)
+        whole = not column.absent.any() and plain.str.fullmatch(r"[-+]?\d{1,15}").all()
+        return numbers.astype(np.int64) if whole else numbers
+
+    def _decimal_mark(self, column: _Column, proven: set[str]) -> str | None:
+        if len(column.marks) == 1:
+            return next(iter(column.marks))
+        typed = column.typed
+        marked = typed[typed.str.contains("[.,]")]
+        if not len(marked):
+            return "."
+        if len(proven) == 1:
+            return next(iter(proven))
+        # Every marked value has three digits after its mark, so it may be a thousands separator.
+        example, seen = marked.iloc[0], "." if "." in marked.iloc[0] else ","
+        # Decimals are written either padded or trimmed; "2,300" beside "750" is neither.
+        grouped = len(marked) < len(typed) and marked.str.endswith("0").any()
+        usual = "," if self.delimiter == ";" else "."
+        if not proven and (
+            seen == self.delimiter == "," and grouped or (seen, self.delimiter) == (".", ",")
+        ):
+            return "."
+        if not proven and seen == usual and not grouped:
+            if seen == ",":
+                message = (
+                    f"In {column.name!r}, the comma of {example!r} was read as a decimal mark."
+                )
+                self.remarks.append(
+                    ["reading", f"{message} To change that, set --decimal.", column.name]
+                )
+            return seen
+        self.ambiguities[column.name] = (
+            f"{column.name!r} is ambiguous: in {example!r} on line {marked.index[0]}, {seen!r} may be "
+            "a decimal mark or a thousands separator. Name the file's decimal mark with the decimal "
+            "option: --decimal . or --decimal ,"
+        )
+        return None
+
+    def _non_numeric(self, column: _Column, text: pd.Series) -> pd.Series:
+        present = text.dropna()
+        if present.str.lower().isin(("true", "false")).all():
+            truth = text.str.lower() == "true"
+            return truth.astype("boolean").mask(column.absent) if column.absent.any() else truth
+        if present.str.fullmatch(_ISO_DATE).all():
+            dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+            if dates.count() == len(present):
+                return dates.dt.tz_localize(None)
+        if present.str.fullmatch(_OTHER_DATE).mean() > 0.5:
+            self.ambiguities[column.name] = (
+                f"{column.name!r} holds dates such as {present.iloc[0]!r}, not all of which can be "
+                "read without a guess. Write them as YYYY-MM-DD for a trend, or wrap the column in "
+                "factor() for a level per date."
+            )
+        if self.missing is None and (lost := sorted(set(column.cells[column.absent]) - {""})):
+            message = (
+                f"In the text column {column.name!r}, {listing(lost)} was read as missing. If it is "
+                "a level, set the na option to the codes that do mean missing (--na '' for none)."
+            )
+            self.remarks.append(["labels", message, column.name])
+        return text

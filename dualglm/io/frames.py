@@ -1,0 +1,83 @@
+"""A DataFrame as arrays and JSON, and back."""
+
+from datetime import date
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def pack_frame(frame: pd.DataFrame) -> dict[str, Any]:
+    index = frame.index
+    levels = [index.get_level_values(level).to_series() for level in range(index.nlevels)]
+    return {
+        "rows": len(frame),
+        "columns": [{"name": str(name), **_pack(column)} for name, column in frame.items()],
+        "index": None if index.equals(pd.RangeIndex(len(frame))) else list(map(_pack, levels)),
+        "index_names": [_scalar(name) for name in index.names],
+    }
+
+
+def unpack_frame(packed: dict[str, Any]) -> pd.DataFrame:
+    columns = packed["columns"]
+    frame = pd.DataFrame(
+        dict(enumerate(map(_unpack, columns))), index=pd.RangeIndex(packed["rows"])
+    )
+    frame.columns = pd.Index([column["name"] for column in columns])
+    if packed["index"] is not None:
+        levels = [_unpack(level) for level in packed["index"]]
+        frame.index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
+    return frame.rename_axis(packed["index_names"])
+
+
+def _scalar(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, Decimal):
+        return float(value)
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def _pack(column: pd.Series) -> dict[str, Any]:
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        labels = [_scalar(level) for level in dtype.categories]
+        codes = column.cat.codes.to_numpy()
+        return {
+            "kind": "category",
+            "codes": codes,
+            "labels": labels,
+            "ordered": bool(dtype.ordered),
+        }
+    if isinstance(dtype, np.dtype) and dtype.kind in "biufcmM":
+        return {"kind": "array", "values": column.to_numpy()}
+    if dtype.kind in "iuf":
+        return {"kind": "array", "values": column.to_numpy(np.float64, na_value=np.nan)}
+    if dtype.kind == "m":
+        return _pack(pd.to_timedelta(column.astype(object)))
+    present = column.dropna()
+    if dtype.kind == "M" or (len(present) and all(isinstance(item, date) for item in present)):
+        moments = pd.to_datetime(column.astype(object), utc=True).dt.tz_localize(None)
+        zone = getattr(dtype, "tz", None)
+        return {"kind": "array", "values": moments.to_numpy(), "zone": zone and str(zone)}
+    plain = (
+        column
+        if isinstance(dtype, pd.StringDtype)
+        else column.astype(object).map(_scalar, "ignore")
+    )
+    codes, labels = pd.factorize(plain)
+    return {"kind": "labels", "codes": codes, "labels": [_scalar(text) for text in labels]}
+
+
+def _unpack(packed: dict[str, Any]) -> pd.Series:
+    if packed["kind"] == "category":
+        values = pd.Categorical.from_codes(packed["codes"], packed["labels"], packed["ordered"])
+        return pd.Series(values)
+    if packed["kind"] == "labels":
+        return pd.Series(
+            np.array([*packed["labels"], None], object)[packed["codes"]]
+        ).infer_objects()
+    column = pd.Series(packed["values"])
+    return (
+        column.dt.tz_localize("UTC").dt.tz_convert(packed["zone"]) if packed.get("zone") else column
+    )

@@ -1,0 +1,111 @@
+"""An optimum on a wall of η's range: approached through a barrier, then found exactly."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dualglm.arrays import Floats
+from dualglm.mle.newton import Settings, climb
+from dualglm.mle.problem import Point, Problem, slack
+from dualglm.model.families import Family
+from dualglm.model.rows import Block
+
+
+@dataclass(frozen=True)
+class Barrier:
+    """strength × log[s / (s + reach)] for a slack s: unlike log s, it cannot push η to infinity."""
+
+    family: Family
+    strength: float
+    reach: float
+
+    def __call__(self, block: Block, eta: Floats) -> tuple[Floats, Floats, Floats]:
+        value, score, information = np.zeros((3, len(eta)))
+        for wall, inward in self.family.walls:
+            near = inward * (eta - wall)
+            far = near + self.reach
+            value -= np.log1p(self.reach / near)
+            score += inward * self.reach / (near * far)
+            information += self.reach * (near + far) / (near * far) ** 2
+        return self.strength * value, self.strength * score, self.strength * information
+
+
+@dataclass(frozen=True)
+class Face:
+    problem: Problem
+    """With the rows on the wall set aside, within the space that keeps them there."""
+    rows: Floats
+    tolerance: float
+
+
+def follow_barrier(
+    problem: Problem, start: Point, reach: float, strongest: int
+) -> tuple[Point, Point]:
+    """The last two points of the central path (Boyd and Vandenberghe 2004, section 11.3)."""
+    before = point = start
+    for power in range(-strongest, 9):
+        strength = (problem.scale(point.value) or start.noise) * 10.0**-power
+        fenced = replace(problem, row_term=Barrier(problem.family, strength, reach))
+        entry = fenced.evaluate(point.coefficients, point.auxiliary, observed=True)
+        if not entry.valid:
+            break
+        settings = Settings(tol=0.03 * 10.0 ** (-power / 2), max_iter=40, observed=True)
+        before, point = point, climb(fenced, entry, settings, stop_at_walls=False).point
+        if point.slack < 1e-11 * reach:
+            break
+    return before, point
+
+
+def find_face(problem: Problem, before: Point, last: Point, reach: float) -> Face | None:
+    """The rows whose slack shrinks with the barrier are those that the optimum puts on a wall."""
+    family, earlier, later = problem.family, before.coefficients, last.coefficients
+
+    def pressed(block: Block) -> list[Floats]:
+        eta = block.predictor(later)
+        distance = slack(family, eta)
+        active = (distance < 0.6 * slack(family, block.predictor(earlier))) | (
+            distance < 1e-9 * reach
+        )
+        active &= distance < 1e-2 * reach
+        return [
+            np.unique(
+                np.column_stack(
+                    [block.x.take(active).dense(), _nearest_wall(family, eta[active]) - eta[active]]
+                ),
+                axis=0,
+            )
+        ]
+
+    found = np.vstack(problem.rows.sum(pressed))
+    if not len(found):
+        return None
+    rows, gaps = found[:, :-1], found[:, -1]
+    within = problem.reduce(rows.T).T
+    origin = later + problem.expand(np.linalg.lstsq(within, gaps, rcond=1e-9)[0])
+    _, sizes, directions = np.linalg.svd(np.linalg.qr(within, mode="r"))
+    basis = problem.expand(directions[np.count_nonzero(sizes > 1e-9) :].T)
+    return face_through(replace(problem, origin=origin, basis=basis), reach, rows)
+
+
+def face_through(problem: Problem, reach: float, rows: Floats) -> Face:
+    """Set aside the rows that lie on a wall throughout the problem's space."""
+    family, origin = problem.family, problem.origin
+    basis = problem.expand(np.eye(problem.dimension))
+    tolerance = 1e-12 * max(
+        reach, np.abs(origin).sum() + max(abs(wall) for wall, _ in family.walls)
+    )
+
+    def on_wall(block: Block) -> Floats:
+        fixed = np.linalg.norm(block.x.dot(basis), axis=1) < 1e-8
+        return fixed & (np.abs(slack(family, block.predictor(origin))) <= tolerance)
+
+    return Face(
+        problem.setting_aside(on_wall, lambda b: _nearest_wall(family, b.predictor(origin))),
+        rows,
+        tolerance,
+    )
+
+
+def _nearest_wall(family: Family, eta: Floats) -> Floats:
+    walls = np.array([wall for wall, _ in family.walls])
+    return walls[np.argmin(np.abs(eta[:, None] - walls), axis=1)]

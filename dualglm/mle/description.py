@@ -1,0 +1,77 @@
+"""A likelihood fit's readable summary."""
+
+from typing import Any
+
+import numpy as np
+
+from dualglm.report import numbers
+from dualglm.report.document import Block, Document, Figure, Heading, Paragraph, Table
+from dualglm.results import description as shared
+from dualglm.results.figures import Figures
+
+
+def how_fitted(fit: Any) -> str:
+    """A sentence for a methods section."""
+    spec, estimate = fit.spec, fit._uncertainty
+    how = "maximum quasi-likelihood" if spec._is_quasi else "maximum likelihood"
+    how = "Firth's bias-reduced likelihood" if fit._firth else how
+    if spec.observation_effects:
+        how += ", with the observation effects integrated out by adaptive quadrature"
+    else:
+        how += ", using iteratively reweighted least squares"
+    errors = "the observed information" if spec.observation_effects else "the expected information"
+    if spec._known_dispersion is None:
+        errors += f" scaled by the {'deviance' if spec.dispersion == 'deviance' else 'Pearson'} dispersion"
+    errors = f"the {fit._errors} estimator" if fit._errors else errors
+    intervals = (
+        f"t intervals on {estimate.df:,} degrees of freedom"
+        if np.isfinite(estimate.df)
+        else "Wald intervals"
+    )
+    return f"The model was fitted by {how}. Standard errors are from {errors}, with {intervals}."
+
+
+def describe(fit: Any) -> Document:
+    table, auxiliary = fit.summary(), fit._auxiliary_table(0.95)
+    rows = [
+        [
+            *shared.estimate_cells(name, row),
+            numbers.fixed(row.statistic),
+            numbers.p_value(row.p_value),
+        ]
+        for name, row in table.iterrows()
+    ]
+    rows += [[*shared.estimate_cells(name, row), "", ""] for name, row in auxiliary.iterrows()]
+    letter = "t" if np.isfinite(fit._uncertainty.df) else "z"
+    totals = {
+        "deviance": fit.deviance, "df_resid": fit.df_resid, "null_deviance": fit.null_deviance,
+        "pearson_chi2": fit.pearson_chi2, "dispersion": fit.dispersion,
+        "loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic,
+    }  # fmt: skip
+    shown = {name: numbers.statistic(value) for name, value in totals.items()}
+    null_df = fit.n_obs - fit.spec._prepared.encoder.design.has_intercept
+    text = (
+        f"Deviance {shown['deviance']} on {fit.df_resid:,} df; null deviance {shown['null_deviance']} "
+        f"on {null_df:,} df. Pearson's statistic {shown['pearson_chi2']}."
+    )
+    if not np.isnan(fit.loglik):
+        text += f" Log-likelihood {shown['loglik']}; AIC {shown['aic']}; BIC {shown['bic']}."
+    blocks: list[Block] = [
+        Paragraph(shared.overview(fit.spec)),
+        *shared.note_findings(fit.notes),
+        Table(
+            ["", "estimate", "se", "lower", "upper", letter, "p"],
+            rows,
+            f"Limits are 95%. {how_fitted(fit)}",
+        ),
+        Paragraph(text),
+    ]
+    appendix: list[Block] = [
+        Heading("Diagnostics"),
+        Figure(Figures(fit).caption, Figures(fit).diagnostics),
+        Heading("Model"),
+        shared.equations(fit.spec),
+        Paragraph(shared.versions()),
+    ]
+    data = {**shared.fit_data(fit), **totals}
+    return Document(f"Maximum likelihood: {fit.spec.formula}", blocks, table, data, appendix)

@@ -1,0 +1,91 @@
+"""Firth's (1993) bias reduction, in the form of Kosmidis and Firth (2009)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dualglm.arrays import Floats
+from dualglm.errors import FitError, SpecError
+from dualglm.mle.newton import Iteration, Settings, climb, newton_step
+from dualglm.mle.problem import Point, Problem
+from dualglm.mle.solve import Optimum
+from dualglm.mle.starts import first_point, guess
+from dualglm.model.families import Family
+from dualglm.model.rows import Block
+from dualglm.model.spec import Spec
+from dualglm.results.linear import cholesky_root
+
+
+def check_firth(spec: Spec) -> None:
+    family = spec._family
+    if not family.takes_firth or spec._is_quasi or family.walls:
+        raise SpecError(
+            "firth=True is for the binomial and Poisson families, with no extra variance and a "
+            "link whose range is unrestricted. Otherwise use priors='weak' with method='mcmc'."
+        )
+
+
+@dataclass(frozen=True)
+class _Adjustment:
+    """½ h log|dμ/dη| with the leverages h frozen. Its gradient is Firth's adjustment of the score."""
+
+    family: Family
+    coefficients: Floats
+    root: Floats
+
+    def __call__(self, block: Block, eta: Floats) -> tuple[Floats, Floats, Floats]:
+        link, rows = self.family.link, block.outcomes
+        _, information = self.family.score_and_information(
+            rows, block.predictor(self.coefficients), None
+        )
+        half = rows.mass * information * np.sum(block.x.dot(self.root) ** 2, axis=1) / 2
+        log_slope = link.log_mean(eta) + np.log(np.maximum(link.log_mean_slope(eta), 1e-300))
+        bend = (link.log_slope_gradient(eta - 1e-4) - link.log_slope_gradient(eta + 1e-4)) / 2e-4
+        return half * log_slope, half * link.log_slope_gradient(eta), half * bend
+
+
+def solve_firth(problem: Problem, settings: Settings, start: Floats | None = None) -> Optimum:
+    """The point's value is the log-likelihood's kernel plus Jeffreys' penalty."""
+    whole = replace(problem, basis=None)
+    if start is None:
+        first = first_point(problem, guess(problem), None, False)
+        start = problem.origin if first is None else first.coefficients
+    coefficients, history, previous = problem.project(start), [], None
+    for _ in range(10 * settings.max_iter):
+        plain = whole.evaluate(coefficients, None, observed=False)
+        try:
+            root = cholesky_root(plain.information)
+        except np.linalg.LinAlgError:
+            break
+        adjusted = replace(problem, row_term=_Adjustment(problem.family, coefficients, root))
+        if not plain.valid or not (point := adjusted.evaluate(coefficients, None, True)).valid:
+            break
+        decrement = abs(newton_step(point)[0] @ point.score)
+        history.append(Iteration(plain.value, decrement**0.5, 1.0, True, coefficients))
+        if decrement <= settings.tol**2 + point.floor:
+            value = plain.value - float(np.log(np.diagonal(root)).sum())
+            return Optimum(
+                problem,
+                Point(
+                    coefficients, None, value, point.score, problem.reduce_matrix(plain.information)
+                ),
+                history,
+            )
+        step = (
+            climb(adjusted, point, Settings(settings.tol, 1, True)).point.coefficients
+            - coefficients
+        )
+        coefficients, previous = _extrapolated(coefficients, step, previous, decrement)
+    raise FitError(
+        "Firth's iteration did not converge. Raise max_iter, or use the logit link or priors='weak'."
+    )
+
+
+def _extrapolated(
+    at: Floats, step: Floats, previous: Floats | None, decrement: float
+) -> tuple[Floats, Floats | None]:
+    """Aitken's acceleration, every other step, once the iteration is nearly linear."""
+    if previous is None or decrement > 1e-2 or not previous.any():
+        return at + step, step
+    rate = float(np.clip(step @ previous / (previous @ previous), -3.0, 0.9))
+    return at + step / (1 - rate), None

@@ -1,0 +1,154 @@
+"""The one optimiser: Newton's method, or Fisher scoring, with step halving."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from dualglm.arrays import Floats
+from dualglm.mle.problem import Point, Problem
+
+_MOST_HALVINGS = 50
+_LONGEST_AUXILIARY_STEP = 1.5
+_COSTLY_GRAM = 2e7
+
+
+@dataclass(frozen=True)
+class Settings:
+    tol: float = 1e-8
+    """Stop when the next step would move the estimate by less than this many standard errors."""
+    max_iter: int = 100
+    observed: bool = False
+
+
+class Iteration(NamedTuple):
+    value: float
+    decrement: float
+    step: float
+    observed: bool
+    coefficients: Floats
+
+
+@dataclass
+class Climb:
+    point: Point
+    converged: bool = False
+    singular: bool = False
+    """Whether the last information matrix was not safely positive definite."""
+    history: list[Iteration] = field(default_factory=list)
+
+
+def newton_step(point: Point) -> tuple[Floats, bool]:
+    """The step, and whether the information had to be altered to make it go uphill."""
+    if not len(point.score):
+        return point.score, False
+    factor, step, failed = linalg.lapack.dposv(point.information, point.score)
+    if not failed and np.all(np.diagonal(factor) ** 2 > 1e-14 * np.diagonal(point.information)):
+        return step, False
+    # Take each curvature's size and ignore its sign (Nocedal and Wright 2006, section 3.4).
+    sizes = np.sqrt(np.abs(np.diagonal(point.information)))
+    sizes = np.maximum(sizes, 1e-12 * sizes.max() or 1.0)
+    curvatures, axes = np.linalg.eigh(point.information / np.outer(sizes, sizes))
+    curvatures = np.maximum(np.abs(curvatures), 1e-15 * max(1.0, np.abs(curvatures).max()))
+    return axes @ (axes.T @ (point.score / sizes) / curvatures) / sizes, True
+
+
+def climb(
+    problem: Problem,
+    start: Point,
+    settings: Settings,
+    stop_at_walls: bool = True,
+    least_auxiliary: float = -np.inf,
+) -> Climb:
+    """Go uphill from a valid point. `least_auxiliary` is a log spread below which to give up."""
+    result, observed = Climb(start), settings.observed or problem.joint
+    previous, length, blocked, stale = np.inf, 0.0, 0, False
+    costly = (
+        problem.size * problem.dimension**2 > _COSTLY_GRAM
+        and not problem.joint
+        and problem.rows.in_memory
+    )
+    with np.errstate(all="ignore"):
+        while True:
+            point = result.point
+            step, result.singular = newton_step(point)
+            decrement, scale = float(step @ point.score), problem.scale(point.value)
+            relative = max(decrement, 0.0) / scale if scale else 0.0
+            result.history.append(
+                Iteration(point.value, relative**0.5, length, point.observed, point.coefficients)
+            )
+            # Rounding, or quadrature's error, can keep the decrement from ever reaching the target.
+            stalled = (
+                relative < max(1e-12, problem.family.accuracy)
+                and decrement > 0.9 * previous
+                and observed
+            )
+            result.converged = decrement <= settings.tol**2 * scale + point.floor or stalled
+            if result.converged and stale:
+                result.history.pop()
+                result.point, stale = (
+                    problem.evaluate(point.coefficients, point.auxiliary, observed),
+                    False,
+                )
+                continue
+            if (
+                result.converged
+                or len(result.history) > settings.max_iter
+                or (blocked >= 4 and stop_at_walls)
+            ):
+                return result
+            if problem.joint and _log_spread(problem, point) < least_auxiliary:
+                return result
+            # Scoring converges only linearly off the canonical link; when that is slow, change.
+            slow = decrement > 0.3 * previous or len(result.history) > 12
+            observed |= slow and len(result.history) > 3
+            # Near the optimum the information hardly changes, and is most of the work.
+            stale = (
+                costly
+                and decrement < 0.02 * previous
+                and 1e-9 < relative < 1e-4 * problem.n_obs
+                and bool(length)
+            )
+            found = _line_search(problem, point, step, decrement, observed, stale)
+            if found is None:
+                result.converged = relative < 1e-10 and point.slack == np.inf
+                return result
+            result.point, length, hit_wall = found
+            previous, blocked = decrement, blocked + hit_wall
+
+
+def _log_spread(problem: Problem, point: Point) -> float:
+    kind = problem.family.auxiliary
+    assert kind is not None
+    return float(kind.free(point.auxiliary) / kind.power)
+
+
+def _line_search(
+    problem: Problem, point: Point, step: Floats, decrement: float, observed: bool, stale: bool
+) -> tuple[Point, float, bool] | None:
+    """Halve the step until it gains (Armijo 1966). Gives the point, the length, and if a wall was met."""
+    kind, length, hit_wall = problem.family.auxiliary, 1.0, False
+    move = problem.expand(step[: problem.dimension])
+    if problem.joint and kind is not None:
+        length = min(
+            1.0, _LONGEST_AUXILIARY_STEP * abs(kind.power) / 2 / max(abs(step[-1]), 1e-300)
+        )
+    if problem.family.link.unitless and (size := np.abs(move).max(initial=0.0)) > 0:
+        # Where the curvature has all but vanished, the step is astronomically long.
+        length = min(length, max(10.0, np.abs(point.coefficients).max()) / size)
+    for _ in range(_MOST_HALVINGS):
+        auxiliary = point.auxiliary
+        if problem.joint and kind is not None:
+            auxiliary = float(kind.value(kind.free(auxiliary) + length * step[-1]))
+        trial = problem.evaluate(
+            point.coefficients + length * move,
+            auxiliary,
+            observed,
+            point.information if stale else None,
+        )
+        if trial.valid and trial.value >= point.value + 1e-4 * length * decrement - point.noise:
+            return trial, length, hit_wall
+        hit_wall |= not trial.slack > 0
+        length /= 2
+    return None

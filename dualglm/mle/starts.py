@@ -1,0 +1,172 @@
+"""Starting values, which the user never has to supply."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dualglm.arrays import Floats
+from dualglm.mle.newton import newton_step
+from dualglm.mle.problem import Point, Problem, slack, weighted
+from dualglm.model.families import Family
+from dualglm.model.rows import Block
+
+_MOST_ROWS_SEARCHED = 2_000
+
+
+@dataclass(frozen=True)
+class Guesses:
+    regression: Floats
+    """The regression of each row's own η on the predictors."""
+    level: Floats
+    """As near as the model comes to one mean for all rows."""
+    typical_slack: float
+
+
+def guess(problem: Problem) -> Guesses:
+    family, origin = problem.family.plain, problem.origin
+
+    def sums(block: Block) -> tuple[Any, ...]:
+        rows = block.outcomes
+        eta = family.starting_predictor(rows)
+        weights = weighted(family.score_and_information(rows, eta, None)[1], rows.mass)
+        known, counts = block.predictor(origin), block.full(rows.mass * rows.trials)
+        products = [block.x.transposed_dot(weights * part) for part in (eta, known, 1.0)]
+        totals = [
+            counts.sum(),
+            counts @ family.link.mean(eta),
+            counts @ block.full(block.offset),
+            len(block),
+        ]
+        totals.append(np.log(slack(family, eta)).sum() if family.walls else 0.0)
+        offsets = block.x.transposed_dot(weights * block.offset)
+        return block.x.gram(weights), *products, offsets, np.array(totals)
+
+    gram, own, known, ones, offsets, (count, total, offset, size, log_slack) = problem.rows.sum(
+        sums
+    )
+
+    def solved(product: Floats) -> Floats:
+        system = Point(origin, None, 0.0, problem.reduce(product), problem.reduce_matrix(gram))
+        return origin + problem.expand(newton_step(system)[0]) if system.valid else origin
+
+    with np.errstate(all="ignore"):
+        level = family.link.predictor(np.array(total / count)) - offset / count
+        return Guesses(
+            solved(own - known),
+            solved(level * ones + offsets - known),
+            float(np.exp(log_slack / max(size, 1))),
+        )
+
+
+def first_point(
+    problem: Problem, guesses: Guesses, auxiliary: float | None, observed: bool
+) -> Point | None:
+    """The regression if it is valid, or else a valid point on the way to it."""
+    point = problem.evaluate(guesses.regression, auxiliary, observed)
+    if point.valid:
+        return point
+    safe = problem.evaluate(guesses.level, auxiliary, observed)
+    if not safe.valid:
+        inside = interior_point(problem, guesses) if problem.family.walls else problem.origin
+        if inside is None or not (safe := problem.evaluate(inside, auxiliary, observed)).valid:
+            return None
+    return towards(problem, safe, guesses.regression) or safe
+
+
+def towards(problem: Problem, safe: Point, target: Floats) -> Point | None:
+    """The first valid point, from the target back by halves to a valid one."""
+    for halvings in range(8):
+        between = safe.coefficients + 0.5**halvings * (target - safe.coefficients)
+        if (point := problem.evaluate(between, safe.auxiliary, safe.observed)).valid:
+            return point
+    return None
+
+
+def wall_constraints(
+    family: Family, block: Block, coefficients: Floats, below: float, most: int
+) -> list[Floats]:
+    """For the rows nearest each wall: the gradient of their slack in γ, then the slack."""
+    eta, found = block.predictor(coefficients), []
+    for wall, inward in family.walls:
+        distances = inward * (eta - wall)
+        near = np.flatnonzero(distances < below)
+        near = near[np.argsort(distances[near])[:most]]
+        found.append(np.column_stack([inward * block.x.take(near).dense(), distances[near]]))
+    return found
+
+
+def interior_point(problem: Problem, guesses: Guesses) -> Floats | None:
+    """Coefficients that keep every η inside its range, by a linear program over the worst rows."""
+    from scipy.optimize import linprog
+
+    family, unit, size = problem.family, guesses.typical_slack, problem.dimension
+    start = found = guesses.level
+    margin, gradients, slacks = 0.1, np.zeros((0, size)), np.zeros(0)
+    for _ in range(100):
+        worst = np.vstack(
+            problem.rows.sum(
+                lambda b, at=found, m=margin: wall_constraints(family, b, at, m * unit / 2, 200)
+            )
+        )  # type: ignore[misc]
+        if not len(worst):
+            return found
+        gradients = np.vstack([gradients, problem.reduce(worst[:, :-1].T).T])
+        slacks = np.r_[slacks, (worst[:, -1] + worst[:, :-1] @ (start - found)) / unit]
+        # Widen the least slack, and among ways to do so, move least.
+        constraints = np.column_stack([-gradients, gradients, np.ones(len(slacks))])
+        bounds = [(0, None)] * (2 * size) + [(None, 0.1)]
+        program = linprog(np.r_[np.full(2 * size, 1e-6), -1.0], constraints, slacks, bounds=bounds)
+        if program.x is None or (margin := program.x[-1]) < 1e-9:
+            return None
+        found = start + unit * problem.expand(program.x[:size] - program.x[size:-1])
+    return None
+
+
+def other_starts(problem: Problem, guesses: Guesses, best: Point) -> Iterator[Floats]:
+    """For a likelihood that may have several maxima: curves through a few of the rows each."""
+    yield guesses.regression
+    yield guesses.level
+    if problem.size > _MOST_ROWS_SEARCHED or not 0 < problem.dimension <= 30:
+        return
+    block, random = problem.rows.collect(), np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        eta = problem.family.plain.starting_predictor(block.outcomes)
+    gaps, x = eta - block.predictor(problem.origin), problem.reduce(block.x.numeric).T
+    # An order that depends on the rows' contents alone, so that shuffling them changes nothing.
+    order = np.lexsort((block.predictor(best.coefficients).round(6), eta))
+    for attempt in range(24 if len(block) <= 200 else 6):
+        some = order[random.permutation(len(block))[: problem.dimension + attempt % 2]]
+        within = np.linalg.lstsq(
+            x[some], gaps[some] * (1 + 3 * (attempt % 3 == 2) * problem.family.has_trials)
+        )[0]
+        yield problem.origin + problem.expand(within)
+
+
+def on_subsample(problem: Problem) -> Problem | None:
+    """A much smaller problem whose answer is a good start, if this one is large."""
+    count = max(20_000, 200 * problem.dimension)
+    rows = None if problem.family.walls or problem.penalty else problem.rows.subsample(count)
+    return (
+        None
+        if rows is None
+        else replace(
+            problem,
+            rows=rows,
+            size=count,
+            constant=0.0,
+            n_obs=count,
+            unit=problem.unit,
+            saturated=_saturated(problem, rows),
+        )
+    )
+
+
+def _saturated(problem: Problem, rows: Any) -> float:
+    family = problem.family.plain
+    if problem.unit is not None:
+        return 0.0
+    return rows.sum(
+        lambda b: b.outcomes.total(b.outcomes.weights * family.saturated_kernel(b.outcomes, None))
+    )

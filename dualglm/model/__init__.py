@@ -1,0 +1,1 @@
+"""What a model is. Nothing here knows of an engine."""

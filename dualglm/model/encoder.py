@@ -1,0 +1,74 @@
+"""From any frame to blocks, by what was learned from the whole data."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dualglm.arrays import Integers
+from dualglm.model.columns import Columns
+from dualglm.model.coordinates import Coordinates
+from dualglm.model.design import Design
+from dualglm.model.formula.scope import Scope
+from dualglm.model.matrix import Matrix
+from dualglm.model.response import Response, require_finite
+from dualglm.model.rows import Block, threaded_map
+
+_NUMBERS_IN_A_BLOCK = 400_000
+
+
+def checked_values(design: Design, columns: Columns) -> dict[str, Any]:
+    values, scope = design.values(columns), Scope(columns)
+    for text, variable in design.variables.items():
+        if variable.levels is None:
+            for column in values[text]:
+                require_finite(scope, variable.node, column)
+    return values
+
+
+@dataclass(frozen=True)
+class Encoder:
+    design: Design
+    response: Response
+    coordinates: Coordinates
+
+    def scope(self, columns: Columns) -> Scope:
+        return Scope(columns, self.design.state)
+
+    def standardised(self, values: dict[str, Any], which: Any, size: int) -> Matrix:
+        return self.coordinates.standardise(self.design.matrix(values, which, size))
+
+    def blocks(self, columns: Columns) -> list[Block]:
+        """The rows that count in the likelihood."""
+        return list(threaded_map(*self._plan(columns)))
+
+    def stream(self, columns: Columns) -> Iterator[Block]:
+        """`blocks`, each built only when it is wanted."""
+        return map(*self._plan(columns))
+
+    def _plan(self, columns: Columns) -> tuple[Callable[[Any], Block], list[Any]]:
+        columns = self.response.occurring(columns, self.design.state)
+        scope = self.scope(columns)
+        values = checked_values(self.design, columns)
+        outcomes, offset = self.response.outcomes(scope), self.response.offset(scope)
+        counted = outcomes.mass > 0
+        active = None if np.all(counted) else np.flatnonzero(np.broadcast_to(counted, len(columns)))
+
+        def block(which: Any) -> Block:
+            rows = columns.positions[which] if columns.positions is not None else which
+            if isinstance(rows, slice):
+                rows = range(len(columns))[rows]
+            x = self.coordinates.working(self.standardised(values, which, len(rows)))
+            return Block(
+                x, outcomes.take(which), offset[which] if np.ndim(offset) else offset, rows
+            )
+
+        return block, list(self._cuts(len(columns), active))
+
+    def _cuts(self, size: int, active: Integers | None) -> Iterator[slice | Integers]:
+        step = int(
+            np.clip(_NUMBERS_IN_A_BLOCK // (len(self.design.numeric_places) + 6), 2048, 32_768)
+        )
+        for start in range(0, max(1, size if active is None else len(active)), step):
+            yield slice(start, start + step) if active is None else active[start : start + step]

@@ -1,0 +1,152 @@
+"""Observation effects: a plain family with a normal term added to each row's η."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from dualglm.arrays import Floats, Tensor
+from dualglm.model.families.base import (
+    Auxiliary,
+    Family,
+    JointTerms,
+    MixtureFamily,
+    Objection,
+    Terms,
+)
+from dualglm.model.families.quadrature import Grid, grids, normal_average
+from dualglm.model.ops import NUMPY, Ops
+from dualglm.model.outcomes import Outcomes
+
+_INHERITED = ("name", "distribution", "mean_range", "discrete", "has_trials", "concave_links")
+
+
+@dataclass(frozen=True)
+class ObservationEffects(MixtureFamily):
+    """The likelihood with the effect integrated out. NUTS samples the effects of `base` instead."""
+
+    base: Family
+    auxiliary = Auxiliary("effect_sd", power=1, edge=0.0)
+    accuracy = 1e-7
+
+    def __post_init__(self) -> None:
+        for attribute in _INHERITED:
+            object.__setattr__(self, attribute, getattr(self.base, attribute))
+
+    @property
+    def plain(self) -> Family:
+        return self.base
+
+    def conditional_grids(self, rows: Outcomes, eta: Floats, sd: Tensor) -> Iterator[Grid]:
+        """Grids for the finite elements of η; their members index η flattened."""
+        finite = np.flatnonzero(np.isfinite(eta))
+
+        def flat(field: Any) -> Floats:
+            spread = np.broadcast_to(field, eta.shape).ravel()
+            return spread if len(finite) == eta.size else spread[finite]
+
+        for grid in grids(self.base, rows.map(flat), flat(eta), flat(sd)):
+            yield grid._replace(members=finite[grid.members])
+
+    def log_kernel(self, rows: Outcomes, eta: Tensor, auxiliary: Tensor, ops: Ops) -> Tensor:
+        # An infinite η swamps its effect, so there the plain kernel stands.
+        kernel = np.array(self.base.log_kernel(rows, eta, None, NUMPY), order="C")
+        for grid in self.conditional_grids(rows, np.broadcast_to(eta, kernel.shape), auxiliary):
+            kernel.reshape(-1)[grid.members] = grid.log_integral
+        return kernel
+
+    def joint_terms(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> JointTerms:
+        """From the conditional moments of the standardised effect z (Louis 1982)."""
+        parts = np.full((7, len(eta)), np.nan)
+        for grid in self.conditional_grids(rows, eta, auxiliary):
+            parts[:3, grid.members] = grid.log_integral, grid.centre, grid.width
+            parts[3:, grid.members] = grid.offsets ** np.arange(1, 5)[:, None] @ grid.chances
+        kernel, centre, width, m1, m2, m3, m4 = parts
+        square = width * width
+        mean = centre + width * m1
+        variance = square * (m2 - m1 * m1)
+        third = square * width * (m3 - m1 * (3 * m2 - 2 * m1 * m1))
+        fourth = square * square * (m4 - m1 * (4 * m3 - m1 * (6 * m2 - 3 * m1 * m1)))
+        mean_square = variance + mean * mean
+        variance_of_square = fourth - variance * variance + 4 * mean * (third + mean * variance)
+        return JointTerms(
+            kernel,
+            score=mean / auxiliary,
+            information=(1 - variance) / auxiliary**2,
+            auxiliary_score=mean_square - 1,
+            cross_information=(2 * mean * (1 - variance) - third) / auxiliary,
+            auxiliary_information=2 * mean_square - variance_of_square,
+        )
+
+    def terms(self, rows: Outcomes, eta: Floats, auxiliary: Tensor, observed: bool) -> Terms:
+        return Terms(*self.joint_terms(rows, eta, auxiliary)[:3])
+
+    def score_and_information(
+        self, rows: Outcomes, eta: Floats, auxiliary: Tensor
+    ) -> tuple[Floats, Floats]:
+        """The information is the observed one: its expectation has no closed form."""
+        return self.terms(rows, eta, auxiliary, observed=True)[1:]
+
+    def inflation(self, rows: Outcomes, eta: Floats) -> Floats:
+        return self.base.score_and_information(rows, eta, None)[1]
+
+    def edge_score(self, rows: Outcomes, eta: Floats) -> Floats:
+        terms = self.base.terms(rows, eta, None, observed=True)
+        return (terms.score**2 - terms.information) / 2
+
+    def mean(self, eta: Floats, auxiliary: Tensor) -> Floats:
+        return normal_average(lambda at: self.base.mean(at, None), eta, auxiliary)
+
+    def mean_slope(self, eta: Floats, auxiliary: Tensor) -> Floats:
+        return normal_average(lambda at: self.base.mean_slope(at, None), eta, auxiliary)
+
+    def variance(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> Floats:
+        mean = self.mean(eta, auxiliary)
+
+        def spread(at: Floats) -> Floats:
+            return self.base.variance(rows, at, None) + (self.base.mean(at, None) - mean) ** 2
+
+        return normal_average(spread, eta, auxiliary)
+
+    def sample(
+        self, rows: Outcomes, eta: Floats, auxiliary: Tensor, random: np.random.Generator
+    ) -> Floats:
+        return self.base.sample(rows, random.normal(eta, auxiliary), None, random)
+
+    def tails(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, Floats]:
+        """Where y pins η down, the plain tail is nearly a step: integrate by parts there."""
+        own = self.link.predictor(self.base.starting_mean(rows))
+        noise = self.base.score_and_information(rows, own, None)[1] ** -0.5
+        loose = normal_average(lambda at: np.array(self.base.tails(rows, at, None)), eta, auxiliary)
+        edges = own + noise * np.linspace(-12, 12, 241)[:, None]
+        below, above = self.base.tails(rows, edges, None)
+        z = ((edges[1:] + edges[:-1]) / 2 - eta) / auxiliary
+        tight = (
+            np.sum(-np.diff(below, axis=0) * special.ndtr(z), axis=0),
+            np.sum(np.diff(above, axis=0) * special.ndtr(-z), axis=0),
+        )
+        below, above = np.where(noise < min(auxiliary / 2, 0.3), tight, loose)
+        return below, above
+
+    def log_constant(self, rows: Outcomes) -> Tensor:
+        return self.base.log_constant(rows)
+
+    def saturated_kernel(self, rows: Outcomes, auxiliary: Tensor) -> Tensor:
+        return self.base.saturated_kernel(rows, None)
+
+    def starting_mean(self, rows: Outcomes) -> Floats:
+        return self.base.starting_mean(rows)
+
+    def to_interval_scale(self, mean: Floats) -> Floats:
+        return self.base.to_interval_scale(mean)
+
+    def from_interval_scale(self, value: Floats) -> Floats:
+        return self.base.from_interval_scale(value)
+
+    def anscombe(self, mean: Floats, auxiliary: Tensor) -> tuple[Floats, Floats]:
+        return self.base.anscombe(mean, None)
+
+    def objections(self, rows: Outcomes) -> Iterator[Objection]:
+        return self.base.objections(rows)

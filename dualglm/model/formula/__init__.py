@@ -1,0 +1,1 @@
+"""R-style formulas: read as text and interpreted, never run as Python."""

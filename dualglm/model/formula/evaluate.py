@@ -1,0 +1,155 @@
+"""The interpreter for expressions. It knows columns, operators and `FUNCTIONS`, and nothing else."""
+
+import math
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from dualglm import limits
+from dualglm.errors import DualGLMError, SpecError, suggestion
+from dualglm.model.formula.functions import FUNCTIONS, Call
+from dualglm.model.formula.scope import Scope
+from dualglm.model.formula.syntax import Node
+from dualglm.model.formula.values import Factor, label, plain_level
+
+CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "Inf": math.inf, "T": True, "F": False}
+"""Names that stand for a constant unless a column has that name."""
+
+_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
+    "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide,
+    "^": np.power, "**": np.power, "%%": np.mod, "%/%": np.floor_divide,
+    "<": operator.lt, ">": operator.gt, "<=": operator.le, ">=": operator.ge,
+    "==": operator.eq, "!=": operator.ne,
+    "&": np.logical_and, "&&": np.logical_and, "|": np.logical_or, "||": np.logical_or,
+}  # fmt: skip
+_CONTRAST_SPELLINGS = {
+    "treatment": "treatment", "sum": "sum", "helmert": "helmert",
+    "poly": "polynomial", "polynomial": "polynomial",
+}  # fmt: skip
+
+
+def _contrast_argument(node: Node) -> Node | None:
+    """The argument of C() that names a coding, and so is not a column."""
+    if not node.is_call("C"):
+        return None
+    return node.arguments[1] if len(node.arguments) > 1 else dict(node.keywords).get("contrasts")
+
+
+def column_names(node: Node) -> Iterator[str]:
+    """The names that an expression looks up. Raises if it calls an unknown function."""
+    if node.kind == "name":
+        yield node.value
+    if node.kind == "call" and node.value not in ("cbind", "offset"):
+        _function(node)
+    coding = _contrast_argument(node)
+    for child in (*node.arguments, *(value for _, value in node.keywords)):
+        if child is not coding:
+            yield from column_names(child)
+
+
+def evaluate(node: Node, scope: Scope) -> Any:
+    """Non-finite results are left for the caller, which can say which row they came from."""
+    if node.kind == "name":
+        return scope.names[node.value]
+    with np.errstate(all="ignore"):
+        return _evaluate(node, scope)
+
+
+def _evaluate(node: Node, scope: Scope) -> Any:
+    if node.kind == "constant":
+        return node.value
+    if node.kind == "name":
+        return scope.names[node.value]
+    if node.kind == "call":
+        return _call(node, scope)
+    values = (_evaluate(argument, scope) for argument in node.arguments)
+    first = next(values)
+    if node.kind == "group":
+        return first
+    if node.kind == "prefix" and node.value != "~":
+        number = scope.numbers(first)
+        return _simple(
+            number == 0 if node.value == "!" else -number if node.value == "-" else number
+        )
+    if node.kind == "sum":
+        for sign in node.value:
+            first = _operate(node, sign, first, next(values), scope)
+        return first
+    return _operate(node, node.value, first, next(values, None), scope)
+
+
+def _simple(value: Any) -> Any:
+    return value.item() if isinstance(value, np.ndarray | np.generic) and not value.ndim else value
+
+
+def _operate(node: Node, symbol: str, left: Any, right: Any, scope: Scope) -> Any:
+    if symbol in ("==", "!=") and isinstance(right, Factor):
+        left, right = right, left
+    if symbol == "%in%" or (symbol in ("==", "!=") and isinstance(left, Factor)):
+        return _matches(left, right, scope) != (symbol == "!=")
+    if symbol == ":" and isinstance(left, float) and isinstance(right, float):
+        if not 0 <= right - left <= limits.COLUMNS:
+            raise SpecError(f"The range {node.text!r} must rise, by {limits.COLUMNS:,} at most.")
+        return tuple(np.arange(left, right + 0.5).tolist())
+    if symbol not in _OPERATORS:
+        raise SpecError(f"{symbol!r} has no meaning inside {node.text!r}.")
+    left, right = scope.numbers(left), scope.numbers(right)
+    result = _OPERATORS[symbol](left, right)
+    if result.dtype == bool and (undefined := np.isnan(left) | np.isnan(right)).any():
+        return _simple(np.where(undefined, np.nan, result))
+    return _simple(result)
+
+
+def _matches(left: Any, right: Any, scope: Scope) -> Any:
+    wanted = right if isinstance(right, tuple) else (right,)
+    if not isinstance(left, Factor):
+        return np.isin(scope.numbers(left), [scope.numbers(item) for item in wanted])
+    if isinstance(right, Factor):
+        return left.codes == right.recoded(left.levels).codes
+    return np.isin(left.labels, [label(item) for item in wanted])[left.codes]
+
+
+def _function(node: Node) -> Callable[..., Any]:
+    name = node.value.removeprefix("np.").removeprefix("splines.")
+    if name not in FUNCTIONS:
+        raise SpecError(
+            f"{node.value}() is not a function that a formula may call. "
+            f"{suggestion(name, FUNCTIONS)} For anything else, compute the column first."
+        )
+    return FUNCTIONS[name]
+
+
+def _call(node: Node, scope: Scope) -> Any:
+    function, coding = _function(node), _contrast_argument(node)
+
+    def value(argument: Node) -> Any:
+        return _contrast(argument) if argument is coding else _evaluate(argument, scope)
+
+    arguments = [value(argument) for argument in node.arguments]
+    keywords = {key.lower().replace(".", "_"): value(argument) for key, argument in node.keywords}
+    subject = node.arguments[0].label if node.arguments else node.text
+    try:
+        return _simple(function(Call(scope, node.text, subject), *arguments, **keywords))
+    except DualGLMError:
+        raise
+    except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
+        reason = str(error).partition("() ")[2] or str(error)
+        raise SpecError(f"The arguments of {node.text} do not suit it: {reason}.") from None
+
+
+def _contrast(node: Node) -> tuple[str, Any]:
+    """The coding and baseline in `contr.sum`, `Treatment('b')` or `contr.treatment(base='b')`."""
+    name = str(node.value).removeprefix("contr.").lower()
+    given = [*node.arguments, *(value for _, value in node.keywords)]
+    if name not in _CONTRAST_SPELLINGS or any(item.kind != "constant" for item in given):
+        raise SpecError(
+            f"Unknown contrasts {node.text!r}. Use contr.treatment, contr.sum, contr.helmert or "
+            "contr.poly."
+        )
+    if len(given) > (name == "treatment"):
+        raise SpecError(
+            f"In {node.text!r}, only treatment contrasts take an argument: the baseline."
+        )
+    return _CONTRAST_SPELLINGS[name], plain_level(given[0].value) if given else None

@@ -1,0 +1,74 @@
+"""What an expression can see while it is evaluated."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from dualglm.arrays import Floats
+from dualglm.errors import DataError, SpecError
+from dualglm.model.formula.values import Basis, Factor
+
+NUMBER_LIKE = re.compile(r"\s*[$€£]?[-+−]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*[%€]?\s*")
+
+
+class Names(Protocol):
+    def __getitem__(self, name: str, /) -> Any: ...
+
+    def __len__(self) -> int: ...
+
+    def row(self, position: int, /) -> str:
+        """How a message refers to a row."""
+
+
+@dataclass
+class Scope:
+    names: Names
+    state: dict[str, Any] = field(default_factory=dict)
+    """What each call, such as poly(x, 2), learned from the data."""
+    frequencies: Floats | None = None
+    """Given only while the whole data are at hand to learn from."""
+
+    def remember(self, call: str, learn: Callable[[Floats], Any]) -> Any:
+        if call not in self.state:
+            if self.frequencies is None:
+                raise SpecError(
+                    f"{call} depends on all the values at once, which are not at hand here (as "
+                    "with partitioned data). Compute it as a column first, or give its constants: "
+                    "raw=TRUE, or knots and Boundary.knots."
+                )
+            self.state[call] = learn(self.frequencies)
+        return self.state[call]
+
+    def numbers(self, value: Any) -> Floats:
+        """The value as floats, or an error that shows the text in the way."""
+        if isinstance(value, Factor):
+            raise DataError(self._not_numeric(value))
+        if isinstance(value, Basis | str | tuple):
+            raise SpecError("Arithmetic needs single numeric columns, not text, a list or a basis.")
+        return np.asarray(value, dtype=np.float64)
+
+    def column(self, value: Any) -> Floats:
+        """`numbers`, with one for every row."""
+        numbers = self.numbers(value)
+        return numbers if numbers.ndim else np.full(len(self.names), numbers)
+
+    def _not_numeric(self, factor: Factor) -> str:
+        texts = np.array([not is_number(text) for text in factor.labels])[factor.codes]
+        if not texts.any():
+            return (
+                f"{factor.name!r} is stored as text or categories, where numbers are needed. "
+                f"Convert it with pandas.to_numeric, or write as.numeric({factor.name})."
+            )
+        first = int(np.argmax(texts))
+        return (
+            f"{factor.name!r} must be numeric, but is not in {texts.sum()} of {len(texts)} rows: "
+            f"{self.names.row(first)} has {factor.labels[factor.codes[first]]!r}. Correct those "
+            "cells, or empty them if the value is missing."
+        )
+
+
+def is_number(text: str) -> bool:
+    return re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", text) is not None

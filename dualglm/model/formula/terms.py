@@ -1,0 +1,129 @@
+"""From a formula to its response, offsets and list of terms. formulaic does the algebra."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+from dualglm import limits
+from dualglm.errors import SpecError
+from dualglm.model.formula.evaluate import column_names
+from dualglm.model.formula.syntax import Node, name_node, parse
+
+Term = tuple[Node, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    response: Node
+    intercept: bool
+    terms: tuple[Term, ...]
+    offsets: tuple[Node, ...]
+
+
+@lru_cache(maxsize=256)
+def read_formula(text: str, others: tuple[str, ...]) -> Formula:
+    """`others` are the columns that '.' may stand for."""
+    import formulaic
+
+    tree = parse(text)
+    if tree.kind != "infix" or tree.value != "~":
+        raise SpecError(
+            f"The formula {text!r} needs a response, '~' and predictors, as in 'y ~ x'."
+        )
+    response, right = tree.arguments
+    in_response = set(column_names(response))
+    algebra = _Algebra([name_node(name) for name in others if name not in in_response])
+    try:
+        parsed = formulaic.Formula(algebra.translate(right, top=True)[0])
+    except formulaic.errors.FormulaicError:
+        raise SpecError(f"Cannot make terms of {right.text!r}. Check its operators.") from None
+
+    factors = [[factor.expr for factor in term.factors] for term in parsed]  # type: ignore[attr-defined]
+    variables = list(algebra.variables.values())
+    terms = tuple(tuple(variables[int(f[1:])] for f in term) for term in factors if term != ["1"])
+    if any(term == (response,) for term in terms):
+        raise SpecError(f"The response {response.label!r} is also a predictor. Remove it there.")
+    return Formula(response, ["1"] in factors, terms, tuple(algebra.offsets.values()))
+
+
+class _Algebra:
+    """Rewrites a formula over placeholders, bounding the work that its expansion will take."""
+
+    def __init__(self, others: list[Node]) -> None:
+        self.variables: dict[str, Node] = {}
+        self.offsets: dict[str, Node] = {}
+        self._others = others
+        self._numbers: dict[str, int] = {}
+
+    def _placeholder(self, node: Node) -> str:
+        self.variables.setdefault(node.text, node)
+        return f"v{self._numbers.setdefault(node.text, len(self._numbers))}"
+
+    def translate(self, node: Node, top: bool = False) -> tuple[str, int]:
+        """The text for formulaic, and at most how many terms it makes."""
+        text, count = self._translate(node, top)
+        if count > limits.FORMULA_PRODUCTS:
+            raise SpecError(
+                f"Expanding {node.text[:120]!r} takes more than {limits.FORMULA_PRODUCTS:,} "
+                "products, which is the limit. Lower the power or list the interactions you need."
+            )
+        return text, count
+
+    def _translate(self, node: Node, top: bool) -> tuple[str, int]:
+        if node.is_call("offset"):
+            if not top or len(node.arguments) != 1 or node.keywords:
+                raise SpecError(f"Add {node.text!r} on its own with '+', and give it one argument.")
+            self.offsets[node.text] = node.arguments[0]
+            return "", 0
+        if node.kind == "name" and node.value == ".":
+            if not self._others:
+                raise SpecError("'.' stands for the other columns, but the data have none.")
+            return f"({' + '.join(map(self._placeholder, self._others))})", len(self._others)
+        if node.kind in ("name", "call"):
+            return self._placeholder(node), 1
+        if node.kind == "constant" and node.spelling in ("0", "1"):
+            return node.spelling, 1
+        if node.kind == "group":
+            text, count = self.translate(node.arguments[0], top)
+            return f"({text})" if text else "", count
+        if node.kind == "prefix" and node.value in "+-":
+            text, count = self.translate(node.arguments[0])
+            return f"{node.value} {text}", count
+        if node.kind == "sum":
+            signs = ("+", *node.value)
+            parts = [
+                (sign, *self.translate(term, top and sign == "+"))
+                for sign, term in zip(signs, node.arguments, strict=True)
+            ]
+            text = " ".join(f"{sign} {part}" for sign, part, _ in parts if part)
+            return text.removeprefix("+ "), sum(count for _, _, count in parts)
+        if node.kind == "infix":
+            return self._infix(node)
+        raise SpecError(f"{node.text!r} is not a term. For arithmetic, wrap it in I(...).")
+
+    def _infix(self, node: Node) -> tuple[str, int]:
+        if node.value in ("|", "||"):
+            raise SpecError(
+                f"({node.text}) is a group-level random effect, which dualglm does not fit. For "
+                "an effect on each row use observation_effects=True; for clustered errors, "
+                "fit.robust(cluster=...); or extend dg.to_pymc(spec) by hand."
+            )
+        left, first = self.translate(node.arguments[0])
+        if node.value in ("^", "**"):
+            power = node.arguments[1]
+            if not power.spelling.isdigit() or power.value < 1:
+                raise SpecError(
+                    f"In {node.text!r}, '^' crosses terms and takes a whole number. For a power "
+                    f"of a column write I({node.text})."
+                )
+            order = min(int(power.value), first)
+            return f"({left})**{order}", first ** min(order, 20)
+        if node.value not in ("*", "/", ":", "%in%"):
+            raise SpecError(f"{node.text!r} is not a term. For a condition, wrap it in I(...).")
+        if any(side.kind == "constant" for side in node.arguments):
+            raise SpecError(f"{node.text!r} is not a term. For arithmetic, write I({node.text}).")
+        right, second = self.translate(node.arguments[1])
+        if node.value == "%in%":
+            # R crosses the left side with every variable on the right at once.
+            return f"({left}):({right.replace('+', ':').replace('*', ':')})", first
+        count = {"*": first * second + first + second, "/": first + second, ":": first * second}
+        return f"{left} {node.value} {right}", count[node.value]

@@ -1,0 +1,121 @@
+"""What an expression evaluates to, and how a pandas column becomes one."""
+
+from dataclasses import dataclass, replace
+from numbers import Number
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from dualglm.arrays import Floats, Integers
+from dualglm.errors import DataError
+
+Level: TypeAlias = str | int | float | bool
+
+
+@dataclass(frozen=True)
+class Factor:
+    codes: Integers
+    levels: tuple[Level, ...]
+    name: str
+    declared: bool = False
+    """Whether the user made it a factor, rather than its merely holding text."""
+    ordered: bool = False
+    """Whether the order of its levels is the user's, rather than sorted."""
+    contrast: str | None = None
+    reference: Level | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        return [label(level) for level in self.levels]
+
+    def recoded(self, levels: list[Level] | tuple[Level, ...]) -> "Factor":
+        """On other levels, matched by label; a row at none of them gets the code −1."""
+        position = {label(level): index for index, level in enumerate(levels)}
+        lookup = np.array([position.get(text, -1) for text in self.labels], code_type(len(levels)))
+        return replace(self, codes=lookup[self.codes], levels=tuple(levels))
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Several numeric columns from one call, such as a spline's."""
+
+    columns: Floats
+    """Columns × rows."""
+    suffixes: tuple[str, ...]
+
+
+def code_type(levels: int) -> type[np.signedinteger[Any]]:
+    return np.int8 if levels < 127 else np.int16 if levels < 32_767 else np.int64
+
+
+def plain_level(value: Any) -> Level:
+    """A level as JSON can hold it. Whole numbers are integers, however they were stored."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, int | np.integer):
+        return int(value)
+    if isinstance(value, float | np.floating):
+        return int(value) if float(value).is_integer() else float(str(value))
+    return str(value)
+
+
+def label(level: Any) -> str:
+    return str(plain_level(level))
+
+
+def sort_levels(levels: Any) -> list[Level]:
+    return sorted(levels, key=lambda level: (isinstance(level, str), level))
+
+
+def factor_of(values: Any, name: str) -> Factor:
+    """Any one-dimensional values as a factor with sorted levels."""
+    codes, distinct = pd.factorize(values)
+    found = Factor(codes, tuple(map(plain_level, distinct)), name)
+    return found.recoded(sort_levels({label(level): level for level in found.levels}.values()))
+
+
+def column_value(column: pd.Series, name: str) -> Floats | Factor:
+    """Numbers as float64, dates and durations as days, booleans as they are, the rest as a factor."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        levels = tuple(map(plain_level, dtype.categories))
+        return Factor(column.cat.codes.to_numpy(), levels, name, declared=True, ordered=True)
+    if dtype.kind in "fiu":
+        return column.to_numpy(dtype=np.float64)
+    if dtype.kind == "b":
+        return column.to_numpy(dtype=bool)
+    if dtype.kind == "m":
+        return (column / pd.Timedelta(days=1)).to_numpy(dtype=np.float64)
+    if dtype.kind == "M":
+        return _days(column)
+    if dtype.kind == "c":
+        raise DataError(f"{name!r} holds complex numbers. Use their real part or modulus.")
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("decimal"):
+        return column.astype(object).to_numpy(dtype=np.float64)
+    if pd.api.types.is_object_dtype(dtype):
+        return _object_value(column, name)
+    return factor_of(column, name)
+
+
+def _days(column: pd.Series) -> Floats:
+    moments = pd.to_datetime(
+        column.astype(object) if "pyarrow" in str(column.dtype) else column, utc=True
+    )
+    return ((moments - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(np.float64)
+
+
+def _object_value(column: pd.Series, name: str) -> Floats | Factor:
+    contents = pd.api.types.infer_dtype(column, skipna=True)
+    if contents == "boolean":
+        return column.to_numpy(dtype=bool)
+    if contents in ("date", "datetime"):
+        return _days(column)
+    if contents != "string" and all(isinstance(item, Number) for item in column):
+        return column.to_numpy(dtype=np.float64)
+    try:
+        return factor_of(column, name)
+    except TypeError:
+        raise DataError(
+            f"{name!r} holds lists or other containers. Give one value a cell."
+        ) from None

@@ -1,0 +1,130 @@
+"""A block of the model matrix. Large factors stay as codes and never become columns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dualglm.arrays import Floats, Integers
+
+_CACHED_NUMBERS = 40_000
+
+
+@dataclass(frozen=True)
+class Coded:
+    """Adjacent columns whose values depend only on each row's level."""
+
+    codes: Integers
+    coding: Any
+    """A sparse matrix of levels × columns."""
+    start: int
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.coding.shape[1])
+
+    def totals(self, values: Floats) -> Floats:
+        return np.bincount(self.codes, values, self.coding.shape[0])
+
+
+@dataclass(frozen=True)
+class Matrix:
+    numeric: Floats
+    """Columns × rows, so that each column is contiguous."""
+    places: Integers
+    """Where the numeric columns stand in the whole."""
+    coded: tuple[Coded, ...] = ()
+
+    @classmethod
+    def of(cls, columns: Floats) -> "Matrix":
+        return cls(columns, np.arange(len(columns)))
+
+    def __len__(self) -> int:
+        return self.numeric.shape[1]
+
+    @property
+    def width(self) -> int:
+        return len(self.places) + sum(part.coding.shape[1] for part in self.coded)
+
+    def dot(self, coefficients: Floats) -> Floats:
+        """X β, for a vector or a matrix of coefficients."""
+        if not self.coded:
+            return self.numeric.T @ coefficients
+        product = self.numeric.T @ coefficients[self.places]
+        for part in self.coded:
+            product += (part.coding @ coefficients[part.span]).take(part.codes, axis=0)
+        return product
+
+    def transposed_dot(self, values: Floats) -> Floats:
+        """X′ v."""
+        if not self.coded:
+            return self.numeric @ values
+        product = np.empty(self.width)
+        product[self.places] = self.numeric @ values
+        for part in self.coded:
+            product[part.span] = part.totals(values) @ part.coding
+        return product
+
+    def gram(self, weights: Floats | None = None) -> Floats:
+        """X′ W X."""
+        inner = self._numeric_gram(weights)
+        if not self.coded:
+            return inner
+        weights = np.ones(len(self)) if weights is None else weights
+        gram = np.empty((self.width, self.width))
+        gram[np.ix_(self.places, self.places)] = inner
+        weighted = self.numeric * weights
+        wide = [part.codes.astype(np.intp) for part in self.coded]
+        for index, (part, codes) in enumerate(zip(self.coded, wide, strict=True)):
+            size, turned = part.coding.shape[0], part.coding.T
+            sums = np.array([np.bincount(codes, column, size) for column in weighted])
+            cross = turned @ sums.reshape(-1, size).T
+            gram[part.span, self.places], gram[self.places, part.span] = cross, cross.T
+            totals = np.bincount(codes, weights, size)
+            gram[part.span, part.span] = turned @ (part.coding.toarray() * totals[:, None])
+            for other, other_codes in zip(self.coded[:index], wide, strict=False):
+                cells = np.bincount(
+                    other_codes * size + codes, weights, other.coding.shape[0] * size
+                )
+                cross = turned @ (other.coding.T @ cells.reshape(-1, size)).T
+                gram[part.span, other.span], gram[other.span, part.span] = cross, cross.T
+        return gram
+
+    def _numeric_gram(self, weights: Floats | None) -> Floats:
+        if weights is None:
+            return self.numeric @ self.numeric.T
+        # With a common root numpy takes the symmetric rank-k update, which is half the work.
+        symmetric = weights.min(initial=0.0) >= 0
+        factors = np.sqrt(weights) if symmetric else weights
+        step = max(512, _CACHED_NUMBERS // max(1, len(self.numeric)))
+        gram = np.zeros((len(self.numeric),) * 2)
+        for start in range(0, len(self), step):
+            piece = self.numeric[:, start : start + step]
+            scaled = piece * factors[start : start + step]
+            gram += scaled @ (scaled if symmetric else piece).T
+        return gram
+
+    def dense(self) -> Floats:
+        """Rows × columns."""
+        if not self.coded:
+            return self.numeric.T
+        dense = np.empty((len(self), self.width))
+        dense[:, self.places] = self.numeric.T
+        for part in self.coded:
+            dense[:, part.span] = part.coding[part.codes].toarray()
+        return dense
+
+    def take(self, which: Any) -> "Matrix":
+        coded = tuple(Coded(part.codes[which], part.coding, part.start) for part in self.coded)
+        return Matrix(self.numeric[:, which], self.places, coded)
+
+    def select(self, kept: Integers, factors: Floats) -> "Matrix":
+        """Some of the columns, each multiplied by its factor."""
+        rows, position = np.isin(self.places, kept), np.searchsorted(kept, self.places)
+        coded = []
+        for part in self.coded:
+            first, last = np.searchsorted(kept, [part.span.start, part.span.stop])
+            coding = part.coding[:, kept[first:last] - part.start].multiply(factors[first:last])
+            coded.append(Coded(part.codes, coding.tocsr(), int(first)))
+        numeric = self.numeric[rows] * factors[position[rows], None]
+        return Matrix(numeric, position[rows], tuple(coded))

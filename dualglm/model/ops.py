@@ -1,0 +1,122 @@
+"""The array functions in which a likelihood is written once, for numpy and for PyTensor."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from dualglm.arrays import Floats, Tensor
+
+HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+
+
+class Ops:
+    """Elementary functions from one array library, and stable special functions built on them.
+
+    Each branch of a `where` is fed a harmless argument when it is not the one chosen, because
+    automatic differentiation multiplies the unchosen branch's gradient by zero, and 0 × ∞ is NaN.
+    """
+
+    def __init__(self, library: Any) -> None:
+        self.exp = library.exp
+        self.expm1 = library.expm1
+        self.log = library.log
+        self.log1p = library.log1p
+        self.sqrt = library.sqrt
+        self.tanh = library.tanh
+        self.arctan2 = library.arctan2
+        self.where = library.where
+        self._library = library
+
+    def times(self, count: Tensor, log_value: Tensor) -> Tensor:
+        """count × log_value, with 0 × −∞ taken as 0."""
+        return count * self.where(count > 0, log_value, 0.0)
+
+    def log_sigmoids(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """log expit(x) and log expit(−x), from one exponential."""
+        positive = x > 0
+        below, above = self.where(positive, 0.0, x), self.where(positive, -x, 0.0)
+        shared = self.log1p(self.exp(below + above))
+        return below - shared, above - shared
+
+    def softplus(self, x: Tensor) -> Tensor:
+        return -self.log_sigmoids(x)[1]
+
+    def log1mexp(self, x: Tensor) -> Tensor:
+        """log(1 − eˣ) for x ≤ 0 (Mächler 2012, "Accurately computing log(1 − exp(−|a|))")."""
+        near = x > -math.log(2)
+        close = self.log(-self.expm1(self.where(near, x, -1.0)))
+        return self.where(near, close, self.log1p(-self.exp(self.where(near, -1.0, x))))
+
+    def log_any_event(self, log_rate: Tensor) -> Tensor:
+        """log(1 − exp(−rate)), which stays finite when the rate underflows or overflows."""
+        rare = log_rate < -20
+        common = self.where(rare, 0.0, self.where(log_rate > 7, 7.0, log_rate))
+        series = log_rate - self.exp(self.where(rare, log_rate, 0.0)) / 2
+        return self.where(rare, series, self.log1mexp(-self.exp(common)))
+
+    def log_ndtr(self, x: Tensor) -> Tensor:
+        """log Φ(x); the far tail is Abramowitz and Stegun 26.2.12."""
+        far, positive = x < -30, x > 0
+        tail = self._library.erfc(self.where(far, 0.0, self.where(positive, x, -x)) / 2**0.5) / 2
+        near = self.where(positive, self.log1p(-tail), self.log(self.where(positive, 1.0, tail)))
+        depth = self.where(far, -x, 30.0)
+        r = 1 / depth**2
+        series = self.log1p(r * (-1 + r * (3 + r * (-15 + r * (105 - 945 * r)))))
+        return self.where(far, series - depth**2 / 2 - self.log(depth) - HALF_LOG_2PI, near)
+
+    def stirling_error(self, x: Tensor) -> Tensor:
+        """log Γ(x) less Stirling's formula (Abramowitz and Stegun 6.1.40), by recurrence below 8."""
+        small = x < 8
+        s = self.where(small, x, 1.0)
+        shifted = self.where(small, x + 8, x)
+        r = 1 / (shifted * shifted)
+        tail = -1 / 1680 + r * (1 / 1188 - r * 691 / 360360)
+        series = (1 / 12 + r * (-1 / 360 + r * (1 / 1260 + r * tail))) / shifted
+        product = (s + 1) * (s + 2) * (s + 3) * (s + 4) * (s + 5) * (s + 6) * (s + 7)
+        recurrence = (s + 7.5) * self.log(s + 8) - 8 - (s + 0.5) * self.log(s) - self.log(product)
+        return series + self.where(small, recurrence, 0.0)
+
+    def log_rising(self, count: Tensor, size: Tensor) -> Tensor:
+        """log[Γ(size + count) / (Γ(size) size^count)], without cancellation at a large size."""
+        size = self.where(count > 0, size, 1.0)
+        leading = (size + count - 0.5) * self.log1p(count / size) - count
+        return leading + self.stirling_error(size + count) - self.stirling_error(size)
+
+
+class _NumpyOps(Ops):
+    def log_ndtr(self, x: Tensor) -> Tensor:
+        return special.log_ndtr(x)
+
+    def log_sigmoids(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        shared = np.log1p(np.exp(-np.abs(x)))
+        return np.minimum(x, 0.0) - shared, np.minimum(-x, 0.0) - shared
+
+    def __reduce__(self) -> str:
+        return "NUMPY"
+
+
+NUMPY = _NumpyOps(np)
+
+
+def log_rising_slopes(count: Floats, size: Tensor) -> tuple[Floats, Floats]:
+    """The first two derivatives of `Ops.log_rising` with respect to log(size)."""
+    count, size = np.broadcast_arrays(count, size)
+    first, second = np.zeros(count.shape), np.zeros(count.shape)
+
+    exact = (count > 0) & (size <= 100)
+    y, k = count[exact], size[exact]
+    gap = k * (special.digamma(k + y) - special.digamma(k + 1))
+    first[exact] = gap + 1 - y
+    second[exact] = gap + k**2 * (special.zeta(2, k + y) - special.zeta(2, k + 1))
+
+    large = (count > 0) & (size > 100)
+    y, k = count[large], size[large]
+    a, b = 1 / (k + y), 1 / k
+    shared = k * (np.log1p(y * b) + (b**2 - a**2) / 12 - (b**4 - a**4) / 120)
+    first[large] = shared - y + y * a / 2
+    second[large] = (
+        shared - k * y * a * (1 + a / 2) + k**2 * ((a**3 - b**3) / 6 - (a**5 - b**5) / 30)
+    )
+    return first, second

@@ -1,0 +1,44 @@
+"""What a likelihood needs to know of each row, apart from its linear predictor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dualglm.arrays import Tensor
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """Responses with their trials and weights. Any but `y` may be one number for all rows."""
+
+    y: Tensor
+    """The response; for binomial data, the number of successes."""
+    trials: Tensor = 1.0
+    weights: Tensor = 1.0
+    frequencies: Tensor = 1.0
+
+    @property
+    def mass(self) -> Tensor:
+        """The multiplier of each row's kernel in the total."""
+        return self.weights * self.frequencies
+
+    @property
+    def observed_mean(self) -> Tensor:
+        return self.y / self.trials
+
+    def total(self, values: Tensor) -> float:
+        """The sum of a per-row quantity, counting each row as often as it occurred."""
+        return float(np.sum(np.broadcast_to(values * self.frequencies, np.shape(self.y))))
+
+    def map(self, change: Callable[[Any], Any]) -> "Outcomes":
+        fields = (self.y, self.trials, self.weights, self.frequencies)
+        return Outcomes(*(change(field) if np.ndim(field) else field for field in fields))
+
+    def take(self, which: Any) -> "Outcomes":
+        return self.map(lambda field: field[which])
+
+    def as_column(self) -> "Outcomes":
+        """Shaped to broadcast against a matrix of rows × draws."""
+        return self.take((slice(None), None))

@@ -1,0 +1,220 @@
+"""Everything that is learned from the whole data before either engine runs."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dualglm import limits
+from dualglm.errors import DataError, Note, listing
+from dualglm.model.columns import Columns, missing_column
+from dualglm.model.contrasts import Coding
+from dualglm.model.coordinates import Coordinates, well_conditioned
+from dualglm.model.design import Design
+from dualglm.model.encoder import Encoder, checked_values
+from dualglm.model.formula.evaluate import CONSTANTS, column_names
+from dualglm.model.formula.functions import FACTOR_MAKERS
+from dualglm.model.formula.scope import Scope
+from dualglm.model.formula.syntax import Node
+from dualglm.model.formula.terms import Formula
+from dualglm.model.response import Response
+from dualglm.model.rows import Block, Rows
+from dualglm.model.sources import InMemory, Source
+from dualglm.model.variables import Sighting, check_coding_names, settle, sight
+
+_SAMPLED_ROWS = 1024
+
+
+@dataclass(frozen=True)
+class Census:
+    """Totals over the rows that count."""
+
+    n_obs: int
+    rows: int
+    weighted: bool
+    """Whether any weight is other than one."""
+    grouped: bool
+    """Whether any row has more than one trial."""
+    mean_weight: float
+    checksum: float
+    """A sum over the responses, by which two fits are known to be of the same rows."""
+
+
+@dataclass(frozen=True)
+class Prepared:
+    source: Source
+    encoder: Encoder
+    census: Census
+    notes: tuple[Note, ...]
+
+
+def used_columns(nodes: Iterable[Node], source: Source) -> list[str]:
+    available, used = Counter(source.names), []
+    for name in dict.fromkeys(name for node in nodes for name in column_names(node)):
+        if name not in available and name in CONSTANTS:
+            continue
+        if name not in available:
+            raise missing_column(name, available)
+        if available[name] > 1:
+            raise DataError(
+                f"The data have {available[name]} columns called {name!r}. Rename them."
+            )
+        used.append(name)
+    return used
+
+
+def prepare(
+    source: Source, formula: Formula, response: Response, coding: Coding, drop_gaps: bool
+) -> tuple[Prepared, Rows]:
+    nodes = {node.text: node for term in formula.terms for node in term}
+    others = [*response.parts, *response.offsets, *response.arguments.values()]
+    source = source.using(used_columns([*others, *nodes.values()], source))
+    notes = reading_notes(source, [*others, *nodes.values()])
+
+    state: dict[str, Any] = {}
+    learns = isinstance(source, InMemory)
+    watched = [*nodes.values(), *([response.node] if len(response.parts) == 1 else [])]
+    surveys = source.map(lambda part: _survey(part, watched, response, state, learns, drop_gaps))
+    notes += _dropped_rows(surveys)
+    filled = [survey for survey in surveys if survey.sightings]
+    if not filled:
+        raise DataError("Every row has a frequency of zero, so there is nothing to fit.")
+
+    variables = {}
+    for index, node in enumerate(watched):
+        variables[node.text], remarks = settle(node, [s.sightings[index] for s in filled], coding)
+        notes += remarks
+    check_coding_names(coding, list(variables.values()))
+    if response.node.text in variables and variables[response.node.text].levels is not None:
+        response = replace(response, labelled=variables[response.node.text])
+    design = Design.of(formula, variables, state)
+    longest = max(survey.complete for survey in surveys)
+    remedy = f"Simplify {design.widest.label!r}, or give the data as a folder of Parquet files."
+    limits.check_memory(longest * len(design.numeric_places), "The model matrix", remedy)
+
+    sample = source.first(lambda part: _sample(design, response, part))
+    encoder = Encoder(design, response, Coordinates.from_sample(sample, design.constant_columns))
+    rows = source.rows(encoder)
+    gram, census = _count(rows)
+    sizes = np.diagonal(gram) / census.rows
+    if not (well_conditioned(gram) and np.all((sizes > 1e-8) & (sizes < 1e4))):
+        coordinates = encoder.coordinates.refined(rows.triangular_factor(), census.rows)
+        if not coordinates.rank:
+            raise DataError(
+                "Every predictor is zero in every row. Keep the intercept in the model."
+            )
+        if np.ndim(coordinates.spread) == 2:
+            limits.check_memory(longest * coordinates.rank, "The nearly collinear matrix", remedy)
+        encoder = replace(encoder, coordinates=coordinates)
+        del rows
+        rows = source.rows(encoder)
+        notes += _aliased(design, coordinates)
+    return Prepared(source, encoder, census, tuple(notes)), rows
+
+
+def reading_notes(source: Source, nodes: list[Node]) -> list[Note]:
+    """Refuse a column that the file left ambiguous, unless it only serves as labels."""
+    if source.provenance is None:
+        return []
+    for node in nodes:
+        if not node.is_call(*FACTOR_MAKERS):
+            source.provenance.require_clear(column_names(node))
+    return source.provenance.notes(source.used)
+
+
+@dataclass(frozen=True)
+class _Survey:
+    total: int
+    complete: int
+    gaps: dict[str, int]
+    sightings: list[Sighting]
+
+
+def _survey(
+    columns: Columns,
+    nodes: list[Node],
+    response: Response,
+    state: dict[str, Any],
+    learns: bool,
+    drop_gaps: bool,
+) -> _Survey:
+    survey = _Survey(len(columns.frame), len(columns), dict(columns.gaps), [])
+    if columns.gaps and not drop_gaps:
+        name, count = next(iter(columns.gaps.items()))
+        first = int(np.argmax(columns.frame[name].isna().to_numpy()))
+        raise DataError(
+            f"{name!r} is missing in {count} of {survey.total} rows, first in "
+            f"{columns.frame_row(first)}. Fill the gaps, or set missing='drop' to leave such rows out."
+        )
+    if not len(columns):
+        return survey
+    once = np.broadcast_to(1.0, len(columns))
+    frequencies = response.argument("frequencies", Scope(columns, state, once if learns else None))
+    columns = response.occurring(columns, state)
+    if not len(columns):
+        return survey
+    frequencies = frequencies[frequencies > 0] if np.ndim(frequencies) else once * frequencies
+    scope = Scope(columns, state, frequencies if learns else None)
+    for node in (*response.parts, *response.offsets, *response.arguments.values()):
+        if node.kind != "name":
+            sight(node, scope)  # So that calls such as mean(n) learn here too.
+    return replace(survey, sightings=[sight(node, scope) for node in nodes])
+
+
+def _dropped_rows(surveys: list[_Survey]) -> list[Note]:
+    total, complete = sum(s.total for s in surveys), sum(s.complete for s in surveys)
+    if not total:
+        raise DataError(
+            "The table is empty: it has no rows. Check the file, or the filter applied."
+        )
+    gaps = sum((Counter(survey.gaps) for survey in surveys), Counter[str]())
+    where = ", ".join(f"{name!r} ({count:,})" for name, count in gaps.most_common(8))
+    if not complete:
+        raise DataError(f"No row is complete: values are missing in {where}. Drop such a column.")
+    message = f"{total - complete:,} of {total:,} rows were left out for gaps in {where}."
+    return [Note("dropped_rows", message, tuple(gaps))] if gaps else []
+
+
+def _sample(design: Design, response: Response, columns: Columns) -> Any:
+    """The model matrix of a few of the rows that count, or None if there are none."""
+    if not len(columns) or not len(columns := response.occurring(columns, design.state)):
+        return None
+    if "weights" in response.arguments:
+        weights = response.argument("weights", Scope(columns, design.state))
+        if 0 < np.count_nonzero(weights) < np.size(weights):
+            columns = columns.take(weights > 0)
+    picked = slice(None, None, 1 + len(columns) // _SAMPLED_ROWS)
+    return design.matrix(checked_values(design, columns), picked, len(range(len(columns))[picked]))
+
+
+def _count(rows: Rows) -> tuple[Any, Census]:
+    def totals(block: Block) -> tuple[Any, ...]:
+        outcomes = block.outcomes
+        return (
+            block.x.gram(),
+            outcomes.total(1.0),
+            len(block),
+            int(np.any(outcomes.weights != 1)),
+            int(np.any(outcomes.trials > 1)),
+            outcomes.total(outcomes.weights),
+            outcomes.total(outcomes.weights * (np.arcsinh(outcomes.y) + np.sqrt(outcomes.trials))),
+        )
+
+    gram, n_obs, count, weighted, grouped, mass, checksum = rows.sum(totals)
+    if not count:
+        raise DataError("Every row has zero weight or zero trials, so there is nothing to fit.")
+    if not np.isfinite(gram).all():
+        raise DataError("The predictors overflow when multiplied. Rescale the largest of them.")
+    return gram, Census(round(n_obs), count, weighted > 0, grouped > 0, mass / n_obs, checksum)
+
+
+def _aliased(design: Design, coordinates: Coordinates) -> list[Note]:
+    names = tuple(design.names[index] for index in coordinates.aliased)
+    message = (
+        f"{listing(names)} cannot be estimated: in these rows each is a combination of earlier "
+        "columns, and is reported as NaN. The earlier coefficients absorb its effect. Remove the "
+        "redundant term, or merge empty cells."
+    )
+    return [Note("aliased", message, names)] if names else []

@@ -1,0 +1,114 @@
+"""Priors as the user writes them. The Bayesian engine turns them into densities."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from dualglm.errors import SpecError, choose, suggestion
+from dualglm.model.design import Design
+from dualglm.model.families.base import Auxiliary
+
+PRESETS = ("vague", "weak", "bugs", "flat")
+_PARAMETERS = {
+    "normal": ("mean", "sd"),
+    "student_t": ("df", "mean", "scale"),
+    "cauchy": ("mean", "scale"),
+    "half_normal": ("sd",),
+    "half_student_t": ("df", "scale"),
+    "half_cauchy": ("scale",),
+    "exponential": ("rate",),
+    "gamma": ("shape", "rate"),
+    "inverse_gamma": ("shape", "scale"),
+    "lognormal": ("mean", "sd"),
+    "beta": ("a", "b"),
+}
+_FOR_COEFFICIENTS = ("normal", "student_t", "cauchy")
+_FOR_FRACTIONS = ("beta",)
+_FOR_POSITIVES = tuple(
+    name for name in _PARAMETERS if name not in _FOR_COEFFICIENTS + _FOR_FRACTIONS
+)
+
+
+@dataclass(frozen=True)
+class Distribution:
+    name: str
+    parameters: tuple[float, ...]
+
+    def __str__(self) -> str:
+        return f"{self.name}({', '.join(f'{value:.12g}' for value in self.parameters)})"
+
+
+Prior = Distribution | str
+"""A distribution, or the name of a preset."""
+
+
+def parse_prior(text: Any, subject: str, allowed: tuple[str, ...]) -> Prior:
+    if isinstance(text, str) and text.strip().lower() in PRESETS:
+        return text.strip().lower()
+    call = re.fullmatch(r"\s*([\w-]+)\s*\((.*)\)\s*", text) if isinstance(text, str) else None
+    if call is None:
+        raise SpecError(
+            f"Cannot read the prior {text!r} for {subject!r}. Write a distribution, such as "
+            f"'{allowed[0]}({', '.join(_PARAMETERS[allowed[0]])})', or one of {', '.join(PRESETS)}."
+        )
+    by_letters = {name.replace("_", ""): name for name in allowed}
+    name = by_letters.get(re.sub("[-_]", "", call[1].lower()))
+    if name is None:
+        raise SpecError(
+            f"{subject!r} cannot have a {call[1]!r} prior. {suggestion(call[1], allowed)}"
+        )
+    wanted = _PARAMETERS[name]
+    try:
+        given = dict(zip(wanted, map(float, call[2].split(",")), strict=True))
+    except ValueError:
+        raise SpecError(
+            f"The prior {text!r} for {subject!r} needs plain numbers: {name}({', '.join(wanted)})."
+        ) from None
+    for parameter, value in given.items():
+        if not math.isfinite(value) or (parameter != "mean" and not 1e-150 < value < 1e150):
+            kind = "finite" if parameter == "mean" else "positive and finite"
+            raise SpecError(f"In the prior {text!r} for {subject!r}, {parameter} must be {kind}.")
+    return Distribution(name, tuple(given.values()))
+
+
+@dataclass(frozen=True)
+class Priors:
+    coefficients: tuple[Prior, ...]
+    """One for each of the design's columns."""
+    auxiliary: Prior
+
+    @classmethod
+    def of(cls, given: Any, design: Design, auxiliary: Auxiliary | None) -> "Priors":
+        if not isinstance(given, Mapping):
+            preset = choose("priors", given, PRESETS)
+            return cls((preset,) * len(design.names), preset)
+        default = parse_prior(given.get("default", "vague"), "default", _FOR_COEFFICIENTS)
+        coefficients = [default] * len(design.names)
+        extra: Prior = default if isinstance(default, str) else "vague"
+        targets = {
+            term.label: list(span) for term, span in zip(design.terms, design.spans, strict=True)
+        }
+        targets |= {name: [index] for index, name in enumerate(design.names)}
+        by_letters = {"".join(name.split()): columns for name, columns in targets.items()}
+
+        named = []
+        for key, text in given.items():
+            columns = targets.get(key) or by_letters.get("".join(str(key).split()))
+            if auxiliary is not None and key == auxiliary.name and not columns:
+                allowed = _FOR_FRACTIONS if auxiliary.is_fraction else _FOR_POSITIVES
+                extra = parse_prior(text, key, allowed)
+            elif columns:
+                named.append((columns, parse_prior(text, key, _FOR_COEFFICIENTS)))
+            elif key != "default":
+                known = [*targets, *([auxiliary.name] if auxiliary else []), "default"]
+                raise SpecError(
+                    f"priors names {key!r}, which is not a coefficient, term or auxiliary "
+                    f"parameter of this model. {suggestion(key, known)}"
+                )
+        # A coefficient's own prior overrides its term's.
+        for columns, prior in sorted(named, key=lambda pair: -len(pair[0])):
+            for index in columns:
+                coefficients[index] = prior
+        return cls(tuple(coefficients), extra)

@@ -1,0 +1,187 @@
+"""The data in blocks, with one map-and-sum, in memory or across partitions."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cache, reduce
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from dualglm import limits
+from dualglm.arrays import Floats, Integers, Tensor
+from dualglm.model.matrix import Matrix
+from dualglm.model.outcomes import Outcomes
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Block:
+    x: Matrix
+    outcomes: Outcomes
+    offset: Tensor
+    rows: range | Integers
+    """Positions in the frame that the block came from."""
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def positions(self) -> Integers:
+        rows = self.rows
+        return np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
+
+    def full(self, values: Tensor) -> Floats:
+        return np.broadcast_to(values, len(self))
+
+    def predictor(self, coefficients: Floats) -> Floats:
+        """η, for a vector of coefficients or for each column of a matrix of them."""
+        return (self.x.dot(coefficients).T + self.offset).T
+
+    def take(self, which: Any) -> "Block":
+        offset = self.offset[which] if np.ndim(self.offset) else self.offset
+        return Block(self.x.take(which), self.outcomes.take(which), offset, self.positions[which])
+
+    def repeated(self) -> "Block":
+        """With each row written out as often as its frequency."""
+        counts = self.full(self.outcomes.frequencies).astype(int)
+        remedy = "Use sampler='independence' for a posterior, or smaller frequencies."
+        limits.check_memory(
+            float(counts.sum()) * (self.x.width + 8), "Writing out the repeated rows", remedy
+        )
+        block = self.take(np.repeat(np.arange(len(self)), counts))
+        return replace(block, outcomes=replace(block.outcomes, frequencies=np.ones(len(block))))
+
+    def pieces(self, width: int, cells: int = 1_000_000) -> Iterator["Block"]:
+        """Few enough rows at a time that a matrix of rows × width stays small."""
+        step = max(1, cells // max(1, width))
+        if step >= len(self):
+            yield self
+            return
+        whole = replace(self, rows=self.positions)
+        for start in range(0, len(self), step):
+            yield whole.take(slice(start, start + step))
+
+
+def add(first: Any, second: Any) -> Any:
+    """Sum numbers and arrays, join lists, and do either within tuples."""
+    if isinstance(first, tuple):
+        return tuple(map(add, first, second))
+    return first + second
+
+
+class Rows(ABC):
+    in_memory: ClassVar[bool] = False
+
+    @abstractmethod
+    def sum(self, function: Callable[[Block], Any]) -> Any:
+        """The `add` of the function over all blocks, always in the same order."""
+
+    @abstractmethod
+    def transform(self, change: Callable[[Block], Block]) -> "Rows": ...
+
+    def subsample(self, count: int) -> "Rows | None":
+        """About so many rows, if the whole is so much larger that this saves time."""
+        return None
+
+    def thinned(self, total: int, count: int) -> Block:
+        """About `count` of the `total` rows, evenly spaced, as one dense block."""
+        stride = -(-total // count)
+        return self.transform(lambda block: block.take(slice(None, None, stride))).collect()
+
+    def collect(self) -> Block:
+        """All rows as one dense block."""
+        blocks: list[Block] = self.sum(lambda block: [block])
+
+        def joined(part: Callable[[Block], Tensor]) -> Floats:
+            return np.concatenate([block.full(part(block)) for block in blocks]).astype(float)
+
+        outcomes = Outcomes(
+            joined(lambda block: block.outcomes.y),
+            joined(lambda block: block.outcomes.trials),
+            joined(lambda block: block.outcomes.weights),
+            joined(lambda block: block.outcomes.frequencies),
+        )
+        x = Matrix.of(np.concatenate([block.x.dense().T for block in blocks], axis=1))
+        positions = np.concatenate([block.positions for block in blocks])
+        return Block(x, outcomes, joined(lambda block: block.offset), positions)
+
+    def triangular_factor(self, weights: Callable[[Block], Floats] | None = None) -> Floats:
+        """R of √W X = QR, a block at a time (Demmel and others 2012)."""
+
+        def factor(block: Block) -> _Triangle:
+            total = _Triangle(np.zeros((0, block.x.width)))
+            for piece in block.pieces(block.x.width, max(1_000_000, 4 * block.x.width**2)):
+                roots = 1.0 if weights is None else np.sqrt(weights(piece))[:, None]
+                total += _Triangle(piece.x.dense() * roots)
+            return total
+
+        return self.sum(factor).rows
+
+
+@dataclass(frozen=True)
+class _Triangle:
+    rows: Floats
+
+    def __add__(self, other: "_Triangle") -> "_Triangle":
+        stacked = np.vstack([self.rows, other.rows])
+        # Householder's method is accurate under uneven weights if the heavy rows come first.
+        heavy_first = np.argsort(-np.abs(stacked).max(axis=1, initial=0.0), kind="stable")
+        return _Triangle(np.linalg.qr(stacked[heavy_first], mode="r") if stacked.size else stacked)
+
+
+def quietly(function: Callable[[Item], Result], item: Item) -> Result:
+    """Trial points may overflow or leave the range; callers test the sums for finiteness."""
+    with np.errstate(all="ignore"):
+        return function(item)
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def threaded_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """Spend the threads that BLAS was allowed on whole blocks, where they gain more."""
+    threads = 1
+    if len(items) >= 4:
+        allowed = [library["num_threads"] for library in _blas().info()]
+        threads = min([os.cpu_count() or 1, len(items), *allowed])
+    if threads == 1:
+        yield from (quietly(function, item) for item in items)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        with _blas().limit(limits=1):
+            yield from pool.map(lambda item: quietly(function, item), items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@dataclass(frozen=True)
+class MemoryRows(Rows):
+    blocks: Sequence[Block]
+    in_memory = True
+
+    def sum(self, function: Callable[[Block], Any]) -> Any:
+        if len(self.blocks) == 1:
+            return quietly(function, self.blocks[0])
+        with np.errstate(all="ignore"):
+            return reduce(add, threaded_map(function, self.blocks))
+
+    def transform(self, change: Callable[[Block], Block]) -> Rows:
+        return MemoryRows(list(threaded_map(change, self.blocks)))
+
+    def subsample(self, count: int) -> Rows | None:
+        share = sum(map(len, self.blocks)) // count
+        if share < 6:
+            return None
+        if len(self.blocks) >= 3 * share:
+            return MemoryRows(self.blocks[share // 2 :: share])
+        return self.transform(lambda block: block.take(np.arange(0, len(block), share)))

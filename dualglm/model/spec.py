@@ -1,0 +1,319 @@
+"""The one specification from which both engines work."""
+
+import copy
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from types import MappingProxyType
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from dualglm import datasets
+from dualglm.errors import DataError, SpecError, choose, flag, suggestion
+from dualglm.io.model_file import ModelFile, read_model_file
+from dualglm.io.tables import read_table
+from dualglm.model.contrasts import Coding
+from dualglm.model.families import (
+    DispersionFamily,
+    Family,
+    MixtureFamily,
+    ObservationEffects,
+    resolve_family,
+)
+from dualglm.model.families.base import Auxiliary
+from dualglm.model.formula.evaluate import column_names
+from dualglm.model.formula.syntax import Node, name_node, parse
+from dualglm.model.formula.terms import read_formula
+from dualglm.model.links import Link
+from dualglm.model.preparation import Prepared, prepare
+from dualglm.model.priors import Priors
+from dualglm.model.response import ROW_ARGUMENTS, Response
+from dualglm.model.rows import Rows
+from dualglm.model.sources import InMemory, Source, as_source
+
+
+class Spec:
+    """A generalized linear model and its data, checked once for both engines.
+
+    A Spec never changes: `replace` makes another, and later edits to the data do not reach it.
+    Each argument can be read back as an attribute.
+
+    Args:
+        formula: R-style, such as ``"y ~ log(dose) * group"``.
+        data: A pandas, Polars, Arrow or Dask table, a dict of columns, or a path.
+        family: The response's distribution, by name.
+        link: A link or its name; by default the family's usual one.
+        trials, weights, frequencies, offset, exposure: A column, expression, number or array.
+        contrasts: "treatment", "sum", "helmert" or "polynomial", or a dict by factor.
+        reference, levels: By column, the baseline level and the order of the levels.
+        dispersion: None, "pearson", "deviance" or a known number.
+        observation_effects: Whether each row's linear predictor has a normal effect of its own.
+        priors: "vague", "weak", "bugs", "flat", or a dict by coefficient, term or auxiliary name.
+        missing: "drop" or "raise".
+    """
+
+    _arguments: dict[str, Any]
+    _given: Source
+    _prepared: Prepared
+    _rows: Rows
+    _family: Family
+    _priors: Priors
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        family: str | type[Family] = "gaussian",
+        link: str | Link | None = None,
+        trials: Any = None,
+        weights: Any = None,
+        frequencies: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        contrasts: str | Mapping[str, str] | None = None,
+        reference: Mapping[str, Any] | None = None,
+        levels: Mapping[str, Any] | None = None,
+        dispersion: str | float | None = None,
+        observation_effects: bool = False,
+        priors: str | Mapping[str, str] = "vague",
+        missing: str = "drop",
+    ) -> None:
+        arguments = {
+            "formula": formula, "family": family, "link": link,
+            "trials": trials, "weights": weights, "frequencies": frequencies,
+            "offset": offset, "exposure": exposure,
+            "contrasts": contrasts, "reference": reference, "levels": levels,
+            "dispersion": dispersion, "observation_effects": observation_effects,
+            "priors": priors, "missing": missing,
+        }  # fmt: skip
+        if not isinstance(formula, str):
+            raise SpecError(f"formula must be text such as 'y ~ x', not {type(formula).__name__}.")
+        given = as_source(data, _mentioned(formula))
+        arguments = {name: _frozen(name, value, given) for name, value in arguments.items()}
+        source, response, parsed = self._interpret(arguments, given)
+        coding = Coding.of(*(arguments[name] for name in ("contrasts", "reference", "levels")))
+        drop_gaps = choose("missing", missing, ("drop", "raise")) == "drop"
+        self._adopt(arguments, given, *prepare(source, parsed, response, coding, drop_gaps))
+
+    @staticmethod
+    def _interpret(arguments: dict[str, Any], source: Source) -> tuple[Source, Response, Any]:
+        """The data with any arrays as columns, the response, and the formula's terms."""
+        family = _family_of(arguments)
+        names, nodes = source.names, {}
+        for name in ROW_ARGUMENTS:
+            if isinstance(value := arguments[name], np.ndarray):
+                source = replace(source, frame=source.frame.assign(**{f"({name})": value}))
+                nodes[name] = name_node(f"({name})")
+            elif isinstance(value, str):
+                nodes[name] = name_node(value) if value in names else parse(value)
+            elif value is not None:
+                nodes[name] = Node("constant", value, spelling=name)
+        taken = {name for node in nodes.values() for name in column_names(node)}
+        formula = read_formula(arguments["formula"], tuple(n for n in names if n not in taken))
+        return source, Response(family, formula.response, formula.offsets, nodes), formula
+
+    def _adopt(
+        self, arguments: dict[str, Any], given: Source, prepared: Prepared, rows: Rows
+    ) -> None:
+        family = prepared.encoder.response.family
+        vars(self).update(
+            _arguments=arguments, _given=given, _prepared=prepared, _rows=rows, _family=family
+        )
+        _check_identified(family, prepared)
+        priors = Priors.of(arguments["priors"], prepared.encoder.design, self._sampled_auxiliary)
+        vars(self).update(_priors=priors)
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> "Spec":
+        """The model in a TOML model file."""
+        return cls._from_model_file(read_model_file(path))
+
+    @classmethod
+    def _from_model_file(cls, model: ModelFile) -> "Spec":
+        if model.data is None:
+            return cls(data=datasets.load(model.dataset), **model.arguments)
+        if model.data.is_dir():
+            return cls(data=model.data, **model.arguments)
+        wanted = _mentioned(model.arguments["formula"])
+        return cls(data=read_table(model.data, wanted=wanted, **model.reading), **model.arguments)
+
+    def replace(self, **changes: Any) -> "Spec":
+        """Another Spec, with these arguments changed."""
+        for name in changes.keys() - {"data", *self._arguments}:
+            known = ["data", *self._arguments]
+            raise SpecError(f"Spec has no argument {name!r}. {suggestion(name, known)}")
+        return Spec(**{**self._arguments, "data": self._given, **changes})
+
+    @property
+    def data(self) -> Any:
+        """A copy of the table."""
+        return self._given.frame.copy()
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        return list(self._prepared.encoder.design.names)
+
+    def __getattr__(self, name: str) -> Any:
+        arguments = vars(self).get("_arguments", {})
+        if name not in arguments:
+            raise AttributeError(f"Spec has no attribute {name!r}.")
+        if name == "link":
+            return str(self._family.link)
+        if name == "family":
+            return self._family.name
+        value = arguments[name]
+        return MappingProxyType(copy.deepcopy(value)) if isinstance(value, dict) else value
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._arguments]
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"A Spec never changes. Use spec.replace({name}=...) for another.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
+    def __repr__(self) -> str:
+        usual = {"observation_effects": False, "priors": "vague", "missing": "drop"}
+        shown = {**self._arguments, "family": self.family, "link": self.link}
+        parts = [
+            f"{name}={'<array>' if isinstance(value, np.ndarray) else repr(value)}"
+            for name, value in shown.items()
+            if name != "formula" and value is not None
+            if not (name in usual and value == usual[name])
+        ]
+        return f"Spec({self.formula!r}, <{self._prepared.census.n_obs} rows>, {', '.join(parts)})"
+
+    @property
+    def _known_dispersion(self) -> float | None:
+        """The dispersion, unless it is to be estimated."""
+        given = self._arguments["dispersion"]
+        if given is None:
+            return None if self._family.quasi or isinstance(self._family, DispersionFamily) else 1.0
+        return None if isinstance(given, str) else given
+
+    @property
+    def _is_quasi(self) -> bool:
+        """Whether the variance is rescaled in a way that no likelihood describes."""
+        rescaled = not isinstance(self._family, DispersionFamily) and self._known_dispersion != 1
+        return self._family.quasi or rescaled
+
+    @property
+    def _sampled_auxiliary(self) -> Auxiliary | None:
+        """The likelihood's auxiliary parameter, if it has one that is unknown."""
+        known = isinstance(self._family, DispersionFamily) and self._known_dispersion is not None
+        return None if known else self._family.auxiliary
+
+    def _same_rows(self, other: "Spec") -> bool:
+        """Whether both models describe the same responses, in whatever order."""
+        mine, theirs = self._prepared.census, other._prepared.census
+        if mine.n_obs != theirs.n_obs or not np.isclose(
+            mine.checksum, theirs.checksum, 1e-11, 1e-11
+        ):
+            return False
+        sources = [spec._prepared.source for spec in (self, other)]
+        first, second = (s.columns if isinstance(s, InMemory) else None for s in sources)
+        if first is None or second is None or not first.frame.index.equals(second.frame.index):
+            return True
+        return np.array_equal(first.frame_positions(), second.frame_positions())
+
+
+def require_spec(spec: Any) -> Spec:
+    if not isinstance(spec, Spec):
+        raise SpecError(
+            f"Expected a Spec, as from dg.Spec('y ~ x', data), not {type(spec).__name__}."
+        )
+    return spec
+
+
+def _mentioned(formula: str) -> list[str]:
+    """The formula's names, by which a file's header and sheet can be recognised."""
+    return [name for name in column_names(parse(formula)) if name != "."]
+
+
+def _frozen(name: str, value: Any, source: Source) -> Any:
+    """An argument in a form that the caller cannot change afterwards."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if name == "dispersion" and value is not None:
+        if isinstance(value, str):
+            return choose("dispersion", value, ("pearson", "deviance"))
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+            raise SpecError(
+                f"dispersion must be 'pearson', 'deviance' or above zero, not {value!r}."
+            )
+        return float(value)
+    if name == "observation_effects":
+        return flag(name, value)
+    if name not in ROW_ARGUMENTS or value is None or isinstance(value, str):
+        return value
+    return float(value) if isinstance(value, Real) else _row_array(name, value, source)
+
+
+def _plain(item: Any) -> Any:
+    if hasattr(item, "tolist"):
+        return item.tolist()
+    return [_plain(part) for part in item] if isinstance(item, list | tuple | range) else item
+
+
+def _row_array(name: str, value: Any, source: Source) -> Any:
+    if not isinstance(source, InMemory):
+        raise SpecError(f"With partitioned data, give {name} as a column's name, not an array.")
+    index = source.frame.index
+    if isinstance(value, pd.Series) and not value.index.equals(index):
+        if not (value.index.is_unique and index.isin(value.index).all()):
+            raise DataError(
+                f"{name} is a Series whose index does not match the data's. Align it, or pass "
+                "its .to_numpy() to go by position."
+            )
+        value = value.loc[index]
+    try:
+        array = pd.Series(value).to_numpy(dtype=float, na_value=np.nan, copy=True)
+    except (TypeError, ValueError):
+        raise DataError(f"{name} must be a column, a number or a flat array of numbers.") from None
+    if len(array) != len(index):
+        raise DataError(f"{name} has {len(array)} values, but the data have {len(index)} rows.")
+    array.flags.writeable = False
+    return array
+
+
+def _family_of(arguments: dict[str, Any]) -> Family:
+    family = resolve_family(arguments["family"], arguments["link"])
+    if arguments["observation_effects"]:
+        if not family.takes_effects:
+            raise SpecError(
+                f"observation_effects are not identified for the {family.name} family, which "
+                "already has a parameter for extra variance. Use them with 'poisson', "
+                "'truncated_poisson', 'exponential' or grouped 'binomial'."
+            )
+        if family.walls:
+            raise SpecError(
+                f"observation_effects are normal, so can take any value, but the {family.link} link "
+                f"restricts the linear predictor's range. Use link={family.default_link!r}."
+            )
+        family = ObservationEffects(family.link, family)
+    if isinstance(family, MixtureFamily) and arguments["dispersion"] not in (None, 1):
+        assert family.auxiliary is not None
+        raise SpecError(
+            f"This model estimates its extra variance as {family.auxiliary.name}, so dispersion "
+            "would count it twice. Leave dispersion out."
+        )
+    return family
+
+
+def _check_identified(family: Family, prepared: Prepared) -> None:
+    if isinstance(family, MixtureFamily) and family.has_trials and not prepared.census.grouped:
+        what = "observation_effects are" if isinstance(family, ObservationEffects) else "rho is"
+        raise SpecError(
+            f"{what} not identified with ungrouped binary data: one trial a row cannot show extra "
+            "variance. Group rows that share a cluster and give trials, or use the plain binomial."
+        )
+    if isinstance(family, ObservationEffects) and prepared.census.weighted:
+        raise SpecError(
+            "observation_effects cannot be combined with weights that multiply the log-likelihood: "
+            "the weight could apply inside or outside the integral. Use frequencies, trials or exposure."
+        )

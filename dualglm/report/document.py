@@ -1,0 +1,74 @@
+"""What a report says, apart from how it is shown. All text in it is plain text."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    text: str
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something that a reader must not miss."""
+
+    headline: str
+    detail: str = ""
+    is_warning: bool = False
+
+
+@dataclass(frozen=True)
+class Bullets:
+    items: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first column labels the rows; `words` lists any others that are not numbers."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    caption: str = ""
+    words: Sequence[int] = ()
+
+    def is_numeric(self, column: int) -> bool:
+        return column > 0 and column not in self.words
+
+
+@dataclass(frozen=True)
+class Figure:
+    """`draw` fills a matplotlib figure, and is called only by a format that shows pictures."""
+
+    caption: str
+    draw: Callable[[Any], None]
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Each line is notation of ours, which every format sets in its own way, and a remark."""
+
+    lines: Sequence[tuple[str, str]]
+
+
+Block = Heading | Paragraph | Finding | Bullets | Table | Figure | Equations
+
+
+@dataclass(frozen=True)
+class Document:
+    title: str
+    blocks: Sequence[Block]
+    table: pd.DataFrame
+    """The main table at full precision, for CSV and JSON."""
+    data: dict[str, Any] = field(default_factory=dict)
+    """What else the JSON holds."""
+    appendix: Sequence[Block] = ()
+    """Matter for a saved report, too long for a terminal or notebook."""

@@ -1,0 +1,68 @@
+"""Showing and saving anything that can describe itself as a document."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from pathlib import Path
+
+from dualglm.errors import SpecError, choose
+from dualglm.io.files import check_writable, write_text
+from dualglm.report.data import render_csv, render_json
+from dualglm.report.document import Document
+from dualglm.report.html import render_html
+from dualglm.report.latex import render_latex
+from dualglm.report.markdown import render_markdown
+from dualglm.report.text import render_text
+
+FORMATS: dict[str, Callable[[Document], str]] = {
+    "html": lambda d: render_html(d.title, [*d.blocks, *d.appendix], whole_page=True),
+    "md": lambda d: render_markdown(d.title, [*d.blocks, *d.appendix]),
+    "tex": lambda d: render_latex(d.title, [*d.blocks, *d.appendix]),
+    "txt": lambda d: render_text(d.title, [*d.blocks, *d.appendix]),
+    "csv": lambda d: render_csv(d.table),
+    "json": render_json,
+}
+
+
+def format_of(path: str | os.PathLike[str]) -> str | None:
+    extension = Path(path).suffix.lower().removeprefix(".")
+    return "html" if extension == "htm" else extension if extension in FORMATS else None
+
+
+def require_format(path: str | os.PathLike[str]) -> str:
+    if (found := format_of(path)) is None:
+        endings = ", ".join(f".{name}" for name in FORMATS)
+        raise SpecError(
+            f"Cannot tell a format from {str(path)!r}. End the name with one of {endings}."
+        )
+    return found
+
+
+class Presentable(ABC):
+    title: str | None = None
+    """Set this to replace the document's usual title."""
+
+    @abstractmethod
+    def _document(self) -> Document: ...
+
+    def _titled(self) -> Document:
+        document = self._document()
+        return Document(**{**vars(document), "title": self.title or document.title})
+
+    def __repr__(self) -> str:
+        document = self._titled()
+        return render_text(document.title, document.blocks)
+
+    def _repr_html_(self) -> str:
+        document = self._titled()
+        return render_html(document.title, document.blocks, whole_page=False)
+
+    def render(self, format: str) -> str:
+        """The whole report as "html", "md", "tex", "txt", "csv" or "json"."""
+        return FORMATS[choose("format", format, FORMATS)](self._titled()) + "\n"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the report in the format that the path's extension names."""
+        format = require_format(path)
+        check_writable(path)
+        write_text(path, self.render(format))

@@ -1,0 +1,91 @@
+"""A document as a LaTeX article with booktabs tables, which pdflatex compiles as it stands."""
+
+import unicodedata
+from collections.abc import Sequence
+
+from dualglm.report.document import Block, Bullets, Equations, Finding, Heading, Paragraph, Table
+from dualglm.report.notation import as_latex
+from dualglm.report.text import panels, printable
+
+_PREAMBLE = r"""\documentclass{article}
+\usepackage[T1]{fontenc}
+\usepackage[margin=2cm]{geometry}
+\usepackage{lmodern,array,booktabs,longtable}
+\setlength{\parindent}{0pt}
+\setlength{\parskip}{0.7em}
+\sloppy
+\begin{document}"""
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
+    "sigma tau upsilon phi chi psi omega"
+).split()
+_SYMBOLS = {
+    **{c: f"\\{c}" for c in "&%$#_{}"},
+    **{c: f"{{{c}}}" for c in "[]*-"},
+    **{chr(ord("α") + i): "o" if name == "o" else f"$\\{name}$" for i, name in enumerate(_GREEK)},
+    "\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}",
+    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}",
+    "±": r"$\pm$", "∞": r"$\infty$", "−": "$-$", "×": r"$\times$", "²": "$^2$", "³": "$^3$",
+    "≤": r"$\le$", "≥": r"$\ge$", "√": r"$\surd$", "–": "--", "—": "---", "′": "$'$",
+    "’": "'", "‘": "`", "“": "``", "”": "''", "€": r"\texteuro{}", "Δ": r"$\Delta$",
+}  # fmt: skip
+_NOT_IN_T1 = "ĦħĸĿŀŉŦŧſ"
+_WIDEST_WORDS = 32
+
+
+def _escape(text: str) -> str:
+    def character(c: str) -> str:
+        if c in _SYMBOLS:
+            return _SYMBOLS[c]
+        typesettable = c.isascii() or ("¡" <= c <= "ž" and c not in _NOT_IN_T1)
+        return c if typesettable else f"{{[}}U+{ord(c):04X}{{]}}"
+
+    return "".join(map(character, unicodedata.normalize("NFC", printable(text))))
+
+
+def render_latex(title: str, blocks: Sequence[Block]) -> str:
+    parts = [_PREAMBLE, f"\\section*{{{_escape(title)}}}", *map(_block, blocks), r"\end{document}"]
+    return "\n\n".join(filter(None, parts))
+
+
+def _block(block: Block) -> str:
+    match block:
+        case Heading(text):
+            return f"\\subsection*{{{_escape(text)}}}"
+        case Paragraph(text):
+            return _escape(text)
+        case Finding(headline, detail):
+            return f"\\textbf{{{_escape(headline)}}} {_escape(detail)}"
+        case Bullets(items) if items:
+            return "\n".join(
+                [r"\begin{itemize}", *(f"\\item {_escape(i)}" for i in items), r"\end{itemize}"]
+            )
+        case Equations(lines):
+            rows = (f"${as_latex(math)}$\\quad {_escape(remark)}" for math, remark in lines)
+            return "\\begin{quote}\n" + "\\par\n".join(rows) + "\n\\end{quote}"
+        case Table():
+            return _table(block)
+    return ""
+
+
+def _table(table: Table) -> str:
+    longest = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
+    widths = [
+        length if table.is_numeric(i) else min(length, _WIDEST_WORDS)
+        for i, length in enumerate(longest)
+    ]
+
+    def kind(index: int) -> str:
+        if table.is_numeric(index):
+            return "r"
+        return "l" if longest[index] <= _WIDEST_WORDS else r">{\raggedright\arraybackslash}p{5cm}"
+
+    lines = [r"{\small"]
+    for panel in panels(widths, 104):
+        head, *body = (
+            " & ".join(_escape(row[i]) for i in panel) + r" \\"
+            for row in (table.header, *table.rows)
+        )
+        lines += [f"\\begin{{longtable}}[l]{{{''.join(map(kind, panel))}}}", r"\toprule", head]
+        lines += [r"\midrule\endhead", *body, r"\bottomrule", r"\end{longtable}"]
+    return "\n".join([*lines, _escape(table.caption) + r"\par}"])

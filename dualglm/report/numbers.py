@@ -1,0 +1,81 @@
+"""Numbers as text, with as many digits as their standard error earns."""
+
+import math
+from collections.abc import Iterable
+
+
+def _special(value: float) -> str | None:
+    return (
+        "" if math.isnan(value) else None if math.isfinite(value) else "+∞" if value > 0 else "-∞"
+    )
+
+
+def significant(value: float, digits: int = 3) -> str:
+    if (text := _special(value)) is not None:
+        return text
+    if value == 0:
+        return "0"
+    rounded = float(f"{value:.{digits - 1}e}")
+    magnitude = math.floor(math.log10(abs(rounded)))
+    if not -5 <= magnitude < 9:
+        return f"{value:.{digits - 1}e}"
+    return f"{value:.{max(0, digits - 1 - magnitude)}f}"
+
+
+def fixed(value: float, decimals: int = 2) -> str:
+    if (text := _special(value)) is not None:
+        return text
+    if abs(value) >= 1e9:
+        return significant(value, 6)
+    return f"{round(value, decimals) + 0.0:.{decimals}f}"
+
+
+def statistic(value: float) -> str:
+    """A deviance or the like: two decimals, or more if it is small."""
+    return fixed(value) if not 0 < abs(value) < 1 else significant(value)
+
+
+def by_error(value: float, error: float) -> str:
+    """Rounded to the error's second digit, or its third if it begins with 1."""
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return significant(value, 4)
+    magnitude = math.floor(math.log10(error))
+    last = magnitude - (2 if error < 2 * 10.0**magnitude else 1)
+    largest = math.floor(math.log10(max(abs(value), error)))
+    last = max(last, largest - 11)
+    if largest >= 9 or largest < -5:
+        own = math.floor(math.log10(abs(value))) if value else last
+        return f"{value:.{max(0, own - last)}e}"
+    return fixed(value, max(0, -last))
+
+
+def plus_minus(value: float, error: float) -> str:
+    if not (math.isfinite(value) and math.isfinite(error)):
+        return significant(value, 4) or "n/a"
+    return f"{by_error(value, error)} ± {by_error(error, error)}"
+
+
+def span(lower: float, upper: float, error: float) -> str:
+    if math.isnan(lower) and math.isnan(upper):
+        return ""
+    return f"{by_error(lower, error) or '?'} to {by_error(upper, error) or '?'}"
+
+
+def p_value(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else significant(value, 2)
+
+
+def p_phrase(value: float) -> str:
+    return "p < 0.0001" if value < 1e-4 else f"p = {p_value(value)}"
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.6g}%"
+
+
+def series(names: Iterable[str], most: int = 6) -> str:
+    """Names joined as in a sentence."""
+    items = list(names)
+    if len(items) > most:
+        items = [*items[: most - 1], f"{len(items) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

@@ -1,0 +1,234 @@
+"""Plots. Each fills a matplotlib figure or axes from plain arrays."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dualglm.arrays import Floats
+from dualglm.report.text import printable
+
+# From the palette of Okabe and Ito, which stays distinct under colour blindness.
+COLOURS = {"MLE": "#0072B2", "posterior": "#D55E00"}
+_MARKERS = {"MLE": "o", "posterior": "s"}
+_INK, _FAINT = "#333333", "#999999"
+_WIDTH = 7.5
+
+
+def new_figure(draw: Callable[[Any], None]) -> Any:
+    """A figure that pyplot knows of, so that plt.show() and notebooks display it."""
+    from matplotlib import pyplot
+
+    figure = pyplot.figure(layout="constrained")
+    try:
+        draw(figure)
+    except BaseException:
+        pyplot.close(figure)
+        raise
+    return figure
+
+
+def literal(text: object, most: int = 36) -> str:
+    """The user's text, shortened, and safe from matplotlib's mathematics."""
+    label = printable(str(text))
+    if len(label) > most:
+        label = f"{label[: most // 2]}…{label[-(most // 2 - 1) :]}"
+    return label.replace("$", r"\$")
+
+
+def panels(figure: Any, count: int, across: int = 3, height: float = 2.3) -> list[Any]:
+    across = max(1, min(across, count))
+    down = -(-count // across)
+    figure.set_size_inches(_WIDTH, down * height + 0.3)
+    axes = [figure.add_subplot(down, across, index + 1) for index in range(count)]
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+        each.tick_params(labelsize=8)
+    return axes
+
+
+def single(figure: Any) -> Any:
+    return panels(figure, 1, height=3.3)[0]
+
+
+def _label(axes: Any, x: str = "", y: str = "", title: str = "") -> None:
+    axes.set_xlabel(literal(x, 60), fontsize=9)
+    axes.set_ylabel(literal(y), fontsize=9)
+    axes.set_title(literal(title), fontsize=9)
+
+
+def _shared_legend(figure: Any, axes: Sequence[Any]) -> None:
+    entries = {
+        text: handle
+        for each in axes
+        for handle, text in zip(*each.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(
+        entries.values(), entries, loc="outside upper center", ncols=4, frameon=False, fontsize=9
+    )
+
+
+def intervals(figure: Any, names: Sequence[str], engines: Mapping[str, Floats]) -> None:
+    """Each engine gives rows of estimate, lower and upper. Each parameter has its own axis."""
+    axes = panels(figure, len(names), height=1.25)
+    for index, (name, each) in enumerate(zip(names, axes, strict=True)):
+        for height, (engine, table) in enumerate(engines.items()):
+            estimate, lower, upper = table[index]
+            style = {"color": COLOURS[engine]}
+            if np.isfinite(estimate):
+                each.plot([lower, upper], [-height] * 2, linewidth=2, **style)
+                each.plot(estimate, -height, _MARKERS[engine], label=engine, **style)
+            else:
+                each.text(0.5, -height, f"{engine} not finite", ha="center", va="center", fontsize=8,
+                          transform=each.get_yaxis_transform(), **style)  # fmt: skip
+        each.set(ylim=(0.3 - len(engines), 0.7), yticks=[])
+        each.locator_params(axis="x", nbins=4)
+        each.spines["left"].set_visible(False)
+        _label(each, title=name)
+    _shared_legend(figure, axes)
+
+
+@dataclass(frozen=True)
+class Density:
+    name: str
+    draws: Floats
+    normal: tuple[float, float] | None = None
+    profile: tuple[Floats, Floats] | None = None
+    """Values of the parameter, and the signed root of the likelihood ratio at each."""
+
+
+def densities(figure: Any, items: Sequence[Density]) -> None:
+    axes = panels(figure, len(items), height=2.1)
+    for item, each in zip(items, axes, strict=True):
+        shown = np.quantile(item.draws, [0.001, 0.997])
+        heights, _, _ = each.hist(
+            item.draws, 40, tuple(shown), density=True, histtype="stepfilled",
+            color=COLOURS["posterior"], alpha=0.45, label="posterior",
+        )  # fmt: skip
+        peak = heights.max()
+        if item.normal is not None:
+            z, (centre, error) = np.linspace(-3.5, 3.5, 81), item.normal
+            peak = 1 / (error * np.sqrt(2 * np.pi))
+            each.plot(
+                centre + error * z,
+                peak * np.exp(-(z**2) / 2),
+                color=COLOURS["MLE"],
+                label="MLE, normal",
+            )
+        if item.profile is not None:
+            values, roots = item.profile
+            grid = np.linspace(values.min(), values.max(), 121)
+            curve = peak * np.exp(-(np.interp(grid, values, roots) ** 2) / 2)
+            each.plot(grid, curve, "--", color=COLOURS["MLE"], label="profile likelihood")
+        each.set_yticks([])
+        each.locator_params(axis="x", nbins=4)
+        each.spines["left"].set_visible(False)
+        _label(each, title=item.name)
+    _shared_legend(figure, axes)
+
+
+def deviance(axes: Any, draws: Floats, minimum: float, name: str) -> None:
+    shown = (draws.min(), np.quantile(draws, 0.998))
+    axes.hist(
+        draws,
+        50,
+        shown,
+        histtype="stepfilled",
+        color=COLOURS["posterior"],
+        alpha=0.45,
+        label="posterior",
+    )
+    axes.axvline(minimum, color=COLOURS["MLE"], linewidth=2, label="minimum, at the MLE")
+    axes.legend(frameon=False, fontsize=9)
+    _label(axes, name, "draws")
+
+
+def curve(
+    axes: Any,
+    grid: Floats,
+    bands: Mapping[str, Floats],
+    points: tuple[Floats, Floats],
+    names: tuple[str, str],
+) -> None:
+    """Each engine gives rows of estimate, lower and upper along the grid."""
+    axes.plot(*points, "o", color=_INK, markersize=3.5, alpha=min(1.0, 8 / len(points[0]) ** 0.5))
+    for (engine, band), dashes in zip(bands.items(), ("-", "--"), strict=False):
+        axes.fill_between(
+            grid, band[:, 1], band[:, 2], color=COLOURS[engine], alpha=0.2, linewidth=0
+        )
+        axes.plot(grid, band[:, 0], dashes, color=COLOURS[engine], label=engine)
+    axes.legend(frameon=False, fontsize=9)
+    _label(axes, *names)
+
+
+def scatter(
+    axes: Any, x: Floats, y: Floats, engine: str, names: tuple[str, str], guide: str = ""
+) -> None:
+    """`guide` adds the line that the points should follow: "zero" or "diagonal"."""
+    kept = np.isfinite(x) & np.isfinite(y)
+    x, y = x[kept], y[kept]
+    axes.plot(
+        x, y, "o", color=COLOURS[engine], markersize=3.5, alpha=min(0.9, 10 / max(1, len(x)) ** 0.5)
+    )
+    if guide and len(x):
+        ends = np.array([x.min(), x.max()])
+        axes.plot(ends, ends * (guide == "diagonal"), color=_FAINT, linewidth=1, zorder=0)
+    axes.locator_params(nbins=5)
+    _label(axes, *names)
+
+
+def variances(axes: Any, means: Floats, seen: Floats, implied: Mapping[str, Floats]) -> None:
+    axes.plot(means, seen, "o", color=_INK, label="observed")
+    styles = zip(
+        ("-", "--", ":", "-."), (COLOURS["MLE"], "#009E73", "#CC79A7", "#E69F00"), strict=True
+    )
+    for (name, values), (dashes, colour) in zip(implied.items(), styles, strict=False):
+        axes.plot(means, values, dashes, color=colour, label=literal(name))
+    axes.legend(frameon=False, fontsize=8)
+    _label(axes, "fitted mean", "variance")
+
+
+def rootogram(axes: Any, edges: Floats, seen: Floats, expected: Floats, engine: str) -> None:
+    """Observed counts hang from the expected ones (Kleiber and Zeileis 2016)."""
+    middles, top = (edges[1:] + edges[:-1]) / 2, np.sqrt(expected)
+    axes.bar(
+        middles,
+        np.sqrt(seen),
+        0.9 * np.diff(edges),
+        top - np.sqrt(seen),
+        color="#cccccc",
+        label="observed",
+    )
+    axes.plot(middles, top, "o-", color=COLOURS[engine], markersize=3, label="expected")
+    axes.axhline(0, color=_INK, linewidth=1)
+    axes.legend(frameon=False, fontsize=9)
+    _label(axes, "count", "√ frequency")
+
+
+def caterpillar(axes: Any, table: Floats, engine: str) -> None:
+    """Rows of estimate, lower and upper, shown in order of size."""
+    ordered, places = table[np.argsort(table[:, 0])], np.arange(1, len(table) + 1)
+    axes.vlines(places, ordered[:, 1], ordered[:, 2], color=COLOURS[engine], alpha=0.5, linewidth=1)
+    axes.plot(places, ordered[:, 0], "o", color=COLOURS[engine], markersize=3)
+    axes.axhline(0, color=_FAINT, linewidth=1)
+    _label(axes, "rows, in order of effect", "observation effect")
+
+
+def coverage(figure: Any, names: Sequence[str], kinds: Mapping[str, Floats], level: float) -> None:
+    """Each kind of interval gives rows of coverage and its standard error."""
+    axes = panels(figure, 1, height=1.2 + 0.45 * len(names))[0]
+    styles = {
+        "wald": ("MLE", "o", "full"),
+        "profile": ("MLE", "D", "none"),
+        "credible": ("posterior", "s", "full"),
+    }
+    for index, (kind, table) in enumerate(kinds.items()):
+        engine, marker, fill = styles[kind]
+        places = -np.arange(len(names)) - 0.22 * (index - (len(kinds) - 1) / 2)
+        axes.errorbar(table[:, 0], places, xerr=2 * table[:, 1], fmt=marker, fillstyle=fill,
+                      color=COLOURS[engine], label=kind)  # fmt: skip
+    axes.axvline(level, color=_INK, linewidth=1)
+    axes.set_yticks(-np.arange(len(names)), [literal(name) for name in names])
+    _label(axes, "coverage, ± 2 Monte Carlo errors")
+    _shared_legend(figure, [axes])

@@ -1,0 +1,113 @@
+"""A document as plain text, 80 columns wide."""
+
+import textwrap
+import unicodedata
+from collections.abc import Iterator, Sequence
+from itertools import zip_longest
+
+from dualglm.report.document import Block, Bullets, Equations, Finding, Heading, Paragraph, Table
+from dualglm.report.notation import as_unicode
+
+WIDTH = 80
+_WIDEST_WORDS = 30
+
+
+def printable(text: str) -> str:
+    """On one line, and without the control characters that a terminal would obey."""
+    return "".join(" " if unicodedata.category(c) in ("Cc", "Zl", "Zp") else c for c in text)
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    return sum(
+        (not unicodedata.combining(c)) + (unicodedata.east_asian_width(c) in "WF") for c in text
+    )
+
+
+def wrap(text: str, first: str = "", rest: str = "", width: int = WIDTH) -> list[str]:
+    for columns in range(width, 0, -1):  # Fewer characters fit when some are double-width.
+        lines = textwrap.wrap(
+            printable(text),
+            columns,
+            initial_indent=first,
+            subsequent_indent=rest,
+            break_on_hyphens=False,
+        )
+        if all(_width(line) <= width for line in lines):
+            break
+    return lines
+
+
+def render_text(title: str, blocks: Sequence[Block]) -> str:
+    heading = wrap(title)
+    parts = [[*heading, "=" * max(map(_width, heading), default=0)], *map(_block, blocks)]
+    return "\n\n".join("\n".join(lines) for lines in parts if lines)
+
+
+def _block(block: Block) -> list[str]:
+    match block:
+        case Heading(text):
+            return [*wrap(text), "-" * min(WIDTH, _width(text))]
+        case Paragraph(text):
+            return wrap(text)
+        case Finding(headline, detail, is_warning):
+            return wrap(f"{headline} {detail}", "! " if is_warning else "* ", "  ")
+        case Bullets(items):
+            return [line for item in items for line in wrap(item, "- ", "  ")]
+        case Equations(lines):
+            texts = (as_unicode(notation) + f"    {remark}" for notation, remark in lines)
+            return [line for text in texts for line in wrap(text, "  ", "      ")]
+        case Table():
+            return [*list(_table(block))[1:], *wrap(block.caption)]
+    return []
+
+
+def _table(table: Table) -> Iterator[str]:
+    """Columns that do not fit go in a further panel, under the same row labels."""
+    cells = [
+        [
+            wrap(text, width=60 if table.is_numeric(index) else _WIDEST_WORDS) or [""]
+            for index, text in enumerate(row)
+        ]
+        for row in table.rows
+    ]
+    widths = [
+        max((_width(line) for row in cells for line in row[i]), default=1)
+        for i in range(len(table.header))
+    ]
+    head = [
+        wrap(text, width=max(width, min(max(map(_width, text.split()), default=1), 20)))
+        for text, width in zip(table.header, widths, strict=True)
+    ]
+    widths = [max([width, *map(_width, lines)]) for lines, width in zip(head, widths, strict=True)]
+    depth = max(map(len, head))
+    head = [[""] * (depth - len(lines)) + lines for lines in head]
+
+    for panel in panels(widths, WIDTH):
+        yield ""
+        for number, row in enumerate([head, *cells]):
+            for texts in zip_longest(*(row[index] for index in panel), fillvalue=""):
+                padded = (
+                    _pad(t, widths[i], table.is_numeric(i))
+                    for t, i in zip(texts, panel, strict=True)
+                )
+                if line := "  ".join(padded).rstrip():
+                    yield line
+            if not number:
+                yield "  ".join("-" * widths[index] for index in panel)
+
+
+def panels(widths: Sequence[int], limit: int) -> list[list[int]]:
+    """Groups of columns that each fit the limit, and each begin with the first."""
+    groups = [[0]]
+    for index in range(1, len(widths)):
+        if len(groups[-1]) > 1 and sum(widths[i] + 2 for i in groups[-1]) + widths[index] > limit:
+            groups.append([0])
+        groups[-1].append(index)
+    return groups
+
+
+def _pad(text: str, width: int, right: bool) -> str:
+    space = " " * (width - _width(text))
+    return space + text if right else text + space

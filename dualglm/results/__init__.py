@@ -1,0 +1,1 @@
+"""All that the two kinds of fit share, written once."""

@@ -1,0 +1,47 @@
+"""Each row's observation effect, recovered from its distribution given the other parameters."""
+
+import numpy as np
+from scipy import special
+
+from dualglm.arrays import Floats
+from dualglm.model.families import ObservationEffects
+from dualglm.model.rows import Block
+from dualglm.results.uncertainty import Parameters
+
+_MOST_VALUES = 1_000
+
+
+def effect_summaries(block: Block, parameters: Parameters, level: float) -> Floats:
+    """Mean, standard deviation and limits, mixing the quadrature's grids over the values."""
+    family = parameters.family
+    if not isinstance(family, ObservationEffects):
+        return np.zeros((len(block), 4))
+    some = parameters.take(slice(None, None, -(-len(parameters) // _MOST_VALUES)))
+    return np.concatenate(
+        [_summaries(family, piece, some, level) for piece in block.pieces(len(some), 50_000)]
+    )
+
+
+def _summaries(
+    family: ObservationEffects, block: Block, parameters: Parameters, level: float
+) -> Floats:
+    assert parameters.auxiliary is not None
+    eta = parameters.predictor(block.x, block.offset, own_rows=True)
+    sd = np.broadcast_to(parameters.auxiliary, eta.shape).ravel()
+    # A row at an infinite η says nothing of its effect.
+    means, variances, skews = np.zeros(eta.size), sd**2, np.zeros(eta.size)
+    for grid in family.conditional_grids(block.outcomes.as_column(), eta, parameters.auxiliary):
+        m1, m2, m3 = grid.offsets ** np.arange(1, 4)[:, None] @ grid.chances
+        means[grid.members] = sd[grid.members] * (grid.centre + grid.width * m1)
+        variances[grid.members] = (sd[grid.members] * grid.width) ** 2 * (m2 - m1**2)
+        skews[grid.members] = (m3 - 3 * m1 * m2 + 2 * m1**3) / (m2 - m1**2) ** 1.5
+    means, variances, skews = (part.reshape(*eta.shape, 1) for part in (means, variances, skews))
+    # Each conditional distribution is stood in for by its Cornish–Fisher quantiles.
+    count = max(21, 4_000 // len(parameters))
+    z = special.ndtri(
+        (np.arange(count) + np.random.default_rng(0).random((len(parameters), 1))) / count
+    )
+    points = (means + np.sqrt(variances) * (z + skews * (z**2 - 1) / 6)).reshape(len(block), -1)
+    lower, upper = np.quantile(points, [(1 - level) / 2, (1 + level) / 2], axis=1)
+    spread = np.sqrt(variances.mean(axis=(1, 2)) + means.var(axis=(1, 2)))
+    return np.column_stack([means.mean(axis=(1, 2)), spread, lower, upper])

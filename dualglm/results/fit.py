@@ -1,0 +1,267 @@
+"""The interface that both kinds of fit have."""
+
+import os
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from dualglm import limits
+from dualglm.arrays import Floats
+from dualglm.errors import Note, SpecError, choose, flag, fraction, warn, whole_number
+from dualglm.io.archive import write_archive
+from dualglm.model.saving import pack_notes, pack_spec
+from dualglm.model.sources import InMemory
+from dualglm.model.spec import Spec
+from dualglm.report import plots
+from dualglm.report.formats import Presentable, format_of
+from dualglm.results import means, prediction, residuals
+from dualglm.results.description import library_versions
+from dualglm.results.dose import dose_table
+from dualglm.results.expressions import Expression
+from dualglm.results.figures import MOST_PANELS, PANELS, Figures, draw_curve
+from dualglm.results.settings import Inputs
+from dualglm.results.uncertainty import SUMMARY_COLUMNS, Parameters, Uncertainty
+
+
+def generator(seed: Any) -> np.random.Generator:
+    return np.random.default_rng(
+        seed
+        if seed is None or isinstance(seed, np.random.Generator)
+        else whole_number("seed", seed, 0)
+    )
+
+
+class Fit(Presentable):
+    """Derived quantities give `estimate`, `se`, `lower` and `upper`.
+
+    An MLE's are by the delta method; a posterior's are its median, sd and equal-tail interval.
+    """
+
+    method: ClassVar[str]
+    _engine: ClassVar[str]
+
+    def __init__(self, spec: Spec, uncertainty: Uncertainty, notes: tuple[Note, ...]) -> None:
+        self._spec, self._uncertainty, self._notes = spec, uncertainty, notes
+
+    @property
+    @abstractmethod
+    def coef(self) -> pd.Series: ...
+
+    @property
+    @abstractmethod
+    def se(self) -> pd.Series: ...
+
+    @property
+    @abstractmethod
+    def auxiliary(self) -> pd.Series: ...
+
+    @abstractmethod
+    def summary(self, exponentiate: bool = False, level: float = 0.95) -> pd.DataFrame: ...
+
+    @property
+    @abstractmethod
+    def _dispersion(self) -> float: ...
+
+    @abstractmethod
+    def _pack(self) -> dict[str, Any]: ...
+
+    @property
+    def spec(self) -> Spec:
+        return self._spec
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """What should be known of this fit; each has a `code`, a `message` and `terms`."""
+        return self._notes
+
+    @property
+    def n_obs(self) -> int:
+        """The number of observations, counting frequencies and leaving out rows of no weight."""
+        return self.spec._prepared.census.n_obs
+
+    @cached_property
+    def _terms(self) -> pd.Index:
+        return pd.Index(self.spec.coefficient_names, name="term")
+
+    def _by_term(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, self._terms.copy(), name=name, copy=True)
+
+    def _noted(self, code: str) -> set[str]:
+        """The parameters that notes of this code name."""
+        return {term for note in self.notes if note.code == code for term in note.terms}
+
+    @cached_property
+    def _residuals(self) -> residuals.Residuals:
+        return residuals.Residuals(self._uncertainty, self._dispersion)
+
+    @cached_property
+    def _leverage(self) -> residuals.Leverage:
+        separation = self._uncertainty.centre.limit.separation
+        rank = self.spec._prepared.encoder.coordinates.rank - (
+            separation.unidentified.shape[1] if separation else 0
+        )
+        return residuals.Leverage.of(self.spec._rows, self._uncertainty, rank)
+
+    @property
+    def _effect_values(self) -> Parameters:
+        return self._uncertainty.centre
+
+    @property
+    def fitted(self) -> pd.Series:
+        """Each row's mean, on the data's index; NaN for a row that was dropped."""
+        return self.predict()["estimate"].rename("fitted")
+
+    def residuals(
+        self, kind: str = "deviance", standardized: bool = False, *, seed: int = 0
+    ) -> pd.Series:
+        """Of kind "response", "pearson", "deviance", "working", "anscombe" or "quantile".
+
+        `standardized` divides by the residual's standard error, allowing for leverage. `seed`
+        governs the randomisation of quantile residuals for counts.
+        """
+        if choose("residual", kind, residuals.RESIDUALS) == "quantile":
+            residuals.require_distribution(self.spec, "a quantile residual")
+        source, seed = self._residuals, whole_number("seed", seed, 0)
+        if flag("standardized", standardized):
+            leverage = self._leverage
+            return residuals.per_row(
+                self.spec, lambda b: source.standardised(b, kind, leverage(b), seed), [kind]
+            )[kind]
+        uncounted = 0.0 if kind in ("pearson", "deviance", "anscombe") else np.nan
+        return residuals.per_row(self.spec, lambda b: source.of(b, kind, seed), [kind], uncounted)[
+            kind
+        ]
+
+    def simulate(self, n: int = 1, seed: Any = None) -> pd.DataFrame:
+        """New responses, a column for each simulation: at the MLE, or from the posterior predictive."""
+        residuals.require_distribution(self.spec, "simulation")
+        count = whole_number("n", n, 1)
+        if isinstance(self.spec._prepared.source, InMemory):
+            limits.check_memory(count * self.n_obs, f"{count:,} simulations", "Ask for fewer.")
+        return residuals.simulate(self.spec, self._uncertainty, count, generator(seed))
+
+    def predict(
+        self, data: Any = None, *, scale: str = "response", kind: str = "mean", level: float = 0.95
+    ) -> pd.DataFrame:
+        """A row for each row of the data: its mean, its η (scale="link") or a new "observation"."""
+        on_response = choose("scale", scale, ("response", "link")) == "response"
+        observations = choose("kind", kind, ("mean", "observation")) == "observation"
+        if observations:
+            if not on_response:
+                raise SpecError(
+                    "A new observation has no value on the link scale. Leave scale out."
+                )
+            residuals.require_distribution(self.spec, "predicting an observation")
+        return prediction.predict(
+            self.spec, self._uncertainty, data, fraction("level", level), on_response, observations
+        )
+
+    def _expression(self, given: Any) -> Expression:
+        return Expression(
+            given, self.spec.coefficient_names, self.spec._prepared.encoder.coordinates
+        )
+
+    def estimate(self, f: Any, *, level: float = 0.95) -> pd.DataFrame:
+        """Any function of the coefficients: text, a callable of their Series, or a list or dict of these."""
+        if isinstance(f, dict | list | tuple):
+            tables = [
+                self.estimate(each, level=level)
+                for each in (f.values() if isinstance(f, dict) else f)
+            ]
+            table = pd.concat(tables)
+            return (
+                table.set_axis(list(f)) if isinstance(f, dict) and len(table) == len(f) else table
+            )
+        labels, values = self._expression(f).labelled(self._uncertainty.values)
+        if np.isnan(values).any():
+            warn(
+                "The function is undefined at some values of the coefficients, or uses one that is not estimated."
+            )
+        return pd.DataFrame(
+            self._uncertainty.summarise(values, fraction("level", level)), labels, SUMMARY_COLUMNS
+        )
+
+    def dose(
+        self, p: Any, *, of: str, at: Any = None, kind: str = "fieller", level: float = 0.95
+    ) -> pd.DataFrame:
+        """The value of the column `of` at which the mean is `p`, with other columns fixed by `at`."""
+        return dose_table(
+            Inputs(self.spec), self._uncertainty, p, of, at, kind, fraction("level", level)
+        )
+
+    def means(
+        self, by: Any, *, at: Any = None, average: str = "observed", level: float = 0.95
+    ) -> pd.DataFrame:
+        """The adjusted mean at each level, over the "observed" rows or a "balanced" grid."""
+        found = means.level_means(Inputs(self.spec), self._uncertainty.values, by, at, average)
+        return means.means_table(found, self._uncertainty, fraction("level", level))
+
+    def pairwise(
+        self,
+        by: Any,
+        *,
+        measure: str = "ratio",
+        reference: Any = None,
+        average: str = "observed",
+        adjust: str | None = "holm",
+        at: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each later level's mean against each earlier one's, or against `reference`."""
+        found = means.level_means(Inputs(self.spec), self._uncertainty.values, by, at, average)
+        return means.pairwise_table(
+            found, self._uncertainty, measure, reference, adjust, fraction("level", level)
+        )
+
+    def slopes(self, of: Any, *, level: float = 0.95) -> pd.DataFrame:
+        """The average marginal effect of a numeric column, or of each in a list."""
+        inputs = Inputs(self.spec)
+        names = [
+            inputs.numeric(name, "of") for name in (of if isinstance(of, list | tuple) else [of])
+        ]
+        values = np.vstack(
+            [means.average_slope(inputs, self._uncertainty.values, name) for name in names]
+        )
+        table = self._uncertainty.summarise(values, fraction("level", level))
+        return pd.DataFrame(table, pd.Index(names, name="of"), SUMMARY_COLUMNS)
+
+    _plots: ClassVar[tuple[str, ...]] = ("diagnostics", "intervals", "curve", *PANELS)
+
+    def plot(self, kind: str = "diagnostics", *, of: str | None = None, at: Any = None) -> Any:
+        """A matplotlib figure. `of` and `at` choose the column and the fixed values of a "curve"."""
+        choose("plot", kind, self._plots)
+        return plots.new_figure(lambda figure: self._draw(figure, kind, of, at))
+
+    def _draw(self, figure: Any, kind: str, of: str | None = None, at: Any = None) -> None:
+        if kind == "diagnostics":
+            Figures(self).diagnostics(figure)
+        elif kind == "curve":
+            draw_curve(figure, [self], of, at)
+        elif kind == "intervals":
+            table = self.summary().iloc[: 2 * MOST_PANELS]
+            plots.intervals(
+                figure,
+                list(table.index),
+                {self._engine: table[["estimate", "lower", "upper"]].to_numpy()},
+            )
+        else:
+            Figures(self).panel(plots.single(figure), kind)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Keep the whole fit for `dg.load`; or, given a report's extension, write its summary."""
+        if format_of(path) is not None:
+            super().save(path)
+            return
+        content = {"method": self.method, "written_by": library_versions(), "title": self.title}
+        write_archive(
+            path,
+            {
+                **content,
+                "spec": pack_spec(self.spec),
+                "notes": pack_notes(self.notes),
+                "fit": self._pack(),
+            },
+        )

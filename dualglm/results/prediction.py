@@ -1,0 +1,180 @@
+"""Predictions for any rows, with the coding that the fit learned."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dualglm.arrays import Floats, Tensor
+from dualglm.errors import DataError, SpecError, warn
+from dualglm.model.columns import Columns
+from dualglm.model.encoder import Encoder, checked_values
+from dualglm.model.families import DispersionFamily
+from dualglm.model.formula.evaluate import CONSTANTS, column_names
+from dualglm.model.formula.syntax import Node
+from dualglm.model.matrix import Matrix
+from dualglm.model.outcomes import Outcomes
+from dualglm.model.preparation import reading_notes, used_columns
+from dualglm.model.rows import Block
+from dualglm.model.sources import as_source
+from dualglm.model.spec import Spec
+from dualglm.results.uncertainty import SUMMARY_COLUMNS, Draws, Estimate, Uncertainty
+
+_REPLICATES = 20_000
+
+
+def predictor_nodes(encoder: Encoder) -> list[Node]:
+    """Every expression that enters η."""
+    response = encoder.response
+    exposure = [response.arguments["exposure"]] if "exposure" in response.arguments else []
+    return [
+        *(each.node for each in encoder.design.variables.values()),
+        *response.offset_nodes,
+        *exposure,
+    ]
+
+
+def columns_of(spec: Spec, nodes: list[Node]) -> list[str]:
+    used = spec._prepared.source.used
+    return [
+        name
+        for name in dict.fromkeys(n for node in nodes for n in column_names(node))
+        if name in used
+    ]
+
+
+def new_blocks(
+    encoder: Encoder, columns: Columns, width: int, strict: bool = True
+) -> Iterator[Block]:
+    """Blocks with no response. A row that the fit cannot speak of has an offset of NaN."""
+    values = checked_values(encoder.design, columns) if strict else encoder.design.values(columns)
+    offset = np.broadcast_to(encoder.response.offset(encoder.scope(columns), strict), len(columns))
+    step = max(1, 1_000_000 // max(width, len(encoder.design.names)))
+    for start in range(0, len(columns), step):
+        rows, which = range(len(columns))[start : start + step], slice(start, start + step)
+        x = encoder.standardised(values, which, len(rows))
+        known = np.where(encoder.coordinates.estimable(x), offset[which], np.nan)
+        yield Block(encoder.coordinates.working(x), Outcomes(np.zeros(len(rows))), known, rows)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    encoder: Encoder
+    uncertainty: Uncertainty
+    level: float
+    means: bool
+    observations: bool
+    own_rows: bool
+    weighted: bool
+    """Whether the rows have weights of their own."""
+
+    def __call__(self, columns: Columns) -> Floats:
+        table = np.full((len(columns.frame), 4), np.nan)
+        if self.own_rows and len(columns):
+            columns = self.encoder.response.occurring(columns, self.encoder.design.state)
+        if len(columns):
+            table[columns.frame_positions()] = self.complete_rows(columns)
+        return table
+
+    def complete_rows(self, columns: Columns) -> Floats:
+        width = _REPLICATES if self.observations else len(self.uncertainty.values)
+        parts, outside = [], 0
+        outcomes = self._outcomes(columns) if self.observations else None
+        for block in new_blocks(self.encoder, columns, width):
+            if outcomes is None:
+                part = self.uncertainty.summarise_rows(
+                    block.x, block.offset, self.level, self.means
+                )
+            else:
+                part = self._new_outcomes(block.x, block.offset, outcomes.take(block.positions))
+            centre = self.uncertainty.centre
+            if self.means and centre.family.walls:
+                eta = centre.predictor(block.x, block.offset)[:, 0]
+                beyond = np.isfinite(eta) & (centre.in_range(eta) != eta)
+                part[beyond], outside = np.nan, outside + int(beyond.sum())
+            parts.append(part)
+        table = np.concatenate(parts)
+        if outside:
+            warn(f"The mean of {outside} rows would lie outside the family's range, so is NaN.")
+        if unknown := int(np.isnan(table[:, 0]).sum()) - outside:
+            warn(
+                f"The prediction for {unknown} rows depends on a coefficient that the data do not "
+                "determine (see the fit's notes), so is NaN."
+            )
+        return table
+
+    def _outcomes(self, columns: Columns) -> Outcomes:
+        response, scope = self.encoder.response, self.encoder.scope(columns)
+        if response.family.has_trials:
+            return Outcomes(np.zeros(len(columns)), response.trials(scope))
+        return Outcomes(
+            np.zeros(len(columns)),
+            1.0,
+            response.argument("weights", scope) if self.weighted else 1.0,
+        )
+
+    def _new_outcomes(self, x: Matrix, offset: Tensor, rows: Outcomes) -> Floats:
+        uncertainty, family = self.uncertainty, self.uncertainty.centre.family
+        means = uncertainty.summarise_rows(x, offset, self.level, means=True)
+        if (
+            isinstance(uncertainty, Estimate)
+            and isinstance(family, DispersionFamily)
+            and family.is_linear_model
+        ):
+            errors = np.sqrt(means[:, 1] ** 2 + uncertainty.auxiliary / np.asarray(rows.weights))
+            margins = uncertainty.multiplier(self.level) * errors
+            return np.column_stack(
+                [means[:, 0], errors, means[:, 0] - margins, means[:, 0] + margins]
+            )
+        random = np.random.default_rng(0)
+        values = uncertainty.replicates(_REPLICATES, random, vary=True)
+        eta, known = values.predictor(x, offset), np.isfinite(means[:, 0]) & (rows.weights > 0)
+        known &= ~np.isnan(eta).any(axis=1)
+        table = np.full((len(x), 4), np.nan)
+        outcomes = family.sample(
+            rows.take(known).as_column(), values.in_range(eta[known]), values.auxiliary, random
+        )
+        table[known] = Draws(values).summarise(outcomes, self.level)
+        if family.discrete:
+            table[known, 2:] = np.round(table[known, 2:])
+        if isinstance(uncertainty, Estimate):
+            table[known, 0] = (means[:, 0] * rows.trials)[known]
+        return table
+
+
+def predict(
+    spec: Spec, uncertainty: Uncertainty, data: Any, level: float, means: bool, observations: bool
+) -> Any:
+    encoder = spec._prepared.encoder
+    predictor = Predictor(
+        encoder, uncertainty, level, means, observations, data is None, weighted=True
+    )
+    if data is None:
+        return spec._prepared.source.per_row(predictor, SUMMARY_COLUMNS)
+
+    nodes, arguments = predictor_nodes(encoder), encoder.response.arguments
+    source = as_source(data, columns_of(spec, nodes))
+    if observations and encoder.response.family.has_trials:
+        nodes += encoder.response.trial_nodes
+    elif observations and "weights" in arguments:
+        # As in R, a new row with no weight given has weight one.
+        predictor = replace(
+            predictor, weighted=set(column_names(arguments["weights"])) <= set(source.names)
+        )
+        nodes += [arguments["weights"]] * predictor.weighted
+    for name in columns_of(spec, nodes):
+        if name.startswith("(") and name[1:-1] in arguments:
+            raise SpecError(
+                f"{name[1:-1]} was given as an array, so new rows have no value for it. Make it a "
+                f"column of the data, give its name as {name[1:-1]}=, and fit again."
+            )
+        if name in CONSTANTS and name not in source.names:
+            raise DataError(f"The data have no column {name!r}, which the model uses.")
+    source = source.using(
+        [name for name in used_columns(nodes, source) if name in spec._prepared.source.used]
+    )
+    for note in reading_notes(source, nodes):
+        if note.casts_doubt:
+            warn(str(note))
+    return source.per_row(predictor, SUMMARY_COLUMNS)

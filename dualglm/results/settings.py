@@ -1,0 +1,156 @@
+"""The data columns behind a model, and chosen values for them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dualglm.arrays import Floats
+from dualglm.errors import SpecError, suggestion
+from dualglm.model.columns import Columns
+from dualglm.model.encoder import Encoder
+from dualglm.model.formula.evaluate import column_names
+from dualglm.model.formula.functions import FACTOR_MAKERS
+from dualglm.model.formula.values import Factor, Level, column_value, factor_of, label, sort_levels
+from dualglm.model.spec import Spec
+from dualglm.results.prediction import columns_of, predictor_nodes
+
+
+def counted(encoder: Encoder, columns: Columns) -> tuple[Columns, Floats]:
+    """The rows that count, and how many observations each stands for: frequency times trials."""
+    columns = encoder.response.occurring(columns, encoder.design.state)
+    rows = encoder.response.outcomes(encoder.scope(columns))
+    weights = np.broadcast_to(rows.frequencies * rows.trials * (rows.weights > 0), len(columns))
+    return (
+        (columns, weights) if weights.all() else (columns.take(weights > 0), weights[weights > 0])
+    )
+
+
+@dataclass(frozen=True)
+class Extent:
+    low: float
+    high: float
+    mean: float
+    sd: float
+
+
+@dataclass(frozen=True)
+class Inputs:
+    spec: Spec
+
+    @cached_property
+    def names(self) -> list[str]:
+        return columns_of(self.spec, predictor_nodes(self.spec._prepared.encoder))
+
+    @cached_property
+    def predictors(self) -> list[str]:
+        """The columns of the terms, without those that serve only in offsets."""
+        variables = self.spec._prepared.encoder.design.variables.values()
+        return columns_of(self.spec, [variable.node for variable in variables])
+
+    @cached_property
+    def categorical(self) -> set[str]:
+        """Columns that hold labels, or numbers that the formula treats as labels."""
+        found = set()
+        for variable in self.spec._prepared.encoder.design.variables.values():
+            node = variable.node
+            if variable.levels is not None and node.kind == "name":
+                found.add(node.value)
+            for call in (part for part in node.walk() if part.is_call(*FACTOR_MAKERS)):
+                found |= {argument.value for argument in call.arguments if argument.kind == "name"}
+        dtypes = self.spec._prepared.source.frame.dtypes
+        texts = {
+            name
+            for name in self.names
+            if dtypes[name].kind not in "fiumM" and dtypes[name] != object
+        }
+        return (found | texts) & set(self.names)
+
+    def resolve(self, name: Any, role: str) -> str:
+        """The column that a name such as "race" or "factor(race)" refers to."""
+        if name in self.names:
+            return name
+        for variable in self.spec._prepared.encoder.design.variables.values():
+            columns = set(column_names(variable.node)) & set(self.names)
+            if variable.node.label == name and variable.levels is not None and len(columns) == 1:
+                return columns.pop()
+        raise SpecError(
+            f"{role} names {name!r}, which is not a column that the model uses. {suggestion(name, self.names)}"
+        )
+
+    def numeric(self, name: Any, role: str) -> str:
+        column = self.resolve(name, role)
+        if column in self.categorical:
+            raise SpecError(
+                f"{role} needs a numeric column, but {column!r} is a factor. Use means() or pairwise()."
+            )
+        return column
+
+    def levels(self, name: str) -> list[Level]:
+        """The column's values among the rows of the fit, in the model's order."""
+        encoder = self.spec._prepared.encoder
+        variables = encoder.design.variables
+        own = [
+            v.levels for v in variables.values() if v.node.label == name and v.levels is not None
+        ]
+        if own:
+            return list(own[0])
+
+        def distinct(columns: Columns) -> list[Level]:
+            value = encoder.response.occurring(columns, encoder.design.state)[name]
+            factor = value if isinstance(value, Factor) else factor_of(value, name)
+            return [factor.levels[code] for code in np.unique(factor.codes)]
+
+        found = sort_levels(set(self.spec._prepared.source.sum(distinct)))
+        for variable in variables.values():
+            if set(column_names(variable.node)) == {name} and set(variable.labels) == set(
+                map(label, found)
+            ):
+                return sorted(found, key=lambda level: variable.labels.index(label(level)))
+        return found
+
+    def extent(self, name: str) -> Extent:
+        encoder = self.spec._prepared.encoder
+
+        def moments(columns: Columns) -> list[tuple[float, ...]]:
+            columns, weights = counted(encoder, columns)
+            if not len(columns):
+                return []
+            x = encoder.scope(columns).column(columns[name])
+            mean = np.average(x, weights=weights)
+            return [(x.min(), x.max(), weights.sum(), mean, weights @ (x - mean) ** 2)]
+
+        low, high, weights, means, squares = np.array(self.spec._prepared.source.sum(moments)).T
+        mean = np.average(means, weights=weights)
+        variance = (squares.sum() + weights @ (means - mean) ** 2) / weights.sum()
+        return Extent(float(low.min()), float(high.max()), float(mean), float(np.sqrt(variance)))
+
+    def fixed(self, at: Any) -> dict[str, Any]:
+        """The user's `at`, checked, with each value as its column holds it."""
+        if at is None:
+            return {}
+        if not isinstance(at, Mapping | pd.Series):
+            raise SpecError(
+                f"at must be a dict of values by column, such as {{'age': 40}}, not {at!r}."
+            )
+        settings = {}
+        for key, value in at.items():
+            name = self.resolve(key, "at")
+            if not pd.api.types.is_scalar(value) or pd.isna(value):
+                raise SpecError(f"at must give {name!r} a single value, not {value!r}.")
+            if name in self.categorical:
+                levels = {label(level): level for level in self.levels(name)}
+                if label(value) not in levels:
+                    raise SpecError(f"{name!r} has no level {value!r}. {suggestion(value, levels)}")
+                value = levels[label(value)]
+            elif not isinstance(value, Real):
+                value = column_value(pd.Series([value]), name)
+                if isinstance(value, Factor):
+                    raise SpecError(f"{name!r} is numeric, so at must give it a number.")
+                value = value[0]
+            settings[name] = value
+        return settings
