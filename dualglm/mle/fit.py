@@ -245,6 +245,11 @@ class MLEFit(Fit):
             self._totals["null_deviance"] = statistics.null_deviance(self.spec, self._problem, held)
         return self._totals["null_deviance"]
 
+    @property
+    def _fits_exactly(self) -> bool:
+        """Whether nothing but rounding is left from which to estimate a dispersion."""
+        return not self.df_resid or self.deviance <= 100 * self._optimum.point.noise
+
     @cached_property
     def _likelihood_point(self) -> Parameters:
         """The estimate, with any unknown dispersion at its maximum-likelihood value."""
@@ -380,13 +385,7 @@ class MLEFit(Fit):
         table = pd.concat([self.coef.rename("estimate"), self.se, self.interval(level)], axis=1)
         table["statistic"] = table["estimate"] / table["se"]
         table["p_value"] = self._uncertainty.p_values(table["statistic"].to_numpy())
-        if flag("exponentiate", exponentiate):
-            with np.errstate(over="ignore"):
-                table[["estimate", "lower", "upper"]] = np.exp(
-                    table[["estimate", "lower", "upper"]]
-                )
-            table["se"] *= table["estimate"]
-        return table
+        return self._as_ratios(table, ["se"]) if flag("exponentiate", exponentiate) else table
 
     def goodness_of_fit(self) -> pd.DataFrame:
         """The deviance and Pearson tests, with a `caution` wherever their p-values fail."""

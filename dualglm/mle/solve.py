@@ -275,7 +275,7 @@ class _Solver:
         if problem.held_auxiliary is not None:
             auxiliaries, least = [problem.held_auxiliary], -np.inf
         else:
-            spreads, least = _spreads_to_try(plain.problem, family, plain.point.coefficients)
+            spreads, least = spreads_to_try(plain.problem, family, plain.point.coefficients)
             auxiliaries = [float(kind.value(kind.power * np.log(spread))) for spread in spreads]
         best = plain if problem.joint else None
         for auxiliary in auxiliaries:
@@ -312,7 +312,7 @@ class _Solver:
         return best
 
 
-def _spreads_to_try(
+def spreads_to_try(
     plain: Problem, family: MixtureFamily, coefficients: Floats
 ) -> tuple[list[float], float]:
     """Starting spreads by the method of moments, and the log spread that is as good as none."""

@@ -61,6 +61,18 @@ def discrepancy(spec: Spec, point: Parameters) -> Discrepancy:
     )
 
 
+def weight_counts(spec: Spec) -> Any:
+    """The distinct weights, and how often each occurs."""
+    if not spec._prepared.census.weighted:
+        return np.array([[1.0], [spec._prepared.census.n_obs]])
+
+    def tally(block: Block) -> list[Any]:
+        weights, which = np.unique(block.full(block.outcomes.weights), return_inverse=True)
+        return [np.array([weights, np.bincount(which, block.full(block.outcomes.frequencies))])]
+
+    return np.hstack(spec._rows.sum(tally))
+
+
 def likelihood_dispersion(spec: Spec, deviance: float) -> float:
     """The dispersion that maximises the likelihood, given the deviance."""
     family, n_obs = spec._family, spec._prepared.census.n_obs
@@ -69,11 +81,7 @@ def likelihood_dispersion(spec: Spec, deviance: float) -> float:
         return deviance / n_obs
     from scipy.optimize import minimize_scalar
 
-    def tally(block: Block) -> list[Any]:
-        weights, which = np.unique(block.full(block.outcomes.weights), return_inverse=True)
-        return [np.array([weights, np.bincount(which, block.full(block.outcomes.frequencies))])]
-
-    weights, counts = np.hstack(spec._rows.sum(tally))
+    weights, counts = weight_counts(spec)
 
     def loss(shift: float) -> float:
         dispersion = deviance / n_obs * np.exp(shift)

@@ -78,6 +78,9 @@ class Ops:
         recurrence = (s + 7.5) * self.log(s + 8) - 8 - (s + 0.5) * self.log(s) - self.log(product)
         return series + self.where(small, recurrence, 0.0)
 
+    def gammaln(self, x: Tensor) -> Tensor:
+        return (x - 0.5) * self.log(x) - x + HALF_LOG_2PI + self.stirling_error(x)
+
     def log_rising(self, count: Tensor, size: Tensor) -> Tensor:
         """log[Γ(size + count) / (Γ(size) size^count)], without cancellation at a large size."""
         size = self.where(count > 0, size, 1.0)
@@ -86,6 +89,14 @@ class Ops:
 
 
 class _NumpyOps(Ops):
+    def gammaln(self, x: Tensor) -> Tensor:
+        return special.gammaln(x)
+
+    def times(self, count: Tensor, log_value: Tensor) -> Tensor:
+        with np.errstate(invalid="ignore"):
+            product = count * log_value
+            return super().times(count, log_value) if np.isnan(np.sum(product)) else product
+
     def log_ndtr(self, x: Tensor) -> Tensor:
         return special.log_ndtr(x)
 

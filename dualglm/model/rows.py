@@ -147,6 +147,11 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def single_threaded_blas() -> Any:
+    """A context for work that has threads of its own."""
+    return _blas().limit(limits=1)
+
+
 def threaded_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     """Spend the threads that BLAS was allowed on whole blocks, where they gain more."""
     threads = 1
@@ -158,7 +163,7 @@ def threaded_map(function: Callable[[Item], Result], items: Sequence[Item]) -> I
         return
     pool = ThreadPoolExecutor(threads)
     try:
-        with _blas().limit(limits=1):
+        with single_threaded_blas():
             yield from pool.map(lambda item: quietly(function, item), items)
     finally:
         pool.shutdown(cancel_futures=True)

@@ -89,6 +89,15 @@ class Fit(Presentable):
     def _by_term(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, self._terms.copy(), name=name, copy=True)
 
+    @staticmethod
+    def _as_ratios(table: pd.DataFrame, errors: list[str]) -> pd.DataFrame:
+        """A summary exponentiated, with its errors by the delta method."""
+        with np.errstate(over="ignore"):
+            ratios = table.assign(
+                **{name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
+            )
+        return ratios.assign(**{name: table[name] * ratios["estimate"] for name in errors})
+
     def _noted(self, code: str) -> set[str]:
         """The parameters that notes of this code name."""
         return {term for note in self.notes if note.code == code for term in note.terms}

@@ -37,7 +37,7 @@ class Auxiliary:
     def value(self, free: Tensor, ops: Ops = NUMPY) -> Tensor:
         return 1 / (1 + ops.exp(-free)) if self.is_fraction else ops.exp(free)
 
-    def value_slope(self, value: float) -> float:
+    def value_slope(self, value: Tensor) -> Tensor:
         return value * (1 - value) if self.is_fraction else value
 
 
@@ -105,7 +105,7 @@ class Family(ABC):
         """Each row's log-likelihood, less the terms free of parameters."""
 
     @abstractmethod
-    def log_constant(self, rows: Outcomes) -> Tensor:
+    def log_constant(self, rows: Outcomes, ops: Ops) -> Tensor:
         """The terms that `log_kernel` leaves out."""
 
     @abstractmethod
@@ -144,10 +144,12 @@ class Family(ABC):
         """All of a weighted row's log-likelihood that depends on parameters."""
         return rows.weights * self.log_kernel(rows, eta, auxiliary, ops)
 
-    def log_likelihood(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> Floats:
+    def log_likelihood(
+        self, rows: Outcomes, eta: Tensor, auxiliary: Tensor, ops: Ops = NUMPY
+    ) -> Tensor:
         """A weighted row's log-likelihood, with its constants."""
-        return self.log_density(rows, eta, auxiliary, NUMPY) + rows.weights * self.log_constant(
-            rows
+        return self.log_density(rows, eta, auxiliary, ops) + rows.weights * self.log_constant(
+            rows, ops
         )
 
     def saturated_kernel(self, rows: Outcomes, auxiliary: Tensor) -> Tensor:
@@ -255,8 +257,10 @@ class DispersionFamily(Family):
         kernel = self.log_kernel(rows, eta, auxiliary, ops)
         return precision * kernel + self.log_normaliser(precision, ops)
 
-    def log_likelihood(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> Floats:
-        return self.log_density(rows, eta, auxiliary, NUMPY) + self.log_constant(rows)
+    def log_likelihood(
+        self, rows: Outcomes, eta: Tensor, auxiliary: Tensor, ops: Ops = NUMPY
+    ) -> Tensor:
+        return self.log_density(rows, eta, auxiliary, ops) + self.log_constant(rows, ops)
 
     def saturated_kernel(self, rows: Outcomes, auxiliary: Tensor) -> Tensor:
         return 0.0

@@ -41,10 +41,9 @@ class Binomial(Family):
         log_success, log_failure = self.link.log_chances(eta, ops)
         return ops.times(rows.y, log_success) + ops.times(rows.trials - rows.y, log_failure)
 
-    def log_constant(self, rows: Outcomes) -> Tensor:
-        if np.all(rows.trials == 1):
-            return 0.0
-        return -np.log1p(rows.trials) - special.betaln(rows.y + 1, rows.trials - rows.y + 1)
+    def log_constant(self, rows: Outcomes, ops: Ops) -> Tensor:
+        ways = ops.gammaln(rows.trials + 1) - ops.gammaln(rows.y + 1)
+        return ways - ops.gammaln(rows.trials - rows.y + 1)
 
     def saturated_kernel(self, rows: Outcomes, auxiliary: Tensor) -> Tensor:
         failures = rows.trials - rows.y

@@ -24,7 +24,7 @@ class Gaussian(DispersionFamily):
     def log_kernel(self, rows: Outcomes, eta: Tensor, auxiliary: Tensor, ops: Ops) -> Tensor:
         return -((rows.y - self.link.mean(eta, ops)) ** 2) / 2
 
-    def log_constant(self, rows: Outcomes) -> Tensor:
+    def log_constant(self, rows: Outcomes, ops: Ops) -> Tensor:
         return -HALF_LOG_2PI
 
     def score_and_information(
@@ -120,8 +120,8 @@ class Gamma(_GammaShaped, DispersionFamily):
     def log_normaliser(self, precision: Tensor, ops: Ops) -> Tensor:
         return ops.log(precision) / 2 - ops.stirling_error(precision)
 
-    def log_constant(self, rows: Outcomes) -> Tensor:
-        return -np.log(rows.y) - HALF_LOG_2PI
+    def log_constant(self, rows: Outcomes, ops: Ops) -> Tensor:
+        return -ops.log(rows.y) - HALF_LOG_2PI
 
 
 class Exponential(_GammaShaped):
@@ -132,8 +132,8 @@ class Exponential(_GammaShaped):
     takes_effects = True
     alternatives = ("gamma",)
 
-    def log_constant(self, rows: Outcomes) -> Tensor:
-        return -np.log(rows.y) - 1
+    def log_constant(self, rows: Outcomes, ops: Ops) -> Tensor:
+        return -ops.log(rows.y) - 1
 
     def excess_kurtosis(self, rows: Outcomes, eta: Floats) -> Tensor:
         return 6.0
@@ -149,8 +149,8 @@ class InverseGaussian(_Positive, DispersionFamily):
     def log_kernel(self, rows: Outcomes, eta: Tensor, auxiliary: Tensor, ops: Ops) -> Tensor:
         return -(ops.expm1(self._log_ratio(rows, eta, ops)) ** 2) / (2 * rows.y)
 
-    def log_constant(self, rows: Outcomes) -> Tensor:
-        return -1.5 * np.log(rows.y) - HALF_LOG_2PI
+    def log_constant(self, rows: Outcomes, ops: Ops) -> Tensor:
+        return -1.5 * ops.log(rows.y) - HALF_LOG_2PI
 
     def log_mean_derivatives(
         self, rows: Outcomes, eta: Floats, auxiliary: Tensor

@@ -30,8 +30,8 @@ def _poisson_draws(rate: Floats, random: np.random.Generator) -> Floats:
 class _Counts(LogMeanFamily):
     discrete = True
 
-    def log_constant(self, rows: Outcomes) -> Tensor:
-        return -special.gammaln(rows.y + 1)
+    def log_constant(self, rows: Outcomes, ops: Ops) -> Tensor:
+        return -ops.gammaln(rows.y + 1)
 
     def saturated_kernel(self, rows: Outcomes, auxiliary: Tensor) -> Tensor:
         return type(self)(Identity()).log_kernel(rows, rows.y, auxiliary, NUMPY)

@@ -130,8 +130,8 @@ class ObservationEffects(MixtureFamily):
         below, above = np.where(noise < min(auxiliary / 2, 0.3), tight, loose)
         return below, above
 
-    def log_constant(self, rows: Outcomes) -> Tensor:
-        return self.base.log_constant(rows)
+    def log_constant(self, rows: Outcomes, ops: Ops) -> Tensor:
+        return self.base.log_constant(rows, ops)
 
     def saturated_kernel(self, rows: Outcomes, auxiliary: Tensor) -> Tensor:
         return self.base.saturated_kernel(rows, None)

@@ -1,0 +1,162 @@
+"""The graph and its gradient as a C function, which nutpie calls without Python's lock.
+
+Numba caches it on disk under a key made from the graph's source, so that a later process needs
+neither PyTensor nor a compiler.
+"""
+
+import hashlib
+import threading
+import types
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba import carray
+from numba.extending import intrinsic
+
+from dualglm.mcmc.graph import Inputs, Structure
+from dualglm.model.families import ObservationEffects
+from dualglm.model.ops import Ops
+
+_INTEGER, _DOUBLES = numba.types.uint64, numba.types.CPointer(numba.types.float64)
+_DENSITY_SIGNATURE = numba.types.int64(_INTEGER, _DOUBLES, _DOUBLES, _DOUBLES, numba.types.voidptr)
+_KEEP_SIGNATURE = numba.types.int64(_INTEGER, _INTEGER, _DOUBLES, _DOUBLES, numba.types.voidptr)
+_COUNT = len(Inputs._fields)
+_LOCK = threading.Lock()
+_graph: Any = None
+"""Each copy of `_density` has its own globals, in which this is PyTensor's compiled function."""
+
+
+def address_table(inputs: Inputs) -> Any:
+    """Each input's address and shape. It is valid only while the inputs live."""
+    return np.array([[part.ctypes.data, *part.shape, 0][:3] for part in inputs], np.int64)
+
+
+@intrinsic
+def _pointer(context: Any, address: Any) -> Any:
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], target.get_value_type(_DOUBLES))
+
+    return _DOUBLES(numba.types.int64), generate
+
+
+@numba.njit
+def _matrix(table: Any, index: int) -> Any:
+    return carray(_pointer(table[index, 0]), (table[index, 1], table[index, 2]))
+
+
+@numba.njit
+def _vector(table: Any, index: int) -> Any:
+    return carray(_pointer(table[index, 0]), (table[index, 1],))
+
+
+def _density(size: Any, position: Any, gradient: Any, value: Any, addresses: Any) -> int:
+    """nutpie's convention: zero for success, and a positive code for a point to reject."""
+    t = carray(addresses, (_COUNT, 3), np.int64)
+    density, slopes = _graph(
+        carray(position, (np.int64(size),)), _matrix(t, 0), _matrix(t, 1), _vector(t, 2),
+        _vector(t, 3), _vector(t, 4), _vector(t, 5), _vector(t, 6), _vector(t, 7), _vector(t, 8),
+        _vector(t, 9), _vector(t, 10), _vector(t, 11), _vector(t, 12),
+    )  # fmt: skip
+    total = value[0] = density.item()
+    for index in range(len(slopes)):
+        gradient[index] = slopes[index]
+        total += slopes[index]
+    return 0 if np.isfinite(total) else 3
+
+
+def _keep(size: Any, kept: Any, position: Any, out: Any, addresses: Any) -> int:
+    """Store only the leading coordinates: the effects can be recovered without their draws."""
+    for index in range(kept):
+        out[index] = position[index]
+    return 0
+
+
+def symbolic_inputs() -> tuple[Any, Inputs]:
+    import pytensor.tensor as pt
+
+    parts = (
+        (pt.dmatrix if index < 2 else pt.dvector)(name) for index, name in enumerate(Inputs._fields)
+    )
+    return pt.dvector("position"), Inputs(*parts)
+
+
+def _compile_graph(structure: Structure) -> Any:
+    from dualglm.mcmc.libraries import import_quietly
+
+    pytensor, pt = import_quietly("pytensor"), import_quietly("pytensor.tensor")
+    position, inputs = symbolic_inputs()
+    density = structure.log_density(position, inputs, Ops(pt))
+    # The formulas are stable as written, and a rewrite into a SciPy function could not be cached.
+    mode = pytensor.compile.get_mode("NUMBA").excluding("stabilize")
+    with pytensor.config.change_flags(numba__fastmath=False):
+        function = pytensor.function(
+            [position, *inputs],
+            [density, pt.grad(density, position)],
+            mode=mode,
+            on_unused_input="ignore",
+        )
+    return function.vm.jit_fn
+
+
+class _Globals(dict[str, Any]):
+    """Builds the graph only if Numba looks for it, which it does not when the cache serves."""
+
+    structure: Structure
+
+    def __missing__(self, name: str) -> Any:
+        if name != "_graph":
+            raise KeyError(name)
+        self[name] = _compile_graph(self.structure)
+        return self[name]
+
+
+@cache
+def _source_digest() -> bytes:
+    package = Path(__file__).parent.parent
+    files = [
+        *package.glob("model/families/*.py"),
+        package / "model/ops.py",
+        package / "model/links.py",
+        package / "model/outcomes.py",
+    ]
+    files += [
+        package / "mcmc" / f"{name}.py" for name in ("compiled", "geometry", "graph", "prior")
+    ]
+    versions = metadata.version("pytensor") + metadata.version("scipy")
+    return hashlib.sha256(
+        b"".join(file.read_bytes() for file in sorted(files)) + versions.encode()
+    ).digest()
+
+
+def _cached(signature: Any, function: Any, on_disk: bool = True) -> Any:
+    try:
+        return numba.cfunc(signature, cache=on_disk)(function)
+    except RuntimeError as error:
+        if "cannot cache" not in str(error):  # There is no folder that may be written to.
+            raise
+        return numba.cfunc(signature)(function)
+
+
+@cache
+def compiled_density(structure: Structure) -> Any:
+    family = structure.family
+    parts = (family.base if isinstance(family, ObservationEffects) else family, family.link)
+    # The source of a user's own family or link may change unseen, so is never cached on disk.
+    built_in = all(type(part).__module__.startswith("dualglm.") for part in parts)
+    names = _Globals({name: value for name, value in globals().items() if name != "_graph"})
+    names.structure = structure
+    function = types.FunctionType(_density.__code__, names)
+    function.__qualname__ = (
+        "density_" + hashlib.sha256(_source_digest() + repr(structure).encode()).hexdigest()[:24]
+    )
+    with _LOCK:
+        return _cached(_DENSITY_SIGNATURE, function, built_in)
+
+
+@cache
+def compiled_keep() -> Any:
+    return _cached(_KEEP_SIGNATURE, _keep)

@@ -1,0 +1,85 @@
+"""A posterior's readable summary."""
+
+from typing import Any
+
+from dualglm.report import numbers
+from dualglm.report.document import Block, Document, Equations, Figure, Heading, Paragraph, Table
+from dualglm.report.notation import as_unicode
+from dualglm.results import description as shared
+
+_SAMPLERS = {
+    "nutpie": "the No-U-Turn sampler (nutpie)",
+    "pymc": "the No-U-Turn sampler (PyMC)",
+    "independence": "an independence Metropolis–Hastings sampler",
+}
+
+
+def how_sampled(fit: Any) -> str:
+    """Sentences for a methods section."""
+    options, diagnostics = fit._options, fit._diagnostics
+    what = "The posterior"
+    if fit.spec._is_quasi:
+        what = f"The quasi-posterior (the quasi-likelihood over a dispersion of {fit._record.temperature:.4g})"
+    thinned = f", thinned by {options.thin}" * (options.thin > 1)
+    diverged = f"; there were {fit.divergences:,} divergences" * (options.sampler != "independence")
+    return (
+        f"{what} was sampled by {_SAMPLERS[options.sampler]}: {options.chains} chains of {options.draws:,} "
+        f"draws{thinned}, after {options.tune:,} of warm-up, with seed {options.seed}. The largest R-hat was "
+        f"{diagnostics.worst_r_hat:.3f} and the smallest bulk effective sample size {diagnostics.least_ess:,.0f}{diverged}."
+    )
+
+
+def priors(fit: Any) -> Equations:
+    return Equations([(notation, remark) for notation, remark in fit._record.priors])
+
+
+def sampling_data(fit: Any) -> dict[str, Any]:
+    stated = [f"{as_unicode(notation)} {remark}" for notation, remark in fit._record.priors]
+    settings = {
+        name: getattr(fit._options, name)
+        for name in ("sampler", "chains", "draws", "tune", "thin", "seed")
+    }
+    return {
+        **settings,
+        "divergences": fit.divergences,
+        "priors": stated,
+        "versions": fit._record.versions,
+    }
+
+
+def describe(fit: Any) -> Document:
+    table = fit._parameter_table(0.95).rename(columns={"mean": "estimate"})
+    rows = [
+        [
+            *shared.estimate_cells(name, row),
+            numbers.significant(row.mcse, 2),
+            numbers.fixed(row.ess_bulk, 0),
+            numbers.fixed(row.r_hat, 3),
+        ]
+        for name, row in table.iterrows()
+    ]
+    blocks: list[Block] = [
+        Paragraph(shared.overview(fit.spec)),
+        *shared.note_findings(fit.notes),
+        Table(
+            ["", "mean", "sd", "lower", "upper", "mcse", "ESS", "R-hat"],
+            rows,
+            f"Limits are 95%, with equal tails. {how_sampled(fit)}",
+        ),
+        Heading("Priors"),
+        priors(fit),
+    ]
+    appendix: list[Block] = [
+        Figure("The posterior of each parameter.", lambda figure: fit._draw(figure, "densities")),
+        Heading("Model"),
+        shared.equations(fit.spec),
+        Paragraph(shared.versions(fit._record.versions)),
+    ]
+    title = "Quasi-posterior" if fit.spec._is_quasi else "Posterior"
+    return Document(
+        f"{title}: {fit.spec.formula}",
+        blocks,
+        fit.summary(),
+        {**shared.fit_data(fit), **sampling_data(fit)},
+        appendix,
+    )

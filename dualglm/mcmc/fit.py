@@ -1,0 +1,454 @@
+"""The posterior."""
+
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dualglm.arrays import Floats
+from dualglm.errors import Note, SpecError, choose, flag, fraction, warn, whole_number
+from dualglm.mcmc import criteria, sampling, sensitivity
+from dualglm.mcmc.description import describe
+from dualglm.mcmc.export import to_arviz
+from dualglm.mcmc.libraries import array_statistics, arviz_figure
+from dualglm.mcmc.posterior import CELLS_IN_CACHE, Posterior, kernel_totals, log_densities
+from dualglm.mcmc.run import Diagnostics, Options
+from dualglm.mle.fit import MLEFit, fit_mle
+from dualglm.mle.statistics import log_likelihood
+from dualglm.model.families import DispersionFamily
+from dualglm.model.ops import NUMPY
+from dualglm.model.rows import Block
+from dualglm.model.spec import Spec
+from dualglm.report import plots
+from dualglm.report.document import Document
+from dualglm.results.description import library_versions
+from dualglm.results.effects import effect_summaries
+from dualglm.results.figures import MOST_PANELS
+from dualglm.results.fit import Fit, generator
+from dualglm.results.residuals import has_distribution, per_row, require_distribution
+from dualglm.results.uncertainty import SUMMARY_COLUMNS, Draws, Parameters
+
+_CELLS_IN_IDATA = 10_000_000
+_LIBRARIES = {"nutpie": ("pytensor", "nutpie"), "pymc": ("pymc",), "independence": ()}
+
+
+def fit_mcmc(spec: Spec, mle: MLEFit | None = None, **given: Any) -> "MCMCFit":
+    """`mle` is the spec's own plain maximum-likelihood fit, if it is already at hand."""
+    options = Options.of(spec._rows.in_memory, **given)
+    sampling.check_size(spec, options)
+    posterior = Posterior.of(spec, mle)
+    sensitivity.refuse_improper(posterior)
+    result = sampling.sample(posterior, options)
+    run, prior = result.run, posterior.prior
+    values = posterior.parameters(run.coefficients, run.free)
+    notes = (
+        *spec._prepared.notes,
+        *(note for note in posterior.mle.notes if note.code == "overdispersion"),
+        *_separation_notes(posterior),
+        *sensitivity.prior_sensitivity(posterior),
+        *sampling.sampling_notes(result, sampling.named_draws(spec, values)[0]),
+    )
+    log_priors = prior.coefficients.log_density(run.coefficients)
+    if prior.auxiliary is not None and spec._sampled_auxiliary is not None:
+        # On the auxiliary's own scale: a Jacobian is no part of what the prior says.
+        log_priors += prior.auxiliary.log_density(run.free) - np.log(
+            spec._sampled_auxiliary.value_slope(values.auxiliary)
+        )
+    record = Record(
+        posterior.mode.point.coefficients,
+        log_likelihood(spec, posterior.mode_parameters) if not spec._is_quasi else np.nan,
+        posterior.temperature,
+        prior.statements,
+        library_versions("arviz-stats", *_LIBRARIES[options.sampler]),
+    )
+    fit = MCMCFit(spec, Draws(values), notes, result.options, run.statistics, log_priors, record)
+    vars(fit).update(
+        {"_diagnostics": result.diagnostics},
+        **({} if run.kernels is None else {"_kernels": run.kernels}),
+    )
+    return fit
+
+
+def _separation_notes(posterior: Posterior) -> list[Note]:
+    """Worth raising only while the prior on the separated coefficients is still a default."""
+    spec, separated = posterior.spec, posterior.mle._noted("separation")
+    priors = dict(zip(spec.coefficient_names, spec._priors.coefficients, strict=True))
+    terms = tuple(name for name in priors if name in separated)
+    if not terms or not all(priors[name] in ("vague", "bugs") for name in terms):
+        return []
+    return [
+        Note(
+            "separation",
+            "The data are separated: only the prior keeps these coefficients finite.",
+            terms,
+        )
+    ]
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a report needs of how the posterior was set up."""
+
+    mode: Floats
+    mode_loglik: float
+    temperature: float
+    priors: list[tuple[str, str]]
+    versions: dict[str, str]
+
+
+class MCMCFit(Fit):
+    """Draws from the posterior, made by `dg.fit(spec, method="mcmc")`."""
+
+    method = "mcmc"
+    _engine = "posterior"
+    _plots = (*Fit._plots, "densities", "deviance", "trace", "rank")
+    _uncertainty: Draws
+
+    def __init__(
+        self,
+        spec: Spec,
+        draws: Draws,
+        notes: tuple[Note, ...],
+        options: Options,
+        statistics: dict[str, Floats],
+        log_priors: Floats,
+        record: Record,
+    ) -> None:
+        super().__init__(spec, draws, notes)
+        self._options, self._statistics, self._log_priors, self._record = (
+            options,
+            statistics,
+            log_priors,
+            record,
+        )
+        self._names, self._draws = sampling.named_draws(spec, draws.values)
+        self._loos: dict[int | None, criteria.Loo] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("model", "idata")}
+
+    @cached_property
+    def _diagnostics(self) -> Diagnostics:
+        return Diagnostics(self._draws.reshape(len(self._draws), self._options.chains, -1))
+
+    @property
+    def _coefficient_draws(self) -> Floats:
+        return self._draws[: len(self._terms)]
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A column for each coefficient and auxiliary parameter, indexed by chain and draw."""
+        index = pd.MultiIndex.from_product(
+            [range(self._options.chains), range(self._options.draws)], names=["chain", "draw"]
+        )
+        return pd.DataFrame(self._draws.T, index, self._names, copy=True)
+
+    @property
+    def coef(self) -> pd.Series:
+        """The posterior means."""
+        return self._by_term(self._coefficient_draws.mean(axis=1), "coef")
+
+    @property
+    def se(self) -> pd.Series:
+        """The posterior standard deviations."""
+        return self._by_term(self._coefficient_draws.std(axis=1, ddof=1), "se")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The posterior covariance."""
+        return pd.DataFrame(
+            np.atleast_2d(np.cov(self._coefficient_draws)), self._terms, self._terms
+        )
+
+    @property
+    def auxiliary(self) -> pd.Series:
+        """Posterior medians; for a quasi-posterior, the dispersion that it was given."""
+        values = dict(
+            zip(
+                self._names[len(self._terms) :],
+                np.median(self._draws[len(self._terms) :], axis=1),
+                strict=True,
+            )
+        )
+        if self.spec._is_quasi and self.spec._known_dispersion is None:
+            values["dispersion"] = self._record.temperature
+        return pd.Series(values, dtype=float, name="auxiliary")
+
+    @property
+    def _dispersion(self) -> float:
+        scaled = isinstance(self.spec._family, DispersionFamily)
+        return self._uncertainty.auxiliary or 1.0 if scaled else self._record.temperature
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """R-hat, effective sample sizes and the Monte Carlo error of the mean, by parameter."""
+        columns = {
+            name: getattr(self._diagnostics, name)
+            for name in ("r_hat", "ess_bulk", "ess_tail", "mcse")
+        }
+        return pd.DataFrame(columns, pd.Index(self._names, name="term"))
+
+    @property
+    def divergences(self) -> int:
+        return int(self._statistics["diverging"].sum())
+
+    @property
+    def seed(self) -> int:
+        """The seed that reproduces these draws, whether or not it was given."""
+        return self._options.seed
+
+    def interval(self, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
+        """Credible intervals, "equal_tail" or "hdi"."""
+        draws = self._coefficient_draws
+        ends = self._uncertainty.summarise(draws, fraction("level", level))[:, 2:]
+        if choose("kind", kind or "equal_tail", ("equal_tail", "hdi")) == "hdi":
+            known = ~np.isnan(draws[:, 0])
+            ends[known] = array_statistics().hdi(draws[known], level, axis=-1)
+        return pd.DataFrame(ends, self._terms, ["lower", "upper"])
+
+    def _parameter_table(self, level: float, exponentiate: bool = False) -> pd.DataFrame:
+        """Coefficients and auxiliaries; only the former are ever exponentiated."""
+        draws, diagnostics = self._draws.copy(), self._diagnostics
+        with np.errstate(over="ignore", invalid="ignore"):
+            if exponentiate:
+                draws[: len(self._terms)] = np.exp(self._coefficient_draws)
+            table = pd.DataFrame(
+                self._uncertainty.summarise(draws, fraction("level", level)),
+                pd.Index(self._names, name="term"),
+                ["median", "se", "lower", "upper"],
+            )
+            table.insert(0, "mean", draws.mean(axis=1))
+        mcse = (
+            Diagnostics(draws.reshape(diagnostics.draws.shape)).mcse
+            if exponentiate
+            else diagnostics.mcse
+        )
+        return table.assign(mcse=mcse, ess_bulk=diagnostics.ess_bulk, r_hat=diagnostics.r_hat)
+
+    def summary(self, exponentiate: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Means, sds, equal-tail limits and diagnostics. `exponentiate` gives exp(mean), as a ratio."""
+        table = (
+            self._parameter_table(level)
+            .iloc[: len(self._terms)]
+            .drop(columns="median")
+            .rename(columns={"mean": "estimate"})
+        )
+        return (
+            self._as_ratios(table, ["se", "mcse"]) if flag("exponentiate", exponentiate) else table
+        )
+
+    def probability(self, statement: Any) -> float:
+        """The posterior probability of a condition, such as "tnf > 0" or a function of the coefficients."""
+        _, values = self._expression(statement).labelled(self._uncertainty.values)
+        if len(values) != 1 or not np.isin(values, (0, 1)).all():
+            raise SpecError(
+                f"{statement!r} is not true or false in every draw. Write a condition on estimated parameters, such as 'x > 0'."
+            )
+        return float(values.mean())
+
+    @cached_property
+    def _kernels(self) -> Floats:
+        return kernel_totals(self.spec, self._uncertainty.values)
+
+    @cached_property
+    def _deviances(self) -> Floats:
+        values = self._uncertainty.values
+        if isinstance(values.family, DispersionFamily):
+            return -2 * self._kernels
+
+        def saturated(block: Block) -> Any:
+            pieces = block.pieces(len(values) if values.family.auxiliary else 1, 8 * CELLS_IN_CACHE)
+            parts = (piece.outcomes.as_column() for piece in pieces)
+            return sum(
+                np.sum(rows.mass * values.family.saturated_kernel(rows, values.auxiliary), axis=0)
+                for rows in parts
+            )
+
+        return 2 * (self.spec._rows.sum(saturated) - self._kernels)
+
+    @cached_property
+    def _log_likelihoods(self) -> Floats:
+        spec, family = self.spec, self.spec._family
+        if spec._is_quasi:
+            return np.full(len(self._kernels), np.nan)
+        scaled = isinstance(family, DispersionFamily)
+        constant = spec._rows.sum(
+            lambda b: b.outcomes.total(
+                family.log_constant(b.outcomes, NUMPY) * (1.0 if scaled else b.outcomes.weights)
+            )
+        )
+        return log_densities(spec, self._uncertainty.values, self._kernels) + constant
+
+    @property
+    def deviance_draws(self) -> pd.Series:
+        """The deviance at each draw, on the same scale as the MLE's."""
+        return pd.Series(self._deviances, self.draws.index, name="deviance", copy=True)
+
+    @property
+    def p_dic(self) -> float:
+        """The effective number of parameters (Spiegelhalter and others 2002), plugging in the mode."""
+        return float(2 * (self._record.mode_loglik - self._log_likelihoods.mean()))
+
+    @property
+    def dic(self) -> float:
+        """On the scale of AIC; NaN for a quasi-posterior."""
+        return float(self.p_dic - 2 * self._log_likelihoods.mean())
+
+    def _loo(self, max_rows: int | None) -> criteria.Loo:
+        max_rows = (
+            None if max_rows is None or max_rows >= self.spec._prepared.census.rows else max_rows
+        )
+        if max_rows not in self._loos:
+            self._loos[max_rows] = criteria.leave_one_out(self.spec, self._uncertainty, max_rows)
+        return self._loos[max_rows]
+
+    def loo(self, max_rows: int | None = None) -> criteria.Loo:
+        """PSIS-LOO, with any observation effects integrated out. `max_rows` estimates it from a subsample."""
+        require_distribution(self.spec, "LOO")
+        if self._options.chains * self._options.draws < 50:
+            raise SpecError("LOO needs at least 50 draws to smooth their weights. Raise draws.")
+        result = self._loo(None if max_rows is None else whole_number("max_rows", max_rows, 10))
+        if result.unreliable_rows:
+            warn(
+                f"LOO is unreliable for {result.unreliable_rows} rows, whose Pareto k is above {criteria.WORST_PARETO_K}: the fit depends heavily on each. Look at those rows, or allow for more variance."
+            )
+        return replace(result, pareto_k=result.pareto_k.copy(), pointwise=result.pointwise.copy())
+
+    def predictive_check(
+        self, n: int = 1000, *, seed: Any = 0, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The dispersion, zeros and maximum of the data beside those of `n` replicates."""
+        require_distribution(self.spec, "a predictive check")
+        return criteria.predictive_check(
+            self.spec,
+            self._uncertainty,
+            whole_number("n", n, 2),
+            generator(seed),
+            fraction("level", level),
+        )
+
+    def sensitivity(self) -> pd.DataFrame:
+        """Power-scaling sensitivity of each parameter to the prior and to the likelihood."""
+        likelihood = (
+            log_densities(self.spec, self._uncertainty.values, self._kernels)
+            / self._record.temperature
+        )
+        parts = {"prior": self._log_priors, "likelihood": likelihood}
+        table = pd.DataFrame(
+            {name: sensitivity.power_scaling(self._draws, logs) for name, logs in parts.items()},
+            pd.Index(self._names, name="term"),
+        )
+        moved = table > sensitivity.POWER_THRESHOLD
+        return table.assign(
+            diagnosis=np.select(
+                [moved.all(axis=1), moved["prior"]],
+                ["prior-data conflict", "strong prior, weak likelihood"],
+                "",
+            )
+        )
+
+    @property
+    def _effect_values(self) -> Parameters:
+        return self._uncertainty.values
+
+    @property
+    def observation_effects(self) -> pd.DataFrame | None:
+        """Each row's effect: its posterior mean, sd and 95% limits. None if the model has none."""
+        if not self.spec.observation_effects:
+            return None
+        values = self._uncertainty.values
+        return per_row(
+            self.spec, lambda block: effect_summaries(block, values, 0.95), list(SUMMARY_COLUMNS)
+        )
+
+    @cached_property
+    def model(self) -> Any:
+        """The same posterior as an ordinary PyMC model."""
+        from dualglm.mcmc.public_model import build_model
+
+        return build_model(self.spec)
+
+    @cached_property
+    def idata(self) -> Any:
+        """For ArviZ. It has the pointwise log-likelihood if that is small; see `to_idata`."""
+        small = self.spec._rows.in_memory and self._draws.shape[1] * self.n_obs <= _CELLS_IN_IDATA
+        return self.to_idata(log_likelihood=small and has_distribution(self.spec))
+
+    def to_idata(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
+        """ArviZ's container, with the draws × rows groups that are asked for."""
+        return to_arviz(self, log_likelihood, posterior_predictive)
+
+    def plot(self, kind: str = "diagnostics", *, of: str | None = None, at: Any = None) -> Any:
+        """A matplotlib figure. `of` and `at` choose the column and the fixed values of a "curve"."""
+        if kind not in ("trace", "rank"):
+            return super().plot(kind, of=of, at=at)
+        return arviz_figure(
+            kind,
+            {
+                plots.literal(self._names[i], 60).replace("/", "∕"): self._diagnostics.draws[i]
+                for i in self._shown
+            },
+        )
+
+    @property
+    def _shown(self) -> list[int]:
+        """The parameters that a plot has room for."""
+        known = np.flatnonzero(~np.isnan(self._draws[:, 0])).tolist()
+        return known if len(known) <= MOST_PANELS else [*known[: MOST_PANELS - 1], known[-1]]
+
+    def _draw(self, figure: Any, kind: str, of: str | None = None, at: Any = None) -> None:
+        if kind == "densities":
+            plots.densities(
+                figure,
+                [plots.Density(self._names[index], self._draws[index]) for index in self._shown],
+            )
+        elif kind == "deviance":
+            self._draw_deviance(figure, None)
+        else:
+            super()._draw(figure, kind, of, at)
+
+    def _draw_deviance(self, figure: Any, mle: MLEFit | None) -> None:
+        """Where the deviance's zero moves with an auxiliary, only −2 log-likelihood has a minimum."""
+        mle = mle or fit_mle(self.spec)
+        if self.spec._sampled_auxiliary is None:
+            plots.deviance(plots.single(figure), self._deviances, mle.deviance, "deviance")
+        else:
+            plots.deviance(
+                plots.single(figure),
+                -2 * self._log_likelihoods,
+                -2 * mle.loglik,
+                "−2 log-likelihood",
+            )
+
+    def _document(self) -> Document:
+        return describe(self)
+
+    def _pack(self) -> dict[str, Any]:
+        values = self._uncertainty.values
+        return {
+            "coefficients": values.coefficients,
+            "auxiliary": values.auxiliary,
+            "options": asdict(self._options),
+            "statistics": self._statistics,
+            "log_priors": self._log_priors,
+            "record": asdict(self._record),
+            "kernels": vars(self).get("_kernels"),
+        }
+
+    @classmethod
+    def _unpack(cls, spec: Spec, notes: tuple[Note, ...], saved: dict[str, Any]) -> "MCMCFit":
+        draws = Draws(Parameters(spec._family, saved["coefficients"], saved["auxiliary"]))
+        fit = cls(
+            spec,
+            draws,
+            notes,
+            Options(**saved["options"]),
+            saved["statistics"],
+            saved["log_priors"],
+            Record(**saved["record"]),
+        )
+        if saved["kernels"] is not None:
+            vars(fit)["_kernels"] = saved["kernels"]
+        return fit
