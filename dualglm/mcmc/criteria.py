@@ -30,6 +30,8 @@ class Loo:
     pareto_k: pd.Series
     pointwise: pd.Series
     """Each row's elpd, for one occurrence of it."""
+    frequencies: Floats
+    """Of the rows that have a pointwise value."""
     subsample_se: float = 0.0
     """The further error from using only some of the rows."""
 
@@ -92,7 +94,6 @@ def leave_one_out(spec: Spec, draws: Draws, max_rows: int | None) -> Loo:
         gaps = scale * counts * (elpd - plugged)
         total = log_likelihood(spec, draws.centre) + gaps.sum()
         subsample_se = float(np.sqrt(len(gaps) * gaps.var() * (1 - 1 / stride)))
-    variance = counts @ (elpd - np.average(elpd, weights=counts)) ** 2 / max(counts.sum() - 1, 1)
 
     def by_row(values: Floats, name: str) -> pd.Series:
         if not isinstance(source, InMemory):
@@ -102,14 +103,22 @@ def leave_one_out(spec: Spec, draws: Draws, max_rows: int | None) -> Loo:
         return pd.Series(column, source.frame.index, name=name)
 
     p = float(scale * counts @ (within - elpd))
+    error = total_error(elpd, counts, census.n_obs)
     return Loo(
         float(total),
-        float(np.sqrt(census.n_obs * variance)),
+        error,
         p,
         by_row(shape, "pareto_k"),
         by_row(elpd, "elpd"),
+        counts,
         subsample_se,
     )
+
+
+def total_error(values: Floats, counts: Floats, n_obs: int) -> float:
+    """The standard error of a total over `n_obs` rows, from these with their frequencies."""
+    squares = counts @ (values - np.average(values, weights=counts)) ** 2
+    return float(np.sqrt(n_obs * squares / max(counts.sum() - 1, 1)))
 
 
 def predictive_check(

@@ -199,7 +199,7 @@ def _count(rows: Rows) -> tuple[Any, Census]:
             int(np.any(outcomes.weights != 1)),
             int(np.any(outcomes.trials > 1)),
             outcomes.total(outcomes.weights),
-            outcomes.total(outcomes.weights * (np.arcsinh(outcomes.y) + np.sqrt(outcomes.trials))),
+            outcomes.total(np.arcsinh(outcomes.y)),
         )
 
     gram, n_obs, count, weighted, grouped, mass, checksum = rows.sum(totals)

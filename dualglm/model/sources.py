@@ -3,9 +3,11 @@
 import operator
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ from dualglm.io.tables import read_table
 from dualglm.model.columns import Columns
 from dualglm.model.encoder import Encoder
 from dualglm.model.rows import Block, MemoryRows, Rows, add, quietly
+from dualglm.report.progress import is_watched, progress_bar
 
 _ALWAYS_COPIED_CELLS = 1_000_000
 
@@ -88,6 +91,30 @@ class _PartitionTask:
         return quietly(self._function, Columns.complete(frame, self._used))
 
 
+@contextmanager
+def _pass_progress(tasks: list[Any]) -> Iterator[list[Any]]:
+    """Count the partitions of one pass for someone watching; gives the tasks to compute."""
+    if not is_watched() or len(tasks) < 2:
+        yield tasks
+        return
+    from dask.callbacks import Callback
+
+    try:
+        client = import_module("distributed").default_client()
+    except (ImportError, ValueError):
+        client = None
+    with progress_bar("A pass over the partitions", len(tasks), True) as advance:
+        if client is None:
+            keys = {task.key for task in tasks}
+            with Callback(posttask=lambda key, *_: key in keys and advance()):
+                yield tasks
+        else:
+            tasks = client.persist(tasks)
+            for _ in import_module("distributed").as_completed(client.futures_of(tasks)):
+                advance()
+            yield tasks
+
+
 @dataclass(frozen=True)
 class Partitioned(Source):
     path: str | None = None
@@ -115,7 +142,9 @@ class Partitioned(Source):
         # One task holds the function, so that it travels to each worker once.
         task = dask.delayed(_PartitionTask(function, self.used), traverse=False)
         run = dask.delayed(operator.call, pure=False)
-        return list(dask.compute(*(run(task, partition) for partition in partitions)))
+        tasks = [run(task, partition) for partition in partitions]
+        with _pass_progress(tasks) as watched:
+            return list(dask.compute(*watched))
 
     def rows(self, encoder: Encoder) -> Rows:
         return _PartitionedRows(self, encoder)

@@ -208,19 +208,6 @@ class Spec:
         known = isinstance(self._family, DispersionFamily) and self._known_dispersion is not None
         return None if known else self._family.auxiliary
 
-    def _same_rows(self, other: "Spec") -> bool:
-        """Whether both models describe the same responses, in whatever order."""
-        mine, theirs = self._prepared.census, other._prepared.census
-        if mine.n_obs != theirs.n_obs or not np.isclose(
-            mine.checksum, theirs.checksum, 1e-11, 1e-11
-        ):
-            return False
-        sources = [spec._prepared.source for spec in (self, other)]
-        first, second = (s.columns if isinstance(s, InMemory) else None for s in sources)
-        if first is None or second is None or not first.frame.index.equals(second.frame.index):
-            return True
-        return np.array_equal(first.frame_positions(), second.frame_positions())
-
 
 def require_spec(spec: Any) -> Spec:
     if not isinstance(spec, Spec):

@@ -34,6 +34,12 @@ def generator(seed: Any) -> np.random.Generator:
     )
 
 
+def is_archive_name(path: str | os.PathLike[str]) -> bool:
+    """Any name will do for a saved fit, unless it promises a document."""
+    documents = (".pdf", ".doc", ".docx", ".xls", ".xlsx", ".png", ".svg", ".tsv", ".toml", ".xml")
+    return format_of(path) is None and not os.fspath(path).lower().endswith(documents)
+
+
 class Fit(Presentable):
     """Derived quantities give `estimate`, `se`, `lower` and `upper`.
 
@@ -261,7 +267,7 @@ class Fit(Presentable):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Keep the whole fit for `dg.load`; or, given a report's extension, write its summary."""
-        if format_of(path) is not None:
+        if not is_archive_name(path):
             super().save(path)
             return
         content = {"method": self.method, "written_by": library_versions(), "title": self.title}

@@ -113,6 +113,19 @@ class Inputs:
                 return sorted(found, key=lambda level: variable.labels.index(label(level)))
         return found
 
+    def distinct_count(self, name: str, most: int) -> int:
+        """How many values a numeric column takes, counting no further than just past `most`."""
+
+        def distinct(columns: Columns) -> list[Any]:
+            value = columns[name]
+            return (
+                list(value.levels)
+                if isinstance(value, Factor)
+                else np.unique(value)[: most + 1].tolist()
+            )
+
+        return len(set(self.spec._prepared.source.sum(distinct)))
+
     def extent(self, name: str) -> Extent:
         encoder = self.spec._prepared.encoder
 

@@ -1,0 +1,1 @@
+"""Analyses of one or more fits: their numbers and their verdicts."""

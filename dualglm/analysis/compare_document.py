@@ -1,0 +1,237 @@
+"""The comparison as a report: the verdict first, then the evidence."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dualglm.analysis.base import loo_cautions, report_loo
+from dualglm.analysis.verdicts import LARGEST_SHIFT, WIDTH_RANGE
+from dualglm.mcmc.description import how_sampled, priors, sampling_data
+from dualglm.mle.description import how_fitted
+from dualglm.report import numbers, plots
+from dualglm.report.document import (
+    Block,
+    Bullets,
+    Document,
+    Figure,
+    Finding,
+    Heading,
+    Paragraph,
+    Table,
+)
+from dualglm.results import description as shared
+from dualglm.results.figures import MOST_PANELS, Figures, curve_columns
+from dualglm.results.settings import Inputs
+
+_MOST_SENTENCES = 3
+_IN_BRIEF = {
+    "separation": "separation",
+    "boundary": "a boundary",
+    "monte_carlo": "too few effective draws",
+    "model": "different models",
+    "prior": "the prior",
+    "skew": "skew",
+    "width": "width",
+}
+
+
+def describe(report: Any) -> Document:
+    mle, post = report.fits.values()
+    blocks: list[Block] = [
+        *_findings(report),
+        *_reasons(report),
+        Heading("Estimates"),
+        Paragraph(shared.overview(post.spec)),
+        _estimates(report),
+        _gaps(report),
+        Heading("Fit"),
+        _criteria(report),
+        Heading("Priors"),
+        priors(post),
+    ]
+    methods = (
+        f"A generalized linear model ({shared.model_name(post.spec)}, {post.spec.link} link) was used for "
+        f"{post.n_obs:,} observations. {how_fitted(mle)} {how_sampled(post)} The two were held to agree where the "
+        f"posterior mean lay within {LARGEST_SHIFT} standard errors of the MLE and the posterior sd was "
+        f"{WIDTH_RANGE[0]} to {WIDTH_RANGE[1]} times the standard error."
+    )
+    appendix = [
+        Heading("Model"),
+        shared.equations(post.spec),
+        *_figures(report),
+        Heading("Methods"),
+        Paragraph(methods),
+        Paragraph(shared.versions(post._record.versions)),
+    ]
+    data = {
+        **shared.spec_data(post.spec), "level": report.level, "exponentiate": report.exponentiate,
+        "criteria": report.criteria, "explanations": report.explanations,
+        "notes": list(dict.fromkeys((*mle.notes, *post.notes))), **sampling_data(post),
+    }  # fmt: skip
+    return Document(f"MLE and posterior: {post.spec.formula}", blocks, report.table, data, appendix)
+
+
+def _findings(report: Any) -> Iterator[Finding]:
+    mle, post = report.fits.values()
+    verdicts = report.table["verdict"][lambda verdict: verdict != "aliased"]
+    differing = verdicts[verdicts != "agree"]
+    notes = [
+        *mle.notes,
+        *(note for note in post.notes if note.code not in ("separation", "overdispersion")),
+    ]
+    if crowded := next((note for note in notes if note.code == "overdispersion"), None):
+        notes.remove(crowded)
+        factor = numbers.significant((mle.pearson_chi2 / mle.df_resid / mle.dispersion) ** 0.5, 2)
+        both = any(note.code == "overdispersion" for note in post.notes)
+        who = (
+            "The MLE's intervals are"
+            if not both
+            else "Both engines' intervals are"
+            if len(differing)
+            else "The engines agree, but both are"
+        )
+        yield Finding(
+            f"{who} too narrow by a factor of {factor}: the data are overdispersed.",
+            crowded.message,
+            True,
+        )
+    if len(differing):
+        causes = (
+            f"{_IN_BRIEF[verdict]} ({numbers.series(group.index, 4)})"
+            for verdict, group in differing.groupby(differing, sort=False)
+        )
+        headline = (
+            f"The MLE and the posterior differ for {len(differing)} of {len(verdicts)} parameters."
+        )
+        yield Finding(headline, f"The differences: {'; '.join(causes)}.", True)
+    else:
+        detail = "That shows that the priors and the approximations do not matter here, not that the model is right."
+        yield Finding("The MLE and the posterior agree on every parameter.", detail)
+    yield from shared.note_findings(note for note in notes if note.code != "repaired")
+
+
+def _reasons(report: Any) -> Iterator[Bullets]:
+    """One item for each cause, so that many parameters do not repeat one sentence."""
+    groups: dict[tuple[str, str], list[str]] = {}
+    for name, (measured, cause) in report._reasons.items():
+        if cause:
+            groups.setdefault((report.table["verdict"][name], cause), []).append(
+                f"{name}, {measured}"
+            )
+    items = []
+    for (verdict, cause), facts in groups.items():
+        rest = f" Likewise for {len(facts) - _MOST_SENTENCES} more." * (
+            len(facts) > _MOST_SENTENCES
+        )
+        items.append(f"{verdict}: {cause} For {'; for '.join(facts[:_MOST_SENTENCES])}.{rest}")
+    if items:
+        yield Bullets(items)
+
+
+def _estimates(report: Any) -> Table:
+    rows = []
+    for name, row in report.table.iterrows():
+        finite = np.isfinite(row.mle_se)
+        interval = numbers.span(row.mle_lower, row.mle_upper, row.mle_se) if finite else ""
+        rows.append([
+            name, numbers.plus_minus(row.mle, row.mle_se), numbers.plus_minus(row.post_mean, row.post_sd), row.verdict,
+            interval, numbers.span(row.post_lower, row.post_upper, row.post_sd),
+        ])  # fmt: skip
+    level, link = numbers.percent(report.level), report.fits["mle"].spec._family.link
+    caption = "The MLE ± its standard error, and the posterior mean ± its sd."
+    if report.exponentiate:
+        caption += f" Each coefficient is exponentiated{f', giving the {link.ratio_name}' if link.ratio_name else ''}."
+    return Table(
+        ["", "MLE", "posterior", "verdict", f"{level} confidence", f"{level} credible"],
+        rows,
+        caption,
+        words=[3],
+    )
+
+
+def _gaps(report: Any) -> Table:
+    columns = ("total_shift", "prior_shift", "skew_shift", "sd_ratio")
+    rows = [
+        [
+            name,
+            *(numbers.fixed(row[column]) for column in columns),
+            numbers.fixed(row.mcse / row.post_sd * row.sd_ratio),
+            numbers.fixed(row.ess_bulk, 0),
+            numbers.fixed(row.r_hat, 3),
+        ]
+        for name, row in report.table.iterrows()
+        if row.post_sd > 0
+    ]
+    caption = "The shift is the posterior mean less the MLE, in standard errors: the prior moves the mode, and skew parts the mean from the mode."
+    return Table(
+        ["", "shift", "by prior", "by skew", "sd / se", "MC error", "ESS", "R-hat"], rows, caption
+    )
+
+
+def _criteria(report: Any) -> Table:
+    mle, posterior = report.criteria["mle"], report.criteria["posterior"]
+    show = numbers.statistic
+    rows = [
+        [
+            f"deviance ({mle['df_resid']:,.0f} df)",
+            show(mle["deviance"]),
+            show(posterior["deviance"]),
+        ],
+        ["−2 log-likelihood", show(mle["minus_2_loglik"]), show(posterior["minus_2_loglik"])],
+        ["parameters; pD", f"{mle['parameters']:.0f}", show(posterior["p_dic"])],
+        ["AIC; DIC", show(mle["aic"]), show(posterior["dic"])],
+    ]
+    if np.isfinite(posterior["elpd_loo"]):
+        rows.append(
+            [
+                "LOO, as −2 elpd",
+                "",
+                f"{-2 * posterior['elpd_loo']:.1f} ± {2 * posterior['elpd_loo_se']:.1f}",
+            ]
+        )
+    caption = "The posterior's deviance and log-likelihood are means over its draws. Across models, compare the log-likelihood and the criteria, not the deviance."
+    if report.fits["mcmc"].spec._is_quasi:
+        caption = "This is a quasi-posterior: with no likelihood behind it, it has no DIC or LOO, and its intervals are normal rather than t."
+    return Table(
+        ["", "MLE", "posterior"],
+        [row for row in rows if row[1] or row[2]],
+        caption + loo_cautions(report_loo(report.fits["mcmc"])),
+    )
+
+
+def _figures(report: Any) -> Iterator[Block]:
+    mle, post = report.fits.values()
+    some = f" Only {MOST_PANELS} parameters are shown, those that differ first." * (
+        len(report.table) > MOST_PANELS
+    )
+
+    def figure(caption: str, kind: str, of: str | None = None) -> Figure:
+        return Figure(caption, partial(report._draw, kind=kind, of=of))
+
+    yield figure(
+        f"The MLE and the posterior median, with {numbers.percent(report.level)} intervals.{some}",
+        "intervals",
+    )
+    yield figure(
+        f"Each posterior, with the MLE's normal curve and profile likelihood over it.{some}",
+        "densities",
+    )
+    yield figure(
+        "The draws' misfit. Its mean exceeds the minimum by about the number of parameters.",
+        "deviance",
+    )
+    inputs = Inputs(mle.spec)
+    for name in curve_columns(inputs)[:2]:
+        held = (
+            " Other predictors are at their mean or baseline, and the points are moved to match."
+            * (len(inputs.names) > 1)
+        )
+        yield figure(f"The fitted mean against {name}, with both bands.{held}", "curve", name)
+    yield Figure(Figures(mle).caption, Figures(mle).diagnostics)
+    if post.spec.observation_effects:
+        yield Figure(
+            "Each row's effect, with its 95% credible interval.",
+            lambda canvas: Figures(post).panel(plots.single(canvas), "effects"),
+        )

@@ -1,0 +1,191 @@
+"""The commands and their options. This imports nothing heavy, so that --help is quick."""
+
+import argparse
+from typing import Any
+
+from dualglm.version import __version__
+
+_EXAMPLES = """examples:
+  dualglm compare counts.csv --formula "y ~ dose + group" --family poisson --out report.html
+  dualglm init counts.xlsx --out model.toml
+  dualglm fit model.toml --out model.dualglm
+  dualglm predict model.dualglm new.csv
+
+exit status: 0 for success, 1 for a failed fit, 2 for bad input"""
+_FAMILIES = (
+    "gaussian (the default), binomial, poisson, gamma, exponential, inverse_gaussian, "
+    "truncated_poisson, negative_binomial, beta_binomial, quasipoisson or quasibinomial"
+)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "dualglm",
+        description="Fit a generalized linear model by maximum likelihood and by MCMC, and see why\nthe answers differ.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"dualglm {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, *groups: Any) -> argparse.ArgumentParser:
+        # Abbreviations would stop working as soon as another option shared their start.
+        own = commands.add_parser(
+            name, help=purpose, description=purpose.capitalize() + ".", allow_abbrev=False
+        )
+        for add in groups:
+            add(own)
+        return own
+
+    fit = command("fit", "fit one model by one method", _model, _reading, _sampling, _output)
+    fit.add_argument("--method", choices=("mle", "mcmc"), default="mle", help="default: mle")
+    fit.add_argument("--firth", action="store_const", const=True, help="Firth's bias reduction")
+    fit.add_argument("--robust", metavar="KIND", help="sandwich errors: HC0, HC1, HC2 or HC3")
+    fit.add_argument("--cluster", metavar="COLUMN", help="cluster the sandwich errors")
+
+    compare = command(
+        "compare",
+        "fit both ways and explain any difference",
+        _model,
+        _reading,
+        _sampling,
+        _output,
+        _level,
+    )
+    compare.add_argument("--exponentiate", action="store_true", help="show odds or rate ratios")
+    command(
+        "overdispersion",
+        "test for extra variance and recommend a model",
+        _model,
+        _reading,
+        _sampling,
+        _output,
+    )
+
+    anova = command("anova", "test each term of the model", _model, _reading, _output)
+    anova.add_argument(
+        "--kind", default="sequential", help="sequential (the default), drop, type2 or type3"
+    )
+    anova.add_argument("--test", help="lr, score or f")
+    anova.add_argument("--seed", type=int, help=argparse.SUPPRESS)
+
+    calibrate = command(
+        "calibrate",
+        "find by simulation which interval can be trusted",
+        _model,
+        _reading,
+        _sampling,
+        _output,
+        _level,
+    )
+    calibrate.add_argument("--replicates", type=int, default=500, metavar="N", help="default: 500")
+    calibrate.add_argument(
+        "--truth", metavar="FILE", help="a saved fit or a model file to simulate from"
+    )
+
+    predict = command("predict", "predict from a saved fit", _reading, _output, _level)
+    predict.add_argument(
+        "fit", metavar="FIT", help="a file written by 'dualglm fit --out NAME.dualglm'"
+    )
+    predict.add_argument(
+        "data", metavar="DATA", nargs="?", help="new rows; by default the fit's own"
+    )
+    predict.add_argument("--scale", default="response", help="response (the default) or link")
+    predict.add_argument("--kind", default="mean", help="mean (the default) or observation")
+
+    init = command("init", "write a commented model file for a table", _reading)
+    init.add_argument("data", metavar="DATA", help="a CSV, TSV, XLSX or Parquet file")
+    init.add_argument("--out", metavar="FILE", help="by default, the table's name with .toml")
+    init.add_argument("--formula", help="by default, a guess from the columns")
+    init.add_argument("--family", help="by default, a guess from the response")
+
+    datasets = command("datasets", "list the built-in tables, or print one as CSV", _output)
+    datasets.add_argument("name", nargs="?")
+    return parser
+
+
+def _model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source",
+        metavar="MODEL.toml|DATA",
+        help="a model file; or a CSV, TSV, XLSX or Parquet file, or a folder of Parquet files",
+    )
+    group = parser.add_argument_group("the model (these override a model file)")
+    group.add_argument("--formula", help='R-style, such as "y ~ log(dose) * group"')
+    group.add_argument("--family", help=_FAMILIES)
+    group.add_argument(
+        "--link", help="such as log, logit, probit, cloglog, identity or 'power(0.5)'"
+    )
+    for name, meaning in (
+        ("trials", "the totals of a binomial response"),
+        ("weights", "prior weights"),
+        ("frequencies", "how often each row occurred"),
+        ("offset", "added to the linear predictor"),
+        ("exposure", "time or size at risk"),
+    ):
+        group.add_argument(f"--{name}", metavar="COLUMN", help=meaning)
+    group.add_argument("--contrasts", help="treatment, sum, helmert or polynomial")
+    group.add_argument(
+        "--reference",
+        action="append",
+        metavar="COLUMN=LEVEL",
+        help="a factor's baseline; repeatable",
+    )
+    group.add_argument("--dispersion", help="pearson, deviance or a known number")
+    group.add_argument(
+        "--observation-effects",
+        action=argparse.BooleanOptionalAction,
+        help="a normal effect for each row",
+    )
+    group.add_argument("--priors", help="vague, weak, bugs or flat")
+    group.add_argument("--missing", help="drop or raise")
+    group.add_argument(
+        "--scheduler", metavar="ADDRESS", help="a Dask scheduler, for a folder of Parquet files"
+    )
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the table (needed only where it is ambiguous)")
+    group.add_argument("--sheet", help="a worksheet's name, or its number from 1")
+    group.add_argument("--delimiter", metavar="CHARACTER", help="one character, or 'tab'")
+    group.add_argument("--decimal", metavar="MARK", help="'.' or ','")
+    group.add_argument("--encoding", help="such as utf-8 or cp1252")
+    group.add_argument(
+        "--header", type=int, metavar="LINE", help="the line that holds the column names"
+    )
+    group.add_argument(
+        "--na",
+        action="append",
+        metavar="TEXT",
+        help="what means missing, in place of NA and the like; repeatable",
+    )
+
+
+def _sampling(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("sampling")
+    group.add_argument("--seed", type=int, metavar="N", help="makes the result repeatable")
+    group.add_argument("--sampler", help="nutpie (the default), pymc or independence")
+    for name, meaning in (
+        ("draws", "for each chain"),
+        ("tune", "warm-up steps"),
+        ("chains", "default: 4"),
+        ("cores", "default: all"),
+    ):
+        group.add_argument(f"--{name}", type=int, metavar="N", help=meaning)
+    group.add_argument("--target-accept", type=float, metavar="RATE", help="default: 0.8")
+
+
+def _level(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--level", type=float, default=0.95, help="of the intervals; default: 0.95")
+
+
+def _output(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "--out",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="also write .html, .md, .tex, .txt, .csv or .json; 'fit' also takes .dualglm, to keep the fit; repeatable",
+    )
+    group.add_argument("--json", action="store_true", help="print JSON rather than text")

@@ -1,0 +1,102 @@
+"""A commented model file to start from."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dualglm.errors import DataError
+from dualglm.io.files import check_writable, write_text
+from dualglm.io.tables import read_table
+from dualglm.model.formula.syntax import name_node
+from dualglm.report.text import printable
+
+_RESPONSE_NAMES = ("y", "response", "outcome", "count", "counts")
+_OPTIONS = """\
+# link = "log"                  # by default, the family's usual link
+# trials = "n"                  # the totals of a binomial response
+# exposure = "hours"            # time or size at risk, for counts
+# weights = "w"                 # prior weights; for repeated rows use frequencies
+# reference = { group = "control" }
+# observation_effects = true    # a normal effect on each row, for overdispersion
+# priors = "weak"               # "vague" by default; or a [priors] table by coefficient
+
+[mcmc]
+seed = 1
+"""
+
+
+def _toml(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _contents(column: pd.Series) -> str:
+    if column.dtype.kind in "iuf":
+        return f"numbers from {column.min():g} to {column.max():g}"
+    levels = column.dropna().astype(str).unique()
+    return f"{len(levels)} levels: {', '.join(levels[:4])}{', ...' * (len(levels) > 4)}"
+
+
+def _guess_family(response: pd.Series) -> str:
+    values = response.dropna()
+    if values.dtype.kind not in "iuf" or values.isin((0, 1)).all():
+        return "binomial"
+    return "poisson" if ((values >= 0) & (values % 1 == 0)).all() else "gaussian"
+
+
+def _guess_formula(table: pd.DataFrame) -> tuple[str, str]:
+    """The response, and a formula without columns that look like identifiers."""
+    usable = [
+        name for name in table if table[name].dtype.kind in "iuf" or table[name].nunique() == 2
+    ] or list(table)
+    response = next((name for name in usable if name.lower() in _RESPONSE_NAMES), usable[0])
+    most = {
+        name: len(table) if table[name].dtype.kind in "iuf" else min(20, len(table) // 2)
+        for name in table
+    }
+    predictors = [
+        name for name in table if name != response and 1 < table[name].nunique() <= most[name]
+    ]
+    return (
+        response,
+        f"{name_node(response).text} ~ {' + '.join(name_node(name).text for name in predictors[:8]) or 1}",
+    )
+
+
+def write_template(
+    data: str, out: str | None, formula: str | None, family: str | None, reading: dict[str, Any]
+) -> str:
+    """Write the file, never over another, and say what was done."""
+    source = Path(data).expanduser()
+    table = read_table(source, **reading).rename(columns=str)
+    table = table.loc[:, ~table.columns.duplicated()]
+    target = check_writable(out or source.with_suffix(".toml"))
+    if target.exists():
+        raise DataError(
+            f"{str(target)!r} already exists. Remove it, or choose another name with --out."
+        )
+    response, guessed = _guess_formula(table)
+    named = (formula or "").partition("~")[0].strip(" `")
+    lines = [
+        f"# Check the formula and the family, which are guesses. Then: dualglm compare {printable(target.name)}",
+        "#",
+        *(
+            f"# {printable(f'{name}: {_contents(table[name])}')[:96]}"
+            for name in table.columns[:200]
+        ),
+        "",
+        f"title = {_toml(source.stem)}",
+        f"data = {_toml(Path(os.path.relpath(source.resolve(), target.parent)).as_posix())}",
+        f"formula = {_toml(formula or guessed)}",
+        f"family = {_toml(family or _guess_family(table[named if named in table else response]))}",
+        _OPTIONS,
+        *(
+            ["[read]", *(f"{key} = {_toml(value)}" for key, value in reading.items()), ""]
+            if reading
+            else []
+        ),
+    ]
+    write_text(target, "\n".join(lines))
+    return f"Wrote {target}. Check its formula and family."
