@@ -91,7 +91,7 @@ class Structure:
 
 def _reach(family: Family, change: Tensor, eta: Tensor, ops: Ops) -> Tensor:
     """The greatest fraction of its way to a wall that the change takes any row."""
-    first, *others = ((change / (wall - eta)).max(axis=0) for wall, _ in family.walls)
+    first, *others = (ops.largest(change / (wall - eta)) for wall, _ in family.walls)
     return ops.where(first > others[0], first, others[0]) if others else first
 
 

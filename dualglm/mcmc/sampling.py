@@ -94,7 +94,9 @@ def sample(posterior: Posterior, options: Options) -> Sample:
         attempts.append(
             Sample(run, options, Diagnostics(draws.reshape(len(draws), options.chains, -1)), count)
         )
-        if not (run.divergences or attempts[-1].poorly_mixed):
+        # Once trajectories are this long after a refit, a longer run would only take for ever.
+        laboured = count > 1 and np.mean(run.statistics.get("n_steps", 0)) > 300
+        if laboured or not (run.divergences or attempts[-1].poorly_mixed):
             break
         geometry, options = _repaired(attempts[-1], geometry)
     return replace(min(reversed(attempts), key=lambda attempt: attempt.faults), runs=len(attempts))

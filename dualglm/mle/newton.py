@@ -1,6 +1,6 @@
 """The one optimiser: Newton's method, or Fisher scoring, with step halving."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -63,35 +63,35 @@ def climb(
 ) -> Climb:
     """Go uphill from a valid point. `least_auxiliary` is a log spread below which to give up."""
     result, observed = Climb(start), settings.observed or problem.joint
-    previous, length, blocked, stale = np.inf, 0.0, 0, False
-    costly = (
-        problem.size * problem.dimension**2 > _COSTLY_GRAM
-        and not problem.joint
-        and problem.rows.in_memory
-    )
+    previous, length, blocked = np.inf, 0.0, 0
+    costly = problem.size * problem.dimension**2 > _COSTLY_GRAM and not problem.joint
     with np.errstate(all="ignore"):
         while True:
             point = result.point
             step, result.singular = newton_step(point)
             decrement, scale = float(step @ point.score), problem.scale(point.value)
             relative = max(decrement, 0.0) / scale if scale else 0.0
+            target, rate = settings.tol**2 * scale + point.floor, decrement / previous
+            # Rounding, or quadrature's error, can keep the decrement from ever reaching the target.
+            stalled = relative < max(1e-12, problem.family.accuracy) and rate > 0.9 and observed
+            result.converged = decrement <= target or stalled
+            if result.converged and point.stale:
+                result.point = problem.evaluate(point.coefficients, point.auxiliary, observed)
+                continue
             result.history.append(
                 Iteration(point.value, relative**0.5, length, point.observed, point.coefficients)
             )
-            # Rounding, or quadrature's error, can keep the decrement from ever reaching the target.
-            stalled = (
-                relative < max(1e-12, problem.family.accuracy)
-                and decrement > 0.9 * previous
-                and observed
-            )
-            result.converged = decrement <= settings.tol**2 * scale + point.floor or stalled
-            if result.converged and stale:
-                result.history.pop()
-                result.point, stale = (
-                    problem.evaluate(point.coefficients, point.auxiliary, observed),
-                    False,
-                )
-                continue
+            if (
+                costly
+                and not point.stale
+                and relative < 1e-9
+                and 0 < rate * decrement <= target
+                and point.slack == np.inf
+            ):
+                # The next point will meet the target, and is too near to be worth another pass.
+                last = point.coefficients + problem.expand(step)
+                result.point = replace(point, coefficients=last, value=point.value + decrement / 2)
+                result.converged = True
             if (
                 result.converged
                 or len(result.history) > settings.max_iter
@@ -101,18 +101,13 @@ def climb(
             if problem.joint and _log_spread(problem, point) < least_auxiliary:
                 return result
             # Scoring converges only linearly off the canonical link; when that is slow, change.
-            slow = decrement > 0.3 * previous or len(result.history) > 12
-            observed |= slow and len(result.history) > 3
-            # Near the optimum the information hardly changes, and is most of the work.
-            stale = (
-                costly
-                and decrement < 0.02 * previous
-                and 1e-9 < relative < 1e-4 * problem.n_obs
-                and bool(length)
-            )
-            found = _line_search(problem, point, step, decrement, observed, stale)
+            observed |= len(result.history) > 3 and (rate > 0.3 or len(result.history) > 12)
+            # Near the optimum the information hardly changes, and is most of a pass in memory.
+            reuse = costly and problem.rows.in_memory and 0 < rate < (1e-3 if point.stale else 0.1)
+            reuse &= relative < 1e-3 * problem.n_obs and rate * decrement > 1e3 * target
+            found = _line_search(problem, point, step, decrement, observed, reuse)
             if found is None:
-                result.converged = relative < 1e-10 and point.slack == np.inf
+                result.converged = relative < 1e-10 and point.slack == np.inf and not point.stale
                 return result
             result.point, length, hit_wall = found
             previous, blocked = decrement, blocked + hit_wall

@@ -36,6 +36,10 @@ class Point:
     slack: float = np.inf
     """The least distance from a row's η to a wall."""
     observed: bool = False
+    stale: bool = False
+    """Whether the information was borrowed from elsewhere."""
+    least_information: float = 0.0
+    """Of any row."""
 
     @property
     def valid(self) -> bool:
@@ -66,20 +70,13 @@ class Problem:
     @classmethod
     def of(cls, spec: Spec) -> "Problem":
         family, census, known = spec._family, spec._prepared.census, spec._known_dispersion
-        plain, saturated = family.plain, 0.0
-        if not isinstance(family, DispersionFamily):
-            saturated = spec._rows.sum(
-                lambda b: b.outcomes.total(
-                    b.outcomes.weights * plain.saturated_kernel(b.outcomes, None)
-                )
-            )
         return cls(
             spec._rows,
             family,
             np.zeros(spec._prepared.encoder.coordinates.rank),
             census.n_obs,
             unit=None if known is None else known * min(1.0, census.mean_weight),
-            saturated=saturated,
+            saturated=saturated_total(spec._rows, family),
             size=census.rows,
         )
 
@@ -143,10 +140,11 @@ class Problem:
             self.row_term,
             curvature is None,
         )
-        value, noise, floor, slacks, score, gram, extra = self.rows.sum(sums)
+        value, noise, floor, minima, score, gram, extra = self.rows.sum(sums)
+        nearest, least = (min(values) for values in zip(*minima, strict=True))
         if not np.isfinite(value):
             return Point(
-                coefficients, auxiliary, -np.inf, np.zeros(0), np.zeros((0, 0)), slack=min(slacks)
+                coefficients, auxiliary, -np.inf, np.zeros(0), np.zeros((0, 0)), slack=nearest
             )
         with np.errstate(all="ignore"):
             value, score, gram = (
@@ -176,9 +174,21 @@ class Problem:
             information,
             noise,
             floor / self.divisor,
-            min(slacks),
+            nearest,
             observed,
+            curvature is not None,
+            least,
         )
+
+
+def saturated_total(rows: Rows, family: Family) -> float:
+    """The kernel of the plain family's saturated model."""
+    plain = family.plain
+    if isinstance(plain, DispersionFamily):
+        return 0.0
+    return rows.sum(
+        lambda b: b.outcomes.total(b.outcomes.weights * plain.saturated_kernel(b.outcomes, None))
+    )
 
 
 def slack(family: Family, eta: Floats) -> Floats:
@@ -208,7 +218,7 @@ class _Sums:
         eta, mass = block.predictor(self.coefficients), rows.mass
         nearest = float(slack(family, eta).min(initial=np.inf)) if family.walls else np.inf
         if not nearest > 0:
-            return -np.inf, 0.0, 0.0, [nearest], 0.0, 0.0, 0.0
+            return -np.inf, 0.0, 0.0, [(nearest, 0.0)], 0.0, 0.0, 0.0
         extra: Any = 0.0
         if self.joint and isinstance(family, MixtureFamily):
             kernel, score, information, *rest = (
@@ -224,11 +234,12 @@ class _Sums:
             kernel, score, information = kernel + added[0], score + added[1], information + added[2]
         value = kernel.sum()
         if not np.isfinite(value):
-            return -np.inf, 0.0, 0.0, [nearest], 0.0, 0.0, 0.0
+            return -np.inf, 0.0, 0.0, [(nearest, 0.0)], 0.0, 0.0, 0.0
         # η is uncertain by a few roundings of its parts, and the kernel and score inherit that.
         blur = np.abs(eta) + (np.abs(block.offset) + family.link.unitless)
         blur *= 8 * _EPSILON
         floor = np.abs(information) @ (blur * blur)
         noise = 8 * _EPSILON * np.abs(kernel).sum() + np.abs(score) @ blur + floor
         gram = block.x.gram(information) if self.with_gram else 0.0
-        return value, noise, floor, [nearest], block.x.transposed_dot(score), gram, extra
+        minima = [(nearest, information.min(initial=np.inf))]
+        return value, noise, floor, minima, block.x.transposed_dot(score), gram, extra

@@ -52,6 +52,12 @@ class _Candidates:
 def find_separation(problem: Problem, attempt: Climb) -> Separation | None:
     point = attempt.point
     settled = attempt.converged and not attempt.singular
+    if (
+        settled
+        and problem.family.discrete
+        and point.least_information > 1e-6 * problem.scale(point.value)
+    ):
+        return None
     sides = _Candidates(
         problem.family.plain, point.coefficients, problem.scale(point.value), settled
     )

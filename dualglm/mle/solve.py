@@ -8,7 +8,7 @@ import numpy as np
 from dualglm.arrays import Floats
 from dualglm.errors import FitError
 from dualglm.mle.boundary import face_through, find_face, follow_barrier
-from dualglm.mle.newton import Climb, Iteration, Settings, climb
+from dualglm.mle.newton import Climb, Iteration, Settings, climb, newton_step
 from dualglm.mle.problem import Point, Problem
 from dualglm.mle.separation import at_the_limit, find_separation
 from dualglm.mle.starts import Guesses, first_point, guess, on_subsample, other_starts, towards
@@ -111,10 +111,19 @@ class _Solver:
         first = small and first_point(small, guess(small), None, True)
         if small is None or first is None:
             return None
-        attempt = climb(small, first, Settings(tol=0.3, max_iter=8, observed=True))
+        # The subsample's own error is far larger than one of its standard errors in each direction.
+        attempt = climb(
+            small, first, Settings(tol=1 + small.dimension**0.5 / 2, max_iter=8, observed=True)
+        )
         if not attempt.converged or attempt.singular:
             return None
-        point = problem.evaluate(attempt.point.coefficients, None, self.settings.observed)
+        start = attempt.point.coefficients + small.expand(newton_step(attempt.point)[0])
+        point = problem.evaluate(
+            start,
+            None,
+            self.settings.observed,
+            attempt.point.information * problem.size / small.size,
+        )
         return point if point.valid else None
 
     def _with_no_interior(self, problem: Problem, guesses: Guesses) -> Optimum:

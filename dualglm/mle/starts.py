@@ -8,7 +8,7 @@ import numpy as np
 
 from dualglm.arrays import Floats
 from dualglm.mle.newton import newton_step
-from dualglm.mle.problem import Point, Problem, slack, weighted
+from dualglm.mle.problem import Point, Problem, saturated_total, slack, weighted
 from dualglm.model.families import Family
 from dualglm.model.rows import Block
 
@@ -146,27 +146,11 @@ def other_starts(problem: Problem, guesses: Guesses, best: Point) -> Iterator[Fl
 
 def on_subsample(problem: Problem) -> Problem | None:
     """A much smaller problem whose answer is a good start, if this one is large."""
-    count = max(20_000, 200 * problem.dimension)
-    rows = None if problem.family.walls or problem.penalty else problem.rows.subsample(count)
-    return (
-        None
-        if rows is None
-        else replace(
-            problem,
-            rows=rows,
-            size=count,
-            constant=0.0,
-            n_obs=count,
-            unit=problem.unit,
-            saturated=_saturated(problem, rows),
-        )
-    )
-
-
-def _saturated(problem: Problem, rows: Any) -> float:
-    family = problem.family.plain
-    if problem.unit is not None:
-        return 0.0
-    return rows.sum(
-        lambda b: b.outcomes.total(b.outcomes.weights * family.saturated_kernel(b.outcomes, None))
-    )
+    if problem.family.walls or problem.penalty:
+        return None
+    rows = problem.rows.subsample(max(15_000, 150 * problem.dimension))
+    if rows is None:
+        return None
+    size, n_obs = rows.sum(lambda block: (len(block), block.outcomes.total(1.0)))
+    saturated = 0.0 if problem.unit else saturated_total(rows, problem.family)
+    return replace(problem, rows=rows, size=size, n_obs=n_obs, constant=0.0, saturated=saturated)

@@ -41,19 +41,9 @@ def discrepancy(spec: Spec, point: Parameters) -> Discrepancy:
         rows, (eta, auxiliary) = block.outcomes, _predictor(point, block)
         deviance = rows.weights * family.unit_deviance(rows, eta, auxiliary)
         # A row with almost no expected count would otherwise swamp the rest.
-        kurtosis = np.minimum(family.excess_kurtosis(rows, eta) / rows.weights, 50.0) * np.isfinite(
-            eta
-        )
-        return np.array(
-            [
-                rows.total(part)
-                for part in (
-                    deviance,
-                    pearson_residuals(family, block, eta, auxiliary) ** 2,
-                    kurtosis,
-                )
-            ]
-        )
+        kurtosis = np.minimum(family.excess_kurtosis(rows, eta) / rows.weights, 50.0)
+        pearson = pearson_residuals(family, block, eta, auxiliary) ** 2
+        return rows.total(deviance), rows.total(pearson), rows.total(kurtosis * np.isfinite(eta))
 
     deviance, pearson, kurtosis = spec._rows.sum(totals)
     return Discrepancy(

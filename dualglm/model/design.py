@@ -22,6 +22,7 @@ from dualglm.model.variables import Variable
 
 INTERCEPT = "Intercept"
 _WIDTH_KEPT_AS_CODES = 12
+_WIDTH_KEPT_SPARSE = 150
 
 
 def _row_wise_products(fast: Floats, slow: Floats) -> Floats:
@@ -86,11 +87,13 @@ class Term:
         return [None if coding is None else coding.T.copy() for coding in self._codings()]
 
     @cached_property
-    def _sparse_coding(self) -> Any:
+    def _coding(self) -> Any:
+        """Of all the factors' levels together."""
         from scipy import sparse
 
         parts = map(sparse.csr_array, self._codings())
-        return reduce(lambda fast, slow: sparse.kron(slow, fast, format="csr"), parts)
+        coding = reduce(lambda fast, slow: sparse.kron(slow, fast, format="csr"), parts)
+        return coding.toarray() if self.width < _WIDTH_KEPT_SPARSE else coding
 
     def columns(self, values: list[Any]) -> Any:
         """Columns × rows, from each variable's values."""
@@ -105,7 +108,7 @@ class Term:
             codes = np.ravel_multi_index(values[::-1], sizes[::-1]).astype(
                 code_type(math.prod(sizes))
             )
-        return Coded(codes, self._sparse_coding, start)
+        return Coded(codes, self._coding, start)
 
 
 @dataclass(frozen=True)

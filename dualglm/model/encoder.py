@@ -15,7 +15,8 @@ from dualglm.model.matrix import Matrix
 from dualglm.model.response import Response, require_finite
 from dualglm.model.rows import Block, threaded_map
 
-_NUMBERS_IN_A_BLOCK = 400_000
+_NUMBERS_IN_A_BLOCK = 1_000_000
+"""Past 4 MB numpy asks for huge pages, which halves the time to fill a block."""
 
 
 def checked_values(design: Design, columns: Columns) -> dict[str, Any]:
@@ -50,7 +51,7 @@ class Encoder:
     def _plan(self, columns: Columns) -> tuple[Callable[[Any], Block], list[Any]]:
         columns = self.response.occurring(columns, self.design.state)
         scope = self.scope(columns)
-        values = checked_values(self.design, columns)
+        values = self.design.values(columns)
         outcomes, offset = self.response.outcomes(scope), self.response.offset(scope)
         counted = outcomes.mass > 0
         active = None if np.all(counted) else np.flatnonzero(np.broadcast_to(counted, len(columns)))
@@ -59,7 +60,10 @@ class Encoder:
             rows = columns.positions[which] if columns.positions is not None else which
             if isinstance(rows, slice):
                 rows = range(len(columns))[rows]
-            x = self.coordinates.working(self.standardised(values, which, len(rows)))
+            x = self.standardised(values, which, len(rows))
+            if not np.isfinite(x.numeric @ np.ones(len(rows))).all():
+                checked_values(self.design, columns)
+            x = self.coordinates.working(x)
             return Block(
                 x, outcomes.take(which), offset[which] if np.ndim(offset) else offset, rows
             )
@@ -68,7 +72,7 @@ class Encoder:
 
     def _cuts(self, size: int, active: Integers | None) -> Iterator[slice | Integers]:
         step = int(
-            np.clip(_NUMBERS_IN_A_BLOCK // (len(self.design.numeric_places) + 6), 2048, 32_768)
+            np.clip(_NUMBERS_IN_A_BLOCK // (len(self.design.numeric_places) + 6), 2048, 20_000)
         )
         for start in range(0, max(1, size if active is None else len(active)), step):
             yield slice(start, start + step) if active is None else active[start : start + step]

@@ -1,13 +1,17 @@
 """A block of the model matrix. Large factors stay as codes and never become columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dualglm.arrays import Floats, Integers
 
-_CACHED_NUMBERS = 40_000
+_CACHED_NUMBERS = 100_000
+
+
+def _array(matrix: Any) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 @dataclass(frozen=True)
@@ -16,7 +20,7 @@ class Coded:
 
     codes: Integers
     coding: Any
-    """A sparse matrix of levels × columns."""
+    """Levels × columns: an array, or a sparse one if there are many."""
     start: int
 
     @property
@@ -38,6 +42,15 @@ class Matrix:
     @classmethod
     def of(cls, columns: Floats) -> "Matrix":
         return cls(columns, np.arange(len(columns)))
+
+    @classmethod
+    def joined(cls, parts: list["Matrix"]) -> "Matrix":
+        """The rows of matrices that have the same columns."""
+        coded = tuple(
+            replace(first, codes=np.concatenate([part.coded[index].codes for part in parts]))
+            for index, first in enumerate(parts[0].coded)
+        )
+        return cls(np.concatenate([part.numeric for part in parts], axis=1), parts[0].places, coded)
 
     def __len__(self) -> int:
         return self.numeric.shape[1]
@@ -73,15 +86,18 @@ class Matrix:
         weights = np.ones(len(self)) if weights is None else weights
         gram = np.empty((self.width, self.width))
         gram[np.ix_(self.places, self.places)] = inner
-        weighted = self.numeric * weights
         wide = [part.codes.astype(np.intp) for part in self.coded]
+        sums = [np.empty((part.coding.shape[0], len(self.numeric))) for part in self.coded]
+        for place, column in enumerate(self.numeric):
+            weighted = column * weights
+            for total, codes in zip(sums, wide, strict=True):
+                total[:, place] = np.bincount(codes, weighted, len(total))
         for index, (part, codes) in enumerate(zip(self.coded, wide, strict=True)):
             size, turned = part.coding.shape[0], part.coding.T
-            sums = np.array([np.bincount(codes, column, size) for column in weighted])
-            cross = turned @ sums.reshape(-1, size).T
+            cross = turned @ sums[index]
             gram[part.span, self.places], gram[self.places, part.span] = cross, cross.T
             totals = np.bincount(codes, weights, size)
-            gram[part.span, part.span] = turned @ (part.coding.toarray() * totals[:, None])
+            gram[part.span, part.span] = _array(turned @ (part.coding * totals[:, None]))
             for other, other_codes in zip(self.coded[:index], wide, strict=False):
                 cells = np.bincount(
                     other_codes * size + codes, weights, other.coding.shape[0] * size
@@ -111,7 +127,7 @@ class Matrix:
         dense = np.empty((len(self), self.width))
         dense[:, self.places] = self.numeric.T
         for part in self.coded:
-            dense[:, part.span] = part.coding[part.codes].toarray()
+            dense[:, part.span] = _array(part.coding[part.codes])
         return dense
 
     def take(self, which: Any) -> "Matrix":
@@ -124,7 +140,13 @@ class Matrix:
         coded = []
         for part in self.coded:
             first, last = np.searchsorted(kept, [part.span.start, part.span.stop])
-            coding = part.coding[:, kept[first:last] - part.start].multiply(factors[first:last])
-            coded.append(Coded(part.codes, coding.tocsr(), int(first)))
+            coding = part.coding[:, kept[first:last] - part.start] * factors[first:last]
+            coded.append(
+                Coded(
+                    part.codes,
+                    coding if isinstance(coding, np.ndarray) else coding.tocsr(),
+                    int(first),
+                )
+            )
         numeric = self.numeric[rows] * factors[position[rows], None]
         return Matrix(numeric, position[rows], tuple(coded))

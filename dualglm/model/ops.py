@@ -33,6 +33,10 @@ class Ops:
         """count × log_value, with 0 × −∞ taken as 0."""
         return count * self.where(count > 0, log_value, 0.0)
 
+    def largest(self, x: Tensor) -> Tensor:
+        """Along the first axis. By index, since the gradient of `max` counts every tied element."""
+        return x[x.argmax()]
+
     def log_sigmoids(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """log expit(x) and log expit(−x), from one exponential."""
         positive = x > 0
@@ -89,6 +93,9 @@ class Ops:
 
 
 class _NumpyOps(Ops):
+    def largest(self, x: Tensor) -> Tensor:
+        return x.max(axis=0)
+
     def gammaln(self, x: Tensor) -> Tensor:
         return special.gammaln(x)
 

@@ -30,7 +30,8 @@ class Outcomes:
 
     def total(self, values: Tensor) -> float:
         """The sum of a per-row quantity, counting each row as often as it occurred."""
-        return float(np.sum(np.broadcast_to(values * self.frequencies, np.shape(self.y))))
+        counted = values * self.frequencies
+        return float(counted.sum() if np.ndim(counted) else counted * len(self.y))
 
     def map(self, change: Callable[[Any], Any]) -> "Outcomes":
         fields = (self.y, self.trials, self.weights, self.frequencies)

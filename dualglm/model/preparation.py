@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dualglm import limits
+from dualglm.arrays import Floats
 from dualglm.errors import DataError, Note, listing
 from dualglm.model.columns import Columns, missing_column
 from dualglm.model.contrasts import Coding
@@ -97,9 +98,11 @@ def prepare(
     sample = source.first(lambda part: _sample(design, response, part))
     encoder = Encoder(design, response, Coordinates.from_sample(sample, design.constant_columns))
     rows = source.rows(encoder)
-    gram, census = _count(rows)
-    sizes = np.diagonal(gram) / census.rows
-    if not (well_conditioned(gram) and np.all((sizes > 1e-8) & (sizes < 1e4))):
+    # If some of the rows show the columns to be independent, the rest cannot undo that.
+    some = rows.subsample(100 * len(design.names) + 10_000)
+    comfortable = some is not None and _is_comfortable(*some.sum(lambda b: (b.x.gram(), len(b))))
+    gram, census = _count(rows, with_gram=not comfortable)
+    if not (comfortable or _is_comfortable(gram, census.rows)):
         coordinates = encoder.coordinates.refined(rows.triangular_factor(), census.rows)
         if not coordinates.rank:
             raise DataError(
@@ -108,7 +111,7 @@ def prepare(
         if np.ndim(coordinates.spread) == 2:
             limits.check_memory(longest * coordinates.rank, "The nearly collinear matrix", remedy)
         encoder = replace(encoder, coordinates=coordinates)
-        del rows
+        del rows, some
         rows = source.rows(encoder)
         notes += _aliased(design, coordinates)
     return Prepared(source, encoder, census, tuple(notes)), rows
@@ -186,27 +189,40 @@ def _sample(design: Design, response: Response, columns: Columns) -> Any:
         if 0 < np.count_nonzero(weights) < np.size(weights):
             columns = columns.take(weights > 0)
     picked = slice(None, None, 1 + len(columns) // _SAMPLED_ROWS)
-    return design.matrix(checked_values(design, columns), picked, len(range(len(columns))[picked]))
+    sample = design.matrix(design.values(columns), picked, len(range(len(columns))[picked]))
+    if not np.isfinite(sample.numeric).all():
+        checked_values(design, columns)
+        raise _overflow()
+    return sample
 
 
-def _count(rows: Rows) -> tuple[Any, Census]:
+def _overflow() -> DataError:
+    return DataError("The predictors overflow when multiplied. Rescale the largest of them.")
+
+
+def _is_comfortable(gram: Floats, count: int) -> bool:
+    sizes = np.diagonal(gram) / count
+    return well_conditioned(gram) and bool(np.all((sizes > 1e-8) & (sizes < 1e4)))
+
+
+def _count(rows: Rows, with_gram: bool) -> tuple[Any, Census]:
     def totals(block: Block) -> tuple[Any, ...]:
         outcomes = block.outcomes
         return (
-            block.x.gram(),
+            block.x.gram() if with_gram else 0.0,
             outcomes.total(1.0),
             len(block),
             int(np.any(outcomes.weights != 1)),
             int(np.any(outcomes.trials > 1)),
             outcomes.total(outcomes.weights),
-            outcomes.total(np.arcsinh(outcomes.y)),
+            outcomes.total(np.sqrt(np.abs(outcomes.y))),
         )
 
     gram, n_obs, count, weighted, grouped, mass, checksum = rows.sum(totals)
     if not count:
         raise DataError("Every row has zero weight or zero trials, so there is nothing to fit.")
     if not np.isfinite(gram).all():
-        raise DataError("The predictors overflow when multiplied. Rescale the largest of them.")
+        raise _overflow()
     return gram, Census(round(n_obs), count, weighted > 0, grouped > 0, mass / n_obs, checksum)
 
 

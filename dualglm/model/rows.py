@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, reduce
+from operator import attrgetter
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -95,20 +96,8 @@ class Rows(ABC):
 
     def collect(self) -> Block:
         """All rows as one dense block."""
-        blocks: list[Block] = self.sum(lambda block: [block])
-
-        def joined(part: Callable[[Block], Tensor]) -> Floats:
-            return np.concatenate([block.full(part(block)) for block in blocks]).astype(float)
-
-        outcomes = Outcomes(
-            joined(lambda block: block.outcomes.y),
-            joined(lambda block: block.outcomes.trials),
-            joined(lambda block: block.outcomes.weights),
-            joined(lambda block: block.outcomes.frequencies),
-        )
-        x = Matrix.of(np.concatenate([block.x.dense().T for block in blocks], axis=1))
-        positions = np.concatenate([block.positions for block in blocks])
-        return Block(x, outcomes, joined(lambda block: block.offset), positions)
+        block = _joined(self.sum(lambda block: [block]))
+        return replace(block, x=Matrix.of(np.ascontiguousarray(block.x.dense().T)))
 
     def triangular_factor(self, weights: Callable[[Block], Floats] | None = None) -> Floats:
         """R of √W X = QR, a block at a time (Demmel and others 2012)."""
@@ -185,8 +174,26 @@ class MemoryRows(Rows):
 
     def subsample(self, count: int) -> Rows | None:
         share = sum(map(len, self.blocks)) // count
-        if share < 6:
+        if share < 5:
             return None
-        if len(self.blocks) >= 3 * share:
+        if len(self.blocks) >= 10 * share:
             return MemoryRows(self.blocks[share // 2 :: share])
-        return self.transform(lambda block: block.take(np.arange(0, len(block), share)))
+        thinned = [block.take(np.arange(0, len(block), share)) for block in self.blocks]
+        count = max(1, 2 * len(thinned) // share)
+        return MemoryRows([_joined(thinned[start::count]) for start in range(count)])
+
+
+def _joined(blocks: Sequence[Block]) -> Block:
+    def joined(part: Callable[[Block], Tensor]) -> Floats:
+        return np.concatenate([block.full(part(block)) for block in blocks], dtype=float)
+
+    outcomes = Outcomes(
+        *(joined(attrgetter(f"outcomes.{name}")) for name in vars(blocks[0].outcomes))
+    )
+    positions = np.concatenate([block.positions for block in blocks])
+    return Block(
+        Matrix.joined([block.x for block in blocks]),
+        outcomes,
+        joined(attrgetter("offset")),
+        positions,
+    )

@@ -13,6 +13,7 @@ from dualglm.model.families.base import (
     JointTerms,
     MixtureFamily,
     Objection,
+    Terms,
     fractional,
 )
 from dualglm.model.ops import NUMPY, Ops, log_rising_slopes
@@ -47,6 +48,8 @@ class Binomial(Family):
 
     def saturated_kernel(self, rows: Outcomes, auxiliary: Tensor) -> Tensor:
         failures = rows.trials - rows.y
+        if not np.any(rows.y * failures):
+            return 0 * rows.y
         return special.xlogy(rows.y, rows.y / rows.trials) + special.xlogy(
             failures, failures / rows.trials
         )
@@ -60,6 +63,17 @@ class Binomial(Family):
     def observed_information(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> Floats:
         success, failure = self.link.log_chance_curvatures(eta)
         return -rows.y * success - (rows.trials - rows.y) * failure
+
+    def terms(self, rows: Outcomes, eta: Floats, auxiliary: Tensor, observed: bool) -> Terms:
+        if self.link.name != self.canonical_link:
+            return super().terms(rows, eta, auxiliary, observed)
+        # One exponential, the odds of the less likely outcome, serves all three.
+        size = np.abs(eta)
+        odds, turned = np.exp(-size), np.copysign(1.0, eta)
+        unlikely, against = odds / (1 + odds), rows.trials * (turned > 0) - turned * rows.y
+        kernel = -against * size - rows.trials * np.log1p(odds)
+        expected = rows.trials * unlikely
+        return Terms(kernel, turned * (expected - against), expected * (1 - unlikely))
 
     def _chances(self, eta: Floats) -> tuple[Floats, Floats]:
         log_success, log_failure = self.link.log_chances(eta)

@@ -14,6 +14,7 @@ from dualglm.model.families.base import (
     LogMeanFamily,
     MixtureFamily,
     Objection,
+    Terms,
     fractional,
 )
 from dualglm.model.links import Identity
@@ -76,6 +77,12 @@ class Poisson(_Counts):
     ) -> tuple[Floats, Floats, Floats]:
         mean = self.link.mean(eta)
         return rows.y - mean, mean, mean
+
+    def terms(self, rows: Outcomes, eta: Floats, auxiliary: Tensor, observed: bool) -> Terms:
+        if self.link.name != self.canonical_link:
+            return super().terms(rows, eta, auxiliary, observed)
+        mean = np.exp(eta)
+        return Terms(rows.y * eta - mean, rows.y - mean, mean)
 
     def variance(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> Floats:
         return self.link.mean(eta)

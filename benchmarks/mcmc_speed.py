@@ -1,0 +1,128 @@
+"""From a data frame to a finished posterior, 4 chains × 1,000 draws, beside bambi.
+
+For each case and engine, one process starts with empty caches (first ever). Another starts with
+those caches (new process, timed from its launch), and then fits other data of another size
+(second fit, as the smallest bulk ESS per second).
+
+Usage: python benchmarks/mcmc_speed.py [--only CASE ...] [--engines ENGINE ...]
+"""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import dualglm as dg
+
+CASES = ("cells", "cells_effects", "poisson_effects", "logistic")
+ENGINES = ("nutpie", "independence", "bambi-pymc", "bambi-nutpie")
+
+
+def make_case(name: str, second: bool) -> tuple[pd.DataFrame, str, bool]:
+    """The data, the family, and whether there are observation effects."""
+    random = np.random.default_rng(int(second))
+    if name.startswith("cells"):
+        data = dg.datasets.load("cells").drop(columns="n")
+        return data.drop(index=5) if second else data, "poisson", name == "cells_effects"
+    if name == "logistic":
+        rows = 5_000 + 100 * second
+        x = 0.9**0.5 * random.normal(size=(rows, 1)) + 0.1**0.5 * random.normal(size=(rows, 20))
+        y = random.logistic(size=rows) < x @ random.normal(0, 0.3, 20)
+        return pd.DataFrame(x).add_prefix("x").assign(y=y.astype(int)), "binomial", False
+    x = random.uniform(
+        np.log(0.1), np.log(500), (5_000 if name == "memory" else 2_000) + 40 * second
+    )
+    return (
+        pd.DataFrame({"x": x, "y": random.poisson(np.exp(random.normal(x, 0.5)))}),
+        "poisson",
+        True,
+    )
+
+
+def fit(engine: str, data: pd.DataFrame, family: str, effects: bool) -> Any:
+    """Fits, and gives a function for the smallest bulk ESS of the coefficients and effect_sd."""
+    names = list(data.columns.drop("y"))
+    formula = "y ~ " + " + ".join(names)
+    if not engine.startswith("bambi"):
+        warnings.simplefilter("ignore", dg.DualGLMWarning)
+        spec = dg.Spec(formula, data, family=family, observation_effects=effects)
+        post = dg.fit(spec, method="mcmc", seed=1, sampler=engine)
+        return lambda: post.diagnostics["ess_bulk"].min()
+    import arviz
+    import bambi
+
+    model = bambi.Model(
+        formula + " + (1|row)" * effects,
+        data.assign(row=data.index.astype(str)),
+        family={"binomial": "bernoulli"}.get(family, family),
+    )
+    trace = model.fit(
+        1_000, chains=4, cores=2, random_seed=1, inference_method=engine[6:], progressbar=False
+    )
+    kept = ["Intercept", *names, *["1|row_sigma"] * effects]
+    return lambda: min(float(arviz.ess(trace, var_names=[name])[name]) for name in kept)
+
+
+def child(case: str, engine: str, launched: str, fits: str) -> None:
+    ess = fit(engine, *make_case(case, False))
+    result = {"seconds": time.time() - float(launched), "ess": ess()}
+    if fits == "2":
+        arguments, began = make_case(case, True), time.perf_counter()
+        ess = fit(engine, *arguments)
+        result |= {"second_seconds": time.perf_counter() - began, "second_ess": ess()}
+    print(json.dumps({**result, "gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}))
+
+
+def launch(case: str, engine: str, caches: str, fits: int) -> dict[str, float]:
+    environment = {
+        **os.environ,
+        "NUMBA_CACHE_DIR": caches,
+        "PYTENSOR_FLAGS": f"base_compiledir={caches}",
+    }
+    command = [sys.executable, __file__, "--child", case, engine, str(time.time()), str(fits)]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise RuntimeError(done.stderr[-2_000:])
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", default=[*CASES, "memory"])
+    parser.add_argument("--engines", nargs="+", default=ENGINES)
+    parser.add_argument("--child", nargs=4, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.child:
+        return child(*arguments.child)
+    ratios = []
+    for case in arguments.only:
+        rates = {}
+        for engine in ["nutpie"] if case == "memory" else arguments.engines:
+            with tempfile.TemporaryDirectory() as caches:
+                cold, warm = launch(case, engine, caches, 1), launch(case, engine, caches, 2)
+            rates[engine] = warm["second_ess"] / warm["second_seconds"]
+            print(
+                f"{case}, {engine}: first ever {cold['seconds']:.1f} s; new process {warm['seconds']:.1f} s; "
+                f"second fit {warm['second_seconds']:.2f} s, {rates[engine]:,.0f} ESS/s; peak {max(cold['gb'], warm['gb']):.2f} GB",
+                flush=True,
+            )
+        if (
+            peer := max((rate for engine, rate in rates.items() if "bambi" in engine), default=0)
+        ) and "nutpie" in rates:
+            ratios.append(rates["nutpie"] / peer)
+            print(f"{case}: {ratios[-1]:.1f} × bambi's better sampler")
+    if ratios:
+        print(f"geometric mean: {np.exp(np.mean(np.log(ratios))):.1f} ×")
+
+
+if __name__ == "__main__":
+    main()
