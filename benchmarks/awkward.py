@@ -42,14 +42,14 @@ LINKS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any], Any]] = {
     "sqrt": (np.sqrt, _power(0.5), sm.families.links.Sqrt()),
     "power(0.25)": (lambda m: m**0.25, _power(0.25), sm.families.links.Power(0.25)),
     "box_cox(0.5)": (lambda m: 2 * (m**0.5 - 1), lambda e: _power(0.5)(1 + e / 2), None),
-}  # fmt: skip
+}
 FAMILIES = {
     "gaussian": sm.families.Gaussian, "binomial": sm.families.Binomial,
     "poisson": sm.families.Poisson, "gamma": sm.families.Gamma, "exponential": sm.families.Gamma,
     "inverse_gaussian": sm.families.InverseGaussian, "quasipoisson": sm.families.Poisson,
     "quasibinomial": sm.families.Binomial,
     "truncated_poisson": None, "negative_binomial": None, "beta_binomial": None,
-}  # fmt: skip
+}
 PROBABILITY_LINKS = ("logit", "probit", "cloglog", "loglog", "cauchit")
 PAIRS = [
     (family, link)

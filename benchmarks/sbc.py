@@ -64,7 +64,7 @@ MODELS = {
     "poisson with effects": Model("poisson", lambda r, eta, sd: r.poisson(np.exp(r.normal(eta, sd))), EFFECT, EFFECTS),
     "binomial with effects": Model("binomial", lambda r, eta, sd: r.binomial(TRIALS, special.expit(r.normal(eta, sd))), EFFECT, GROUPED | EFFECTS),
     "wrong: poisson on overdispersed counts": Model("poisson", lambda r, eta, _: r.negative_binomial(1, special.expit(-eta))),
-}  # fmt: skip
+}
 
 
 def ranks(model: Model, seed: int) -> list[int]:

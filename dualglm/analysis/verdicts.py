@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from dualglm.errors import SpecError
+from dualglm.mcmc.diagnostics import LEAST_ESS, WORST_R_HAT
 from dualglm.mcmc.fit import MCMCFit
 from dualglm.mcmc.posterior import kernel_totals
-from dualglm.mcmc.run import LEAST_ESS, WORST_R_HAT
 from dualglm.mle.fit import MLEFit
 from dualglm.model.families import DispersionFamily, MixtureFamily
 from dualglm.results.description import model_name

@@ -101,7 +101,7 @@ class Typer:
         grouped = len(marked) < len(typed) and marked.str.endswith("0").any()
         usual = "," if self.delimiter == ";" else "."
         if not proven and (
-            seen == self.delimiter == "," and grouped or (seen, self.delimiter) == (".", ",")
+            (seen == self.delimiter == "," and grouped) or (seen, self.delimiter) == (".", ",")
         ):
             return "."
         if not proven and seen == usual and not grouped:

@@ -1,6 +1,5 @@
 """How well a posterior predicts: leave-one-out cross-validation and posterior predictive checks."""
 
-import zlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -130,9 +129,7 @@ def predictive_check(
 
     def statistics(block: Block) -> tuple[Any, ...]:
         sums, maxima = np.zeros((2, 2, count)), np.full((2, count), -np.inf)
-        own = np.random.default_rng(
-            [entropy, zlib.crc32(block.outcomes.y.tobytes() + block.positions[:1].tobytes())]
-        )
+        own = block.generator(entropy)
         for piece in block.repeated().pieces(count, 4 * CELLS_IN_CACHE) if len(block) else ():
             rows, eta = piece.outcomes.as_column(), values.predictor(piece.x, piece.offset)
             mean, variance = (

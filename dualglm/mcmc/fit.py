@@ -11,10 +11,11 @@ from dualglm.arrays import Floats
 from dualglm.errors import Note, SpecError, choose, flag, fraction, warn, whole_number
 from dualglm.mcmc import criteria, sampling, sensitivity
 from dualglm.mcmc.description import describe
+from dualglm.mcmc.diagnostics import Diagnostics
 from dualglm.mcmc.export import to_arviz
 from dualglm.mcmc.libraries import array_statistics, arviz_figure
 from dualglm.mcmc.posterior import CELLS_IN_CACHE, Posterior, kernel_totals, log_densities
-from dualglm.mcmc.run import Diagnostics, Options
+from dualglm.mcmc.run import Options
 from dualglm.mle.fit import MLEFit, fit_mle
 from dualglm.mle.statistics import log_likelihood
 from dualglm.model.families import DispersionFamily

@@ -2,17 +2,13 @@
 
 import os
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dualglm.arrays import Floats
 from dualglm.errors import choose, flag, fraction, whole_number
-from dualglm.mcmc.libraries import array_statistics
 
-LEAST_ESS = 400
-WORST_R_HAT = 1.01
 SAMPLERS = ("nutpie", "pymc", "independence")
 
 
@@ -95,49 +91,3 @@ class Run:
             statistics=statistics,
             kernels=kernels,
         )
-
-
-@dataclass(frozen=True)
-class Diagnostics:
-    """Those of Vehtari and others (2021), by ArviZ, for parameters × chains × draws."""
-
-    draws: Floats
-
-    def _of(self, statistic: str, draws: Floats | None = None, **options: Any) -> Floats:
-        draws = self.draws if draws is None else draws
-        values, usable = np.full(len(draws), np.nan), np.isfinite(draws).all(axis=(1, 2))
-        with np.errstate(all="ignore"):
-            values[usable] = getattr(array_statistics(), statistic)(
-                draws[usable], chain_axis=1, draw_axis=2, **options
-            )
-        return values
-
-    @cached_property
-    def r_hat(self) -> Floats:
-        if self.draws.shape[1] > 1 or self.draws.shape[2] < 8:
-            return self._of("rhat")
-        half = self.draws.shape[2] // 2
-        return self._of("rhat", self.draws[:, :, : 2 * half].reshape(-1, 2, half))
-
-    @cached_property
-    def ess_bulk(self) -> Floats:
-        return self._of("ess", method="bulk")
-
-    @cached_property
-    def ess_tail(self) -> Floats:
-        return self._of("ess", method="tail", prob=(0.05, 0.95))
-
-    @cached_property
-    def mcse(self) -> Floats:
-        # Standardised, because ArviZ takes draws that vary by less than 10⁻¹⁵ to be constant.
-        spread = self.draws.std(axis=(1, 2), keepdims=True)
-        with np.errstate(invalid="ignore"):
-            return self._of("mcse", (self.draws - self.draws[:, :1, :1]) / spread) * spread.ravel()
-
-    @property
-    def least_ess(self) -> float:
-        return float(np.fmin.reduce(self.ess_bulk, initial=np.inf))
-
-    @property
-    def worst_r_hat(self) -> float:
-        return float(np.fmax.reduce(self.r_hat, initial=0.0))

@@ -6,12 +6,13 @@ import numpy as np
 
 from dualglm import limits
 from dualglm.errors import Note, SpecError, listing
+from dualglm.mcmc.diagnostics import LEAST_ESS, WORST_R_HAT, Diagnostics
 from dualglm.mcmc.geometry import Geometry, laplace_geometry
 from dualglm.mcmc.graph import Target, sampling_rows
 from dualglm.mcmc.independence import pilot, run_independence
 from dualglm.mcmc.nuts import run_nuts
 from dualglm.mcmc.posterior import Posterior
-from dualglm.mcmc.run import LEAST_ESS, WORST_R_HAT, Diagnostics, Options, Run
+from dualglm.mcmc.run import Options, Run
 from dualglm.model.spec import Spec
 from dualglm.results.expressions import user_coefficients
 from dualglm.results.uncertainty import Parameters

@@ -138,7 +138,7 @@ def goodness_of_fit(
     if df <= 0:
         caution = "The model is saturated, so there is nothing to test."
     elif (
-        known is None or spec._family.auxiliary is not None and spec._sampled_auxiliary is not None
+        known is None or (spec._family.auxiliary is not None and spec._sampled_auxiliary is not None)
     ):
         caution = "The variance was estimated from these same residuals, so they cannot test it."
     elif family.has_trials and not spec._prepared.census.grouped:

@@ -1,6 +1,7 @@
 """The data in blocks, with one map-and-sum, in memory or across partitions."""
 
 import os
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -46,6 +47,11 @@ class Block:
     def take(self, which: Any) -> "Block":
         offset = self.offset[which] if np.ndim(self.offset) else self.offset
         return Block(self.x.take(which), self.outcomes.take(which), offset, self.positions[which])
+
+    def generator(self, seed: int) -> np.random.Generator:
+        """Random numbers of this block's own, whichever worker holds it."""
+        parts = (self.outcomes.y, self.positions[:1], self.x.numeric[:, :64])
+        return np.random.default_rng([seed, *(zlib.crc32(part.tobytes()) for part in parts)])
 
     def repeated(self) -> "Block":
         """With each row written out as often as its frequency."""

@@ -1,6 +1,5 @@
 """What each row of a fit shows: residuals, leverage and influence."""
 
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -150,11 +149,8 @@ class Residuals:
         family, auxiliary, rows = self._family, self.uncertainty.auxiliary, block.outcomes
         below, above = family.tails(rows, eta, auxiliary)
         if family.discrete:
-            random = np.random.default_rng([seed, zlib.crc32(rows.y.tobytes())])
-            share, chance = (
-                random.random(len(eta)),
-                np.exp(family.log_likelihood(rows, eta, auxiliary)),
-            )
+            share = block.generator(seed).random(len(eta))
+            chance = np.exp(family.log_likelihood(rows, eta, auxiliary))
             below, above = below + share * chance, above + (1 - share) * chance
         return np.where(below < above, special.ndtri(below), -special.ndtri(above))
 
@@ -175,14 +171,7 @@ def simulate(spec: Spec, uncertainty: Uncertainty, count: int, random: np.random
     names, entropy = [f"sim_{index + 1}" for index in range(count)], int(random.integers(2**63))
 
     def draw(block: Block) -> Floats:
-        own = np.random.default_rng(
-            [
-                entropy,
-                int(block.rows[0]),
-                zlib.crc32(block.x.numeric[:, :64].tobytes()),
-                zlib.crc32(block.outcomes.y.tobytes()),
-            ]
-        )
+        own = block.generator(entropy)
         eta = values.in_range(values.predictor(block.x, block.offset, own_rows=True))
         return values.family.sample(block.outcomes.as_column(), eta, values.auxiliary, own)
 

@@ -1,0 +1,101 @@
+"""The convergence diagnostics of Vehtari and others (2021).
+
+Every fit needs R-hat and the bulk ESS, and importing ArviZ would nearly double the time of a small
+one, so those two are computed here and tested equal to ArviZ's. The rest are ArviZ's own.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from dualglm.arrays import Floats
+from dualglm.mcmc.libraries import array_statistics
+
+LEAST_ESS = 400
+WORST_R_HAT = 1.01
+
+
+def _normal_scores(chains: Floats) -> Floats:
+    _, which, counts = np.unique(chains, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return special.ndtri((ranks - 3 / 8) / (chains.size + 1 / 4))[which].reshape(chains.shape)
+
+
+def _variances(chains: Floats) -> tuple[Floats, Floats]:
+    """Within the chains, and of the whole posterior."""
+    within, length = chains.var(axis=1, ddof=1).mean(), chains.shape[1]
+    return within, within * (length - 1) / length + chains.mean(axis=1).var(ddof=1)
+
+
+def _effective_size(chains: Floats) -> float:
+    """By Geyer's (1992) initial monotone sequence."""
+    length, (within, whole) = chains.shape[1], _variances(chains)
+    spectrum = np.abs(np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)) ** 2
+    correlations = 1 - (within - np.fft.irfft(spectrum.mean(axis=0))[:length] / length) / whole
+    correlations[0] = 1.0
+    pairs = correlations[: 2 * max(1, (length - 1) // 2)].reshape(-1, 2).sum(axis=1)
+    last = int(np.argmax(np.r_[pairs[:-1] <= 0, True]))
+    time = 2 * np.minimum.accumulate(pairs[:last]).sum() - 1 + max(correlations[2 * last], 0.0)
+    return float(chains.size / max(time, 1 / np.log10(chains.size)))
+
+
+def _mixing(chains: Floats) -> tuple[float, float]:
+    """The rank-normalised split R-hat, and the bulk ESS."""
+    if np.isnan(chains).any():
+        return np.nan, np.nan
+    if not np.ptp(chains):  # The chains never moved.
+        return np.inf, 1.0
+    half = chains.shape[1] // 2
+    split = np.vstack([chains[:, :half], chains[:, -half:]])
+    scores = _normal_scores(split), _normal_scores(np.abs(split - np.median(split)))
+    ratios = [whole / within for within, whole in map(_variances, scores)]
+    return float(np.fmax(*ratios) ** 0.5), _effective_size(scores[0])
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    draws: Floats
+    """Parameters × chains × draws."""
+
+    @cached_property
+    def _mixing(self) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.array([_mixing(chains) for chains in self.draws]).T
+
+    @property
+    def r_hat(self) -> Floats:
+        return self._mixing[0]
+
+    @property
+    def ess_bulk(self) -> Floats:
+        return self._mixing[1]
+
+    def _by_arviz(self, statistic: str, **options: object) -> Floats:
+        """On standardised draws, because ArviZ takes any that vary by under 10⁻¹⁵ to be constant."""
+        with np.errstate(all="ignore"):
+            draws = (self.draws - self.draws[:, :1, :1]) / self.draws.std(
+                axis=(1, 2), keepdims=True
+            )
+            values, usable = np.full(len(draws), np.nan), np.isfinite(draws).all(axis=(1, 2))
+            compute = getattr(array_statistics(), statistic)
+            values[usable] = compute(draws[usable], chain_axis=1, draw_axis=2, **options)
+        return values
+
+    @cached_property
+    def ess_tail(self) -> Floats:
+        return self._by_arviz("ess", method="tail", prob=(0.05, 0.95))
+
+    @cached_property
+    def mcse(self) -> Floats:
+        with np.errstate(all="ignore"):
+            return self._by_arviz("mcse") * self.draws.std(axis=(1, 2))
+
+    @property
+    def least_ess(self) -> float:
+        return float(np.fmin.reduce(self.ess_bulk, initial=np.inf))
+
+    @property
+    def worst_r_hat(self) -> float:
+        return float(np.fmax.reduce(self.r_hat, initial=0.0))

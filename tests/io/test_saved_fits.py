@@ -1,0 +1,163 @@
+import json
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dualglm as dg
+from dualglm.io.files import replacing
+from tests.helpers import (
+    ROOT,
+    cells,
+    cells_comparison,
+    close,
+    fitted,
+    noted,
+    sample_data,
+    sample_spec,
+    table,
+)
+
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+def reloaded(fit, tmp_path):
+    fit.save(tmp_path / "fit.dualglm")
+    return dg.load(tmp_path / "fit.dualglm")
+
+
+def rewritten(tmp_path, change):
+    with (
+        zipfile.ZipFile(FIXTURES / "version_1_mle.dualglm") as old,
+        zipfile.ZipFile(path := tmp_path / "changed.dualglm", "w") as new,
+    ):
+        for name in old.namelist():
+            new.writestr(
+                name, change(old.read(name).decode()) if name == "manifest.json" else old.read(name)
+            )
+    return path
+
+
+def awkward_table():
+    data = sample_data("poisson").assign(
+        when=pd.date_range("2024-01-01", periods=45, tz="Europe/Paris"),
+        flag=pd.array([True, None, False] * 15),
+        things=[(1, 2)] * 45,
+    )
+    data.loc[4, "x"] = np.nan
+    return (
+        data.astype({"g": "category", "n": "Int64"})
+        .rename(columns={"things": "$array"})
+        .set_axis([f"r{i % 40}" for i in range(45)])
+    )
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: fitted(
+            sample_spec(
+                "gamma",
+                dg.links.Power(0.3),
+                formula="y ~ bs(x, df=4) + g",
+                contrasts={"g": "sum"},
+                weights=np.arange(45.0),
+            )
+        ),
+        lambda: fitted(
+            sample_spec(
+                "poisson",
+                data=awkward_table(),
+                formula="y ~ x + when + flag + I(2 * x) + scale(n)",
+                offset=0.5,
+            )
+        ),
+        lambda: fitted(
+            dg.Spec("died ~ factor(sex) * factor(race)", table("icu"), family="binomial")
+        ),
+        lambda: fitted(dg.Spec("ag ~ log(wbc)", table("leukaemia"), family="binomial"), firth=True),
+        lambda: fitted(dg.Spec("y ~ hours", table("fissures"), family="poisson", link="identity")),
+        lambda: fitted(sample_spec("negative_binomial", data=sample_data("binomial"))),
+        lambda: fitted(cells()).robust(),
+        lambda: cells_comparison(True).fits["mcmc"],
+    ],
+)
+def test_a_loaded_fit_is_exactly_the_saved_one(make, tmp_path):
+    fit = make()
+    again = reloaded(fit, tmp_path)
+    with noted():
+        for quantity in (
+            lambda f: f.summary(),
+            lambda f: f.predict(),
+            lambda f: f.predict(fit.spec.data[5:9]),
+            lambda f: f.residuals().to_frame(),
+        ):
+            pd.testing.assert_frame_equal(quantity(again), quantity(fit), check_exact=True)
+    assert (str(again), again.notes) == (str(fit), fit.notes)
+    close(fitted(again.spec.replace()).deviance, fitted(fit.spec).deviance)
+
+
+def test_loaded_fits_compare_exactly_as_before(tmp_path):
+    report = cells_comparison(True)
+    again = dg.compare(*(reloaded(fit, tmp_path) for fit in report.fits.values()))
+    assert again.render("json") == report.render("json")
+
+
+def test_version_one_files_still_open_whole():
+    fit, post = (dg.load(FIXTURES / f"version_1_{kind}.dualglm") for kind in ("mle", "mcmc"))
+    then = json.loads((FIXTURES / "version_1.json").read_text())
+    close(
+        dg.compare(fit, post).table[["mle", "mle_se", "post_mean", "post_sd", "prior_shift"]],
+        np.array(then["table"], float),
+        1e-10,
+    )
+    close(
+        [each.predict({"tnf": [5], "ifn": [20]}).iloc[0] for each in (fit, post)],
+        then["predictions"],
+        1e-7,
+    )
+    close([fit.aic, post.dic], then["criteria"], 1e-7)
+    assert fit.spec.data.equals(table("cells"))
+    assert (
+        dg.Spec.from_file(FIXTURES / "version_1.toml").coefficient_names
+        == fit.spec.coefficient_names
+    )
+
+
+def test_a_truncated_file_is_a_clear_error_wherever_it_was_cut(tmp_path):
+    content = (FIXTURES / "version_1_mle.dualglm").read_bytes()
+    for length in np.linspace(0, len(content) - 1, 25).astype(int):
+        (tmp_path / "cut").write_bytes(content[:length])
+        with pytest.raises(dg.DataError, match="truncated|not a saved"):
+            dg.load(tmp_path / "cut")
+
+
+def test_a_newer_format_asks_for_an_upgrade(tmp_path):
+    with pytest.raises(dg.DataError, match="version 2.*Upgrade"):
+        dg.load(rewritten(tmp_path, lambda text: text.replace('"version": 1', '"version": 2')))
+
+
+def test_a_formula_in_a_saved_fit_is_never_run(tmp_path):
+    witness = tmp_path / "ran"
+    with pytest.raises(dg.DataError, match="not a function"):
+        dg.load(
+            rewritten(
+                tmp_path,
+                lambda text: text.replace("poly(tnf, 2)", f"open('{witness.as_posix()}', 'w')"),
+            )
+        )
+    assert not witness.exists()
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
+    (path := tmp_path / "kept").write_text("old")
+
+    def interrupted():
+        with replacing(path) as file:
+            file.write(b"half")
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        interrupted()
+    assert (path.read_text(), list(tmp_path.iterdir())) == ("old", [path])

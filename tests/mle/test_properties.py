@@ -1,0 +1,152 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import dualglm as dg
+from dualglm.model.ops import NUMPY
+from tests.helpers import PAIRS, RESPONSES, cells, close, fitted, mle, sample_data, sample_spec
+
+MODELS = [*((family, False) for family in RESPONSES), ("poisson", True), ("binomial", True)]
+
+
+def model(family, effects, data, **arguments):
+    return fitted(sample_spec(family, data=data, observation_effects=effects, **arguments))
+
+
+def data_for(family, effects):
+    return sample_data(
+        {"poisson": "negative_binomial", "binomial": "beta_binomial"}[family] if effects else family
+    )
+
+
+@pytest.mark.parametrize(("family", "link"), PAIRS)
+def test_the_score_is_zero_at_the_estimate(family, link):
+    data, fit = sample_data(family), fitted(sample_spec(family, link, formula="y ~ x"))
+    rows, likelihood = fit.spec._rows.collect().outcomes, fit._uncertainty.centre.family
+
+    def kernel(beta):
+        return likelihood.log_kernel(
+            rows, beta[0] + beta[1] * data["x"].to_numpy(), fit._uncertainty.auxiliary, NUMPY
+        ).sum()
+
+    for step in np.diag(1e-4 * fit.se):
+        assert (
+            abs(kernel(fit.coef.to_numpy() + step) - kernel(fit.coef.to_numpy() - step)) / 2e-4
+            < 1e-5 * fit.dispersion
+        )
+
+
+@pytest.mark.parametrize(("family", "effects"), MODELS)
+def test_the_fit_is_unchanged_by_row_order_units_origin_and_contrasts(family, effects):
+    data = data_for(family, effects)
+    fit = model(family, effects, data)
+    changes = [
+        (data.sample(frac=1, random_state=1), {}),
+        (data.assign(x=1e-9 * data["x"]), {}),
+        (data.assign(x=1e6 * data["x"] + 1e12), {}),
+    ]
+    for other, arguments in [
+        *changes,
+        *((data, {"contrasts": name}) for name in ("sum", "helmert", "polynomial")),
+    ]:
+        again = model(family, effects, other, **arguments)
+        close(again.predict().sort_index(), fit.predict(), 1e-5)
+        close(
+            [again.deviance, again.summary()["statistic"]["x"]],
+            [fit.deviance, fit.summary()["statistic"]["x"]],
+            1e-5,
+        )
+
+
+@pytest.mark.parametrize(("family", "effects"), MODELS)
+def test_frequencies_equal_repeated_rows(family, effects):
+    data = data_for(family, effects).assign(times=np.arange(45) % 4)
+    data.loc[0, "g"] = "only in a row that never occurred"
+    formula = "y ~ ns(x, df=2) + g"
+    short, long = (
+        model(family, effects, data, formula=formula, frequencies="times"),
+        model(family, effects, data.loc[data.index.repeat(data["times"])], formula=formula),
+    )
+    for quantity in (
+        lambda f: f.summary(),
+        lambda f: [f.deviance, f.null_deviance, f.df_resid, f.loglik, f.bic],
+        lambda f: f.robust().se,
+        lambda f: f.means("g"),
+        lambda f: f.auxiliary,
+    ):
+        close(quantity(short), quantity(long), 1e-5)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "gamma", "poisson"])
+def test_rows_of_zero_weight_count_in_nothing(family):
+    data = sample_data(family).assign(w=np.arange(45) % 5 / 2)
+    full, kept = (
+        fitted(sample_spec(family, data=each, weights="w")) for each in (data, data[data["w"] > 0])
+    )
+    close(
+        [full.n_obs, full.df_resid, full.dispersion, full.loglik, *full.se],
+        [36, 32, kept.dispersion, kept.loglik, *kept.se],
+    )
+    assert full.fitted.notna().all()
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+@pytest.mark.parametrize(
+    ("family", "link"),
+    [
+        ("gaussian", "identity"),
+        ("gaussian", "log"),
+        ("gamma", "inverse"),
+        ("inverse_gaussian", None),
+        ("quasipoisson", "log"),
+    ],
+)
+def test_the_responses_units_do_not_matter(family, link, scale):
+    data = sample_data(family)
+    first, second = (
+        fitted(sample_spec(family, link, data.assign(y=data["y"] * each))) for each in (1, scale)
+    )
+    close(second.predict() / scale, first.predict(), 1e-6)
+
+
+@pytest.mark.parametrize("start", [[300, 5, 5], [-300, -5, 5], [1e9, 0, 0], [np.nan] * 3])
+def test_a_poor_start_still_converges(start):
+    close(fitted(cells(), start=start).coef, fitted(cells()).coef, 1e-7)
+
+
+def test_newton_raphson_reaches_the_same_answer_and_the_table_shows_the_way():
+    spec = sample_spec("gamma", "identity")
+    scoring, newton = fitted(spec), fitted(spec, information="observed")
+    close(newton.summary(), scoring.summary(), 1e-6)
+    assert set(newton.iterations["information"]) == {"observed"}
+    assert np.all(np.diff(scoring.iterations["deviance"]) < 1e-10)
+    close(scoring.iterations.iloc[-1][["deviance", "x"]], [scoring.deviance, scoring.coef["x"]])
+
+
+def test_a_fit_that_has_not_converged_is_never_returned():
+    for spec in (cells(), cells(link="sqrt"), cells(family="negative_binomial")):
+        with pytest.raises(dg.FitError, match="did not converge"):
+            dg.fit(spec, max_iter=1)
+
+
+@pytest.mark.parametrize("family", ["poisson", "gamma", "binomial"])
+def test_the_shortcuts_for_large_data_lose_no_accuracy(family):
+    import statsmodels.api as sm
+
+    random = np.random.default_rng(0)
+    x = random.normal(size=(100_000, 16))
+    mean = 0.4 * np.exp(x @ np.full(16, 0.03))
+    y = RESPONSES[family](random, mean, 1)
+    fit = mle(
+        "y ~ .",
+        pd.DataFrame(x).add_prefix("x").assign(y=y),
+        family=family,
+        link="logit" if family == "binomial" else "log",
+    )
+    theirs = {
+        "poisson": sm.families.Poisson(),
+        "binomial": sm.families.Binomial(),
+        "gamma": sm.families.Gamma(sm.families.links.Log()),
+    }[family]
+    peer = sm.GLM(y, sm.add_constant(x), theirs).fit(start_params=fit.coef.to_numpy(), maxiter=2)
+    close([fit.coef, fit.se], [peer.params, peer.bse], 1e-8)

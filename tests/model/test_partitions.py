@@ -1,0 +1,158 @@
+"""Dask frames, on a real cluster of two worker processes on this machine."""
+
+import json
+import os
+import shutil
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import dualglm as dg
+from dualglm.cli import main
+from tests.helpers import close, codes, fitted, noted, quick, sample_data
+
+FORMULA = "y ~ x + g + log(n)"
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def data():
+    data = sample_data("negative_binomial", rows=900).assign(ward=np.arange(900) % 20)
+    data.loc[850:, "g"] = "A level of the last partition"
+    data.loc[[5, 400], "x"], data.loc[77, "g"] = np.nan, None
+    return data
+
+
+@pytest.fixture(scope="module")
+def folder(data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("parts")
+    for index, part in enumerate([data[:0], data[:300], data[300:600], data[600:]]):
+        part.to_parquet(folder / f"part-{index}.parquet")
+    return folder
+
+
+@pytest.mark.parametrize("family", ["poisson", "gaussian", "negative_binomial"])
+def test_estimates_equal_the_in_memory_fit(client, data, folder, family):
+    parted, whole = (fitted(dg.Spec(FORMULA, source, family=family)) for source in (folder, data))
+    pd.testing.assert_series_equal(parted.coef, whole.coef, rtol=1e-8)
+    close(
+        [*parted.se, parted.deviance, parted.null_deviance, parted.aic, parted.n_obs],
+        [*whole.se, whole.deviance, whole.null_deviance, whole.aic, 897],
+        1e-8,
+    )
+    assert parted.notes == whole.notes
+
+
+def test_per_row_results_are_lazy_and_the_rest_equal_those_in_memory(client, data):
+    parted, whole = (
+        fitted(dg.Spec(FORMULA, source, family="poisson"))
+        for source in (dd.from_pandas(data, 3), data)
+    )
+    for lazy in (lambda f: f.fitted, lambda f: f.residuals("pearson"), lambda f: f.leverage):
+        assert isinstance(lazy(parted), dd.Series)
+        close(lazy(parted).compute(), lazy(whole), 1e-7)
+    for eager in (
+        lambda f: f.means("g"),
+        lambda f: f.slopes("x"),
+        lambda f: f.robust(cluster="ward").se,
+        lambda f: dg.anova(fitted(f.spec.replace(formula="y ~ x + g")), f).table,
+    ):
+        close(eager(parted), eager(whole), 1e-6)
+
+
+def test_compare_and_its_page_work_on_partitions(client, data, folder):
+    with noted():
+        report = dg.compare(dg.Spec(FORMULA, folder, family="poisson"), seed=1, draws=300)
+    whole = quick(dg.Spec(FORMULA, data, family="poisson"))
+    assert np.all(
+        np.abs(report.table["post_mean"] - whole.coef)
+        < 4 * np.hypot(report.table["mcse"], whole.diagnostics["mcse"])
+    )
+    assert "<img" in report.render("html")
+    with pytest.raises(dg.SpecError, match="in memory"):
+        dg.fit(report.fits["mle"].spec, "mcmc", sampler="nutpie")
+
+
+def test_separation_and_aliasing_are_found_across_partitions(client, data):
+    zeros = data.assign(y=data["y"] * (data["g"] != "b"))
+    parted, whole = (
+        fitted(dg.Spec("y ~ x + I(2 * x) + g", source, family="poisson"))
+        for source in (dd.from_pandas(zeros, 3), zeros)
+    )
+    close(parted.coef, whole.coef, 1e-8)
+    assert {"separation", "aliased"} <= set(codes(parted))
+
+
+def test_a_transform_that_needs_all_the_data_is_refused_by_name(client, folder):
+    with pytest.raises(dg.SpecError, match=r"poly\(x, 2\) depends on all"):
+        dg.Spec("y ~ poly(x, 2)", folder)
+
+
+def test_a_saved_fit_keeps_the_path_and_outlives_the_folder(client, folder, tmp_path):
+    moved = shutil.copytree(folder, tmp_path / "parts")
+    fit, new = (
+        fitted(dg.Spec(FORMULA, dd.read_parquet(moved), family="poisson")),
+        {"x": [0.0], "g": ["b"], "n": [9]},
+    )
+    fit.save(path := tmp_path / "fit.dualglm")
+    close(dg.load(path).fitted.compute(), fit.fitted.compute())
+    summary = str(fit)
+    shutil.rmtree(moved)
+    assert dg.load(path).predict(new).equals(fit.predict(new))
+    assert str(dg.load(path)) == summary
+    with pytest.raises(dg.DataError, match="has gone"):
+        dg.load(path).predict()
+
+
+def test_the_command_line_uses_a_scheduler(client, data, folder, capsys):
+    assert (
+        main(
+            [
+                "fit",
+                str(folder),
+                "--formula",
+                FORMULA,
+                "--json",
+                "--scheduler",
+                client.scheduler.address,
+            ]
+        )
+        == 0
+    )
+    close(
+        [row["estimate"] for row in json.loads(capsys.readouterr().out)["table"]],
+        fitted(dg.Spec(FORMULA, data)).coef,
+        1e-8,
+    )
+
+
+def test_the_fit_survives_losing_a_worker(client, data, tmp_path):
+    armed = tmp_path / "armed"
+
+    def fragile(frame):
+        try:
+            armed.unlink()
+        except FileNotFoundError:
+            return frame
+        os._exit(1)
+
+    parts = dd.from_pandas(data, 4)
+    spec = dg.Spec(FORMULA, parts.map_partitions(fragile, meta=parts._meta), family="poisson")
+    before = set(client.run(os.getpid).values())
+    armed.touch()
+    close(fitted(spec).coef, fitted(spec.replace(data=data)).coef, 1e-8)
+    client.wait_for_workers(2)
+    assert set(client.run(os.getpid).values()) != before
