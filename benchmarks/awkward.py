@@ -34,9 +34,21 @@ LINKS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any], Any]] = {
     "log": (np.log, np.exp, sm.families.links.Log()),
     "logit": (special.logit, special.expit, sm.families.links.Logit()),
     "probit": (special.ndtri, special.ndtr, sm.families.links.Probit()),
-    "cloglog": (lambda m: np.log(-np.log1p(-m)), lambda e: -np.expm1(-np.exp(e)), sm.families.links.CLogLog()),
-    "loglog": (lambda m: -np.log(-np.log(m)), lambda e: np.exp(-np.exp(-e)), sm.families.links.LogLog()),
-    "cauchit": (lambda m: np.tan(np.pi * (m - 0.5)), lambda e: 0.5 + np.arctan(e) / np.pi, sm.families.links.Cauchy()),
+    "cloglog": (
+        lambda m: np.log(-np.log1p(-m)),
+        lambda e: -np.expm1(-np.exp(e)),
+        sm.families.links.CLogLog(),
+    ),
+    "loglog": (
+        lambda m: -np.log(-np.log(m)),
+        lambda e: np.exp(-np.exp(-e)),
+        sm.families.links.LogLog(),
+    ),
+    "cauchit": (
+        lambda m: np.tan(np.pi * (m - 0.5)),
+        lambda e: 0.5 + np.arctan(e) / np.pi,
+        sm.families.links.Cauchy(),
+    ),
     "inverse": (lambda m: 1 / m, lambda e: 1 / e, sm.families.links.InversePower()),
     "inverse_squared": (lambda m: m**-2.0, _power(-2), sm.families.links.InverseSquared()),
     "sqrt": (np.sqrt, _power(0.5), sm.families.links.Sqrt()),
@@ -44,11 +56,17 @@ LINKS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any], Any]] = {
     "box_cox(0.5)": (lambda m: 2 * (m**0.5 - 1), lambda e: _power(0.5)(1 + e / 2), None),
 }
 FAMILIES = {
-    "gaussian": sm.families.Gaussian, "binomial": sm.families.Binomial,
-    "poisson": sm.families.Poisson, "gamma": sm.families.Gamma, "exponential": sm.families.Gamma,
-    "inverse_gaussian": sm.families.InverseGaussian, "quasipoisson": sm.families.Poisson,
+    "gaussian": sm.families.Gaussian,
+    "binomial": sm.families.Binomial,
+    "poisson": sm.families.Poisson,
+    "gamma": sm.families.Gamma,
+    "exponential": sm.families.Gamma,
+    "inverse_gaussian": sm.families.InverseGaussian,
+    "quasipoisson": sm.families.Poisson,
     "quasibinomial": sm.families.Binomial,
-    "truncated_poisson": None, "negative_binomial": None, "beta_binomial": None,
+    "truncated_poisson": None,
+    "negative_binomial": None,
+    "beta_binomial": None,
 }
 PROBABILITY_LINKS = ("logit", "probit", "cloglog", "loglog", "cauchit")
 PAIRS = [
@@ -71,7 +89,7 @@ class Problem:
         return self.family in ("binomial", "quasibinomial", "beta_binomial")
 
     def loglik(self, parameters: Any) -> float:
-        """Less constants, and with any dispersion profiled out. The last parameter may be log size."""
+        """Less constants, with any dispersion profiled out. A mixture's log size comes last."""
         y, n, eta = self.y, self.trials, self.x @ parameters[: self.x.shape[1]]
         mean, size = LINKS[self.link][1](eta), np.exp(np.clip(parameters[-1], -20, 14))
         if self.family != "gaussian" and (
@@ -174,7 +192,9 @@ def by_dualglm(problem: Problem) -> tuple[Any, list[str]]:
 
 
 def dualglm_loglik(problem: Problem, fit: Any) -> tuple[float, list[Any]]:
-    """Scored from the fit's own η, since coefficients may be infinite; and its parameters as a start."""
+    """Scored from the fit's own η, since coefficients may be infinite; and its parameters as a
+    start.
+    """
     sizes = {"theta": lambda v: v, "rho": lambda v: (1 - v) / v}
     size = [
         np.log(min(sizes[name](np.float64(value)), 1e6))

@@ -111,8 +111,9 @@ def main() -> None:
                 cold, warm = launch(case, engine, caches, 1), launch(case, engine, caches, 2)
             rates[engine] = warm["second_ess"] / warm["second_seconds"]
             print(
-                f"{case}, {engine}: first ever {cold['seconds']:.1f} s; new process {warm['seconds']:.1f} s; "
-                f"second fit {warm['second_seconds']:.2f} s, {rates[engine]:,.0f} ESS/s; peak {max(cold['gb'], warm['gb']):.2f} GB",
+                f"{case}, {engine}: first ever {cold['seconds']:.1f} s; new process "
+                f"{warm['seconds']:.1f} s; second fit {warm['second_seconds']:.2f} s, "
+                f"{rates[engine]:,.0f} ESS/s; peak {max(cold['gb'], warm['gb']):.2f} GB",
                 flush=True,
             )
         if (

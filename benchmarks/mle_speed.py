@@ -160,7 +160,8 @@ def compare(name: str, peers: list[str]) -> None:
     ours, peak, (means, error) = measure(with_dualglm(case), case.repeats + 2)
     used = case.data.select_dtypes("number").size * 8 / 1e6
     print(
-        f"{name}: dualglm {ours:.4g} s, peak {peak:.3g} MB ({peak / used:.2f} × the numeric columns)"
+        f"{name}: dualglm {ours:.4g} s, peak {peak:.3g} MB ({peak / used:.2f} × the numeric "
+        "columns)"
     )
     for peer in peers:
         seconds, peak, (their_means, their_error) = measure(PEERS[peer](case), case.repeats)
@@ -180,7 +181,8 @@ def effects() -> None:
         measure(with_dualglm(case, observation_effects=on), 5)[0] for on in (False, True)
     )
     print(
-        f"effects: {mixed:.3g} s on 100,000 rows, {mixed / plain:.1f} × the plain fit's {plain:.3g} s"
+        f"effects: {mixed:.3g} s on 100,000 rows, {mixed / plain:.1f} × the plain fit's "
+        f"{plain:.3g} s"
     )
 
 
@@ -189,7 +191,8 @@ def growth() -> None:
         measure(with_dualglm(simulated(rows, 20, "poisson")), 5)[0] for rows in (200_000, 2_000_000)
     )
     print(
-        f"growth: {small:.3g} s on 200,000 rows, {large:.3g} s on ten times as many: {large / small:.1f} ×"
+        f"growth: {small:.3g} s on 200,000 rows, {large:.3g} s on ten times as many: "
+        f"{large / small:.1f} ×"
     )
 
 

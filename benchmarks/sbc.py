@@ -49,21 +49,59 @@ THETA = ("theta", "lognormal(1, 0.7)", stats.lognorm(0.7, scale=np.e))
 GROUPED, EFFECTS = {"trials": TRIALS}, {"observation_effects": True}
 MODELS = {
     "gaussian": Model("gaussian", lambda r, eta, phi: r.normal(eta, phi**0.5), DISPERSION),
-    "binomial": Model("binomial", lambda r, eta, _: r.binomial(TRIALS, special.expit(eta)), None, GROUPED),
+    "binomial": Model(
+        "binomial", lambda r, eta, _: r.binomial(TRIALS, special.expit(eta)), None, GROUPED
+    ),
     "poisson": Model("poisson", lambda r, eta, _: r.poisson(np.exp(eta))),
-    "poisson, identity link": Model("poisson", lambda r, eta, _: r.poisson(eta), None, {"link": "identity"}),
-    "gamma": Model("gamma", lambda r, eta, phi: r.gamma(1 / phi, np.exp(eta) * phi), DISPERSION, {"link": "log"}),
+    "poisson, identity link": Model(
+        "poisson", lambda r, eta, _: r.poisson(eta), None, {"link": "identity"}
+    ),
+    "gamma": Model(
+        "gamma",
+        lambda r, eta, phi: r.gamma(1 / phi, np.exp(eta) * phi),
+        DISPERSION,
+        {"link": "log"},
+    ),
     "exponential": Model("exponential", lambda r, eta, _: r.exponential(np.exp(eta))),
-    "inverse_gaussian": Model("inverse_gaussian", lambda r, eta, phi: r.wald(np.exp(eta), 1 / phi), DISPERSION, {"link": "log"}, 0.0),
+    "inverse_gaussian": Model(
+        "inverse_gaussian",
+        lambda r, eta, phi: r.wald(np.exp(eta), 1 / phi),
+        DISPERSION,
+        {"link": "log"},
+        0.0,
+    ),
     "truncated_poisson": Model("truncated_poisson", lambda r, eta, _: _truncated(r, np.exp(eta))),
-    "negative_binomial": Model("negative_binomial", lambda r, eta, k: r.negative_binomial(k, k / (k + np.exp(eta))), THETA),
-    "beta_binomial": Model("beta_binomial", _beta_binomial, ("rho", "beta(2, 8)", stats.beta(2, 8)), GROUPED),
+    "negative_binomial": Model(
+        "negative_binomial", lambda r, eta, k: r.negative_binomial(k, k / (k + np.exp(eta))), THETA
+    ),
+    "beta_binomial": Model(
+        "beta_binomial", _beta_binomial, ("rho", "beta(2, 8)", stats.beta(2, 8)), GROUPED
+    ),
     # A quasi-likelihood with a known dispersion is the true likelihood of a scaled count.
-    "quasipoisson": Model("quasipoisson", lambda r, eta, _: 2.5 * r.poisson(np.exp(eta) / 2.5), None, {"dispersion": 2.5}),
-    "quasibinomial": Model("quasibinomial", lambda r, eta, _: 2.5 * r.binomial(4, special.expit(eta)), None, {"dispersion": 2.5, **GROUPED}),
-    "poisson with effects": Model("poisson", lambda r, eta, sd: r.poisson(np.exp(r.normal(eta, sd))), EFFECT, EFFECTS),
-    "binomial with effects": Model("binomial", lambda r, eta, sd: r.binomial(TRIALS, special.expit(r.normal(eta, sd))), EFFECT, GROUPED | EFFECTS),
-    "wrong: poisson on overdispersed counts": Model("poisson", lambda r, eta, _: r.negative_binomial(1, special.expit(-eta))),
+    "quasipoisson": Model(
+        "quasipoisson",
+        lambda r, eta, _: 2.5 * r.poisson(np.exp(eta) / 2.5),
+        None,
+        {"dispersion": 2.5},
+    ),
+    "quasibinomial": Model(
+        "quasibinomial",
+        lambda r, eta, _: 2.5 * r.binomial(4, special.expit(eta)),
+        None,
+        {"dispersion": 2.5, **GROUPED},
+    ),
+    "poisson with effects": Model(
+        "poisson", lambda r, eta, sd: r.poisson(np.exp(r.normal(eta, sd))), EFFECT, EFFECTS
+    ),
+    "binomial with effects": Model(
+        "binomial",
+        lambda r, eta, sd: r.binomial(TRIALS, special.expit(r.normal(eta, sd))),
+        EFFECT,
+        GROUPED | EFFECTS,
+    ),
+    "wrong: poisson on overdispersed counts": Model(
+        "poisson", lambda r, eta, _: r.negative_binomial(1, special.expit(-eta))
+    ),
 }
 
 

@@ -65,7 +65,8 @@ def main() -> None:
         seconds = time.perf_counter() - began
         assert np.all(np.abs(fit.coef - TRUTH) < 5 * fit.se)
         print(
-            f"MLE on {fit.n_obs:,} rows: {seconds:.0f} s, {len(fit.iterations) - 1} iterations; {seconds / one_pass:.1f} × Dask's one pass of {one_pass:.1f} s",
+            f"MLE on {fit.n_obs:,} rows: {seconds:.0f} s, {len(fit.iterations) - 1} iterations; "
+            f"{seconds / one_pass:.1f} × Dask's one pass of {one_pass:.1f} s",
             flush=True,
         )
 
@@ -74,8 +75,11 @@ def main() -> None:
         compared = time.perf_counter() - began
         report.save(page := Path(scratch, "report.html"))
         print(
-            f"compare on {arguments.compare_rows:,} rows: {compared:.0f} s, and {time.perf_counter() - began - compared:.0f} s more for a page of "
-            f"{page.stat().st_size / 1e6:.2f} MB; verdicts {report.table['verdict'].value_counts().to_dict()}; least ESS {report.table['ess_bulk'].min():.0f}"
+            f"compare on {arguments.compare_rows:,} rows: {compared:.0f} s, and "
+            f"{time.perf_counter() - began - compared:.0f} s more for a page of "
+            f"{page.stat().st_size / 1e6:.2f} MB; verdicts "
+            f"{report.table['verdict'].value_counts().to_dict()}; least ESS "
+            f"{report.table['ess_bulk'].min():.0f}"
         )
         peaks = [peak_gb(), *client.run(peak_gb).values()]
         print("peak GB of the client and each worker:", *(f"{peak:.2f}" for peak in peaks))

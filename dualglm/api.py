@@ -54,7 +54,8 @@ def load(path: str | os.PathLike[str]) -> MLEFit | MCMCFit:
         result.title = saved["title"]
     except SpecError as error:
         raise DataError(
-            f"Cannot open {str(path)!r}: {error} If it uses a family or link of your own, import that first."
+            f"Cannot open {str(path)!r}: {error} If it uses a family or link of your own, import "
+            "that first."
         ) from None
     except DualGLMError:
         raise

@@ -75,8 +75,8 @@ def anova(*fits: Any, test: str | None = None, kind: str = "sequential") -> "Ano
 def _checked(fit: Any) -> MLEFit:
     if not isinstance(require_fit(fit, "anova"), MLEFit) or fit._firth or fit._errors:
         raise SpecError(
-            "anova compares maximised likelihoods, so takes plain MLEs. For posteriors use dg.rank; "
-            "for Firth's estimates or sandwich errors use fit.test(term)."
+            "anova compares maximised likelihoods, so takes plain MLEs. For posteriors use "
+            "dg.rank; for Firth's estimates or sandwich errors use fit.test(term)."
         )
     return fit
 
@@ -116,7 +116,8 @@ def _within(fit: MLEFit, kind: str, test: str) -> Iterator[_Step]:
         and any(v.levels and v.contrast == "treatment" for v in encoder.design.variables.values())
     ):
         warn(
-            "With treatment contrasts, a type III test of a main effect is at the other factors' baselines. Use contrasts='sum'."
+            "With treatment contrasts, a type III test of a main effect is at the other factors' "
+            "baselines. Use contrasts='sum'."
         )
     for index, term in enumerate(terms):
         containing = {other for other in every if term.members < terms[other].members}
@@ -148,13 +149,15 @@ def _between(fits: list[MLEFit], test: str) -> Iterator[_Step]:
             first._family != second._family or first._known_dispersion != second._known_dispersion
         ):
             raise SpecError(
-                "These fits are not nested: their families, links or dispersions differ. Use dg.rank."
+                "These fits are not nested: their families, links or dispersions differ. Use "
+                "dg.rank."
             )
         embedded = embedding(first, second, smaller._optimum.point.coefficients)
         if embedded is None:
             raise SpecError(
-                f"These fits are not nested: {first.formula!r} is not a special case of {second.formula!r} "
-                "with the same weights, trials and offsets. Use dg.rank for models that are not nested."
+                f"These fits are not nested: {first.formula!r} is not a special case of "
+                f"{second.formula!r} with the same weights, trials and offsets. Use dg.rank for "
+                "models that are not nested."
             )
         score = np.nan
         if test == "score":
@@ -251,7 +254,10 @@ class Anova(Report):
         caption = (
             _KINDS[self._kind]
             if len(fits) == 1
-            else f"Each model is tested against the one before it, starting from {fits[0].spec.formula}."
+            else (
+                "Each model is tested against the one before it, starting from "
+                f"{fits[0].spec.formula}."
+            )
         )
         caption += f" The tests are {_TESTS[self._test]} tests"
         caption += (
@@ -260,7 +266,8 @@ class Anova(Report):
             else "."
         )
         if len(fits) == 1 and isinstance(family, MixtureFamily):
-            caption += f" {largest.auxiliary.index[0]} is {'held at its estimate' if family.held_in_tests else 'estimated anew in each model'}."
+            how = "held at its estimate" if family.held_in_tests else "estimated anew in each model"
+            caption += f" {largest.auxiliary.index[0]} is {how}."
         header = ["", "df", "deviance", "statistic", "p", "resid. df", "resid. deviance"]
         blocks = [
             Paragraph(shared.overview(largest.spec)),

@@ -19,7 +19,7 @@ LOO_ROWS = 2_000
 
 
 class Report(Presentable):
-    """Print it, show it in a notebook, or `save` it. `table` has its numbers and `fits` its fits."""
+    """Print it, show it in a notebook, or `save` it. `table` has its numbers."""
 
     table: pd.DataFrame
     fits: dict[str, Any]

@@ -59,7 +59,8 @@ def calibrate(
     check_options("mcmc", mcmc_options)
     if not require_spec(spec)._rows.in_memory:
         raise SpecError(
-            "calibrate refits the model many times, so needs the data in memory. Use a sample of them."
+            "calibrate refits the model many times, so needs the data in memory. Use a sample of "
+            "them."
         )
     kinds = tuple(
         dict.fromkeys(
@@ -80,7 +81,8 @@ def calibrate(
     report = Calibration(experiment, truth, targets, outcomes, options.seed)
     if report.failures:
         warn(
-            f"{sum(report.failures.values())} of {count} replicates failed, and are left out of the coverage. The report gives the reasons."
+            f"{sum(report.failures.values())} of {count} replicates failed, and are left out of "
+            "the coverage. The report gives the reasons."
         )
     return report
 
@@ -96,11 +98,13 @@ def _checked_truth(spec: Spec, truth: Any) -> Fit:
     centre = truth._uncertainty.centre
     if centre.limit.separation is not None:
         raise SpecError(
-            "The truth has infinite coefficients (separation). Give a finite one, such as truth=dg.fit(spec, firth=True)."
+            "The truth has infinite coefficients (separation). Give a finite one, such as "
+            "truth=dg.fit(spec, firth=True)."
         )
     if centre.auxiliary is not None and not centre.auxiliary[0] > 0:
         raise SpecError(
-            "The truth fits exactly, so has no dispersion to simulate. Give dispersion=, or drop a term."
+            "The truth fits exactly, so has no dispersion to simulate. Give dispersion=, or drop "
+            "a term."
         )
     return truth
 
@@ -229,7 +233,10 @@ class Calibration(Report):
                     f"The {name} hold.", f"{seen}, with no shortfall beyond Monte Carlo error."
                 )
         if self.separated:
-            detail = "There an infinite estimate's Wald interval is the whole line, so covers trivially. Bias and RMSE use the finite estimates only."
+            detail = (
+                "There an infinite estimate's Wald interval is the whole line, so covers "
+                "trivially. Bias and RMSE use the finite estimates only."
+            )
             yield Finding(
                 f"{self.separated} of {self.replicates} replicates were separated.", detail, True
             )
@@ -250,10 +257,20 @@ class Calibration(Report):
             ]
             for row in self.table.itertuples()
         ]
-        caption = "Bias and RMSE are the MLE's, or the posterior mean's for a credible interval; the width is the median."
+        caption = (
+            "Bias and RMSE are the MLE's, or the posterior mean's for a credible interval; the "
+            "width is the median."
+        )
         if truth.spec is not spec:
-            caption += " Each target is the value that this model would estimate from unlimited data from the truth."
-        how = f"{self.replicates:,} sets of responses were simulated, with seed {self.seed}, from the {'MLE' if truth.method == 'mle' else 'posterior mean'} of {truth.spec.formula} ({shared.model_name(truth.spec)})."
+            caption += (
+                " Each target is the value that this model would estimate from unlimited data "
+                "from the truth."
+            )
+        how = (
+            f"{self.replicates:,} sets of responses were simulated, with seed {self.seed}, from "
+            f"the {'MLE' if truth.method == 'mle' else 'posterior mean'} of {truth.spec.formula} "
+            f"({shared.model_name(truth.spec)})."
+        )
         blocks: list[Block] = [
             *self._findings(),
             Paragraph(f"{shared.overview(spec)} {how}"),

@@ -55,7 +55,8 @@ def compare(
     require_same_rows(mle.spec, post.spec, "compare")
     if list(mle._terms) != list(post._terms):
         raise SpecError(
-            "compare needs fits with the same coefficients, in the same order. For different formulas use dg.rank."
+            "compare needs fits with the same coefficients, in the same order. For different "
+            "formulas use dg.rank."
         )
     return Comparison(Pair(mle, post), level, exponentiate)
 
@@ -74,7 +75,9 @@ def _both(name: str) -> Callable[..., pd.DataFrame]:
 
 
 class Comparison(Report):
-    """`table` has a row for each parameter, `criteria` the measures of fit, `explanations` the reasons."""
+    """`table` has a row for each parameter, `criteria` the measures of fit, `explanations` the
+    reasons.
+    """
 
     def __init__(self, pair: Pair, level: float, exponentiate: bool) -> None:
         self._pair, self.level, self.exponentiate = pair, level, exponentiate
@@ -129,7 +132,9 @@ class Comparison(Report):
         return [name for name in table.index if name in chosen]
 
     def plot(self, kind: str = "intervals", *, of: str | None = None, at: Any = None) -> Any:
-        """Of both fits: "intervals", "densities", "deviance" or "curve". Any other kind is one fit's."""
+        """Of both fits: "intervals", "densities", "deviance" or "curve". Any other kind is one
+        fit's.
+        """
         mle, post = self._pair.mle, self._pair.post
         if choose("plot", kind, post._plots) in ("intervals", "densities", "deviance", "curve"):
             return plots.new_figure(lambda figure: self._draw(figure, kind, of, at))

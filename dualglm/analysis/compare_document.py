@@ -52,10 +52,11 @@ def describe(report: Any) -> Document:
         priors(post),
     ]
     methods = (
-        f"A generalized linear model ({shared.model_name(post.spec)}, {post.spec.link} link) was used for "
-        f"{post.n_obs:,} observations. {how_fitted(mle)} {how_sampled(post)} The two were held to agree where the "
-        f"posterior mean lay within {LARGEST_SHIFT} standard errors of the MLE and the posterior sd was "
-        f"{WIDTH_RANGE[0]} to {WIDTH_RANGE[1]} times the standard error."
+        f"A generalized linear model ({shared.model_name(post.spec)}, {post.spec.link} link) was "
+        f"used for {post.n_obs:,} observations. {how_fitted(mle)} {how_sampled(post)} The two "
+        f"were held to agree where the posterior mean lay within {LARGEST_SHIFT} standard errors "
+        f"of the MLE and the posterior sd was {WIDTH_RANGE[0]} to {WIDTH_RANGE[1]} times the "
+        "standard error."
     )
     appendix = [
         Heading("Model"),
@@ -107,7 +108,10 @@ def _findings(report: Any) -> Iterator[Finding]:
         )
         yield Finding(headline, f"The differences: {'; '.join(causes)}.", True)
     else:
-        detail = "That shows that the priors and the approximations do not matter here, not that the model is right."
+        detail = (
+            "That shows that the priors and the approximations do not matter here, not that the "
+            "model is right."
+        )
         yield Finding("The MLE and the posterior agree on every parameter.", detail)
     yield from shared.note_findings(note for note in notes if note.code != "repaired")
 
@@ -135,14 +139,23 @@ def _estimates(report: Any) -> Table:
     for name, row in report.table.iterrows():
         finite = np.isfinite(row.mle_se)
         interval = numbers.span(row.mle_lower, row.mle_upper, row.mle_se) if finite else ""
-        rows.append([
-            name, numbers.plus_minus(row.mle, row.mle_se), numbers.plus_minus(row.post_mean, row.post_sd), row.verdict,
-            interval, numbers.span(row.post_lower, row.post_upper, row.post_sd),
-        ])  # fmt: skip
+        rows.append(
+            [
+                name,
+                numbers.plus_minus(row.mle, row.mle_se),
+                numbers.plus_minus(row.post_mean, row.post_sd),
+                row.verdict,
+                interval,
+                numbers.span(row.post_lower, row.post_upper, row.post_sd),
+            ]
+        )
     level, link = numbers.percent(report.level), report.fits["mle"].spec._family.link
     caption = "The MLE ± its standard error, and the posterior mean ± its sd."
     if report.exponentiate:
-        caption += f" Each coefficient is exponentiated{f', giving the {link.ratio_name}' if link.ratio_name else ''}."
+        caption += (
+            " Each coefficient is "
+            f"exponentiated{f', giving the {link.ratio_name}' if link.ratio_name else ''}."
+        )
     return Table(
         ["", "MLE", "posterior", "verdict", f"{level} confidence", f"{level} credible"],
         rows,
@@ -164,7 +177,10 @@ def _gaps(report: Any) -> Table:
         for name, row in report.table.iterrows()
         if row.post_sd > 0
     ]
-    caption = "The shift is the posterior mean less the MLE, in standard errors: the prior moves the mode, and skew parts the mean from the mode."
+    caption = (
+        "The shift is the posterior mean less the MLE, in standard errors: the prior moves the "
+        "mode, and skew parts the mean from the mode."
+    )
     return Table(
         ["", "shift", "by prior", "by skew", "sd / se", "MC error", "ESS", "R-hat"], rows, caption
     )
@@ -191,9 +207,15 @@ def _criteria(report: Any) -> Table:
                 f"{-2 * posterior['elpd_loo']:.1f} ± {2 * posterior['elpd_loo_se']:.1f}",
             ]
         )
-    caption = "The posterior's deviance and log-likelihood are means over its draws. Across models, compare the log-likelihood and the criteria, not the deviance."
+    caption = (
+        "The posterior's deviance and log-likelihood are means over its draws. Across models, "
+        "compare the log-likelihood and the criteria, not the deviance."
+    )
     if report.fits["mcmc"].spec._is_quasi:
-        caption = "This is a quasi-posterior: with no likelihood behind it, it has no DIC or LOO, and its intervals are normal rather than t."
+        caption = (
+            "This is a quasi-posterior: with no likelihood behind it, it has no DIC or LOO, and "
+            "its intervals are normal rather than t."
+        )
     return Table(
         ["", "MLE", "posterior"],
         [row for row in rows if row[1] or row[2]],

@@ -96,9 +96,8 @@ def _richer_means(spec: Spec) -> Iterator[tuple[str, dict[str, str]]]:
         )
         right = " + ".join(dict.fromkeys(":".join(part) for part in parts))
         offsets = "".join(f" + offset({node.text})" for node in encoder.response.offsets)
-        return {
-            "formula": f"{encoder.response.node.text} ~ {f'({right})^2' if crossed else right}{offsets}"
-        }
+        right = f"({right})^2" if crossed else right
+        return {"formula": f"{encoder.response.node.text} ~ {right}{offsets}"}
 
     counts = {
         name: inputs.distinct_count(name, _MOST_FACTOR_LEVELS) for name in set(numeric.values())
@@ -165,7 +164,7 @@ class Outlier:
 
 
 def lone_outlier(plain: MLEFit, mixture: Family | None) -> Outlier | None:
-    """The row, if there is one, that stands far from the rest and without which they are in order."""
+    """Any row that stands far from the rest, and without which they are in order."""
     source, df = plain.spec._prepared.source, plain.df_resid - 1
     if not isinstance(source, InMemory) or df < 2:
         return None

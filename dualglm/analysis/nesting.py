@@ -1,4 +1,4 @@
-"""Whether one model is a special case of another, judged by their matrices and not their formulas."""
+"""Whether one model is a special case of another, judged by their matrices."""
 
 from dataclasses import replace
 from typing import Any

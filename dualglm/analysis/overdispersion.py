@@ -73,7 +73,8 @@ def _plain_spec(spec: Spec) -> Spec:
             else f"the {plain.family} family estimates its own dispersion"
         )
         raise SpecError(
-            f"Overdispersion is not defined here: {why}. It applies to counts, grouped binomial data and the exponential."
+            f"Overdispersion is not defined here: {why}. It applies to counts, grouped binomial "
+            "data and the exponential."
         )
     return plain
 
@@ -192,7 +193,10 @@ class Overdispersion(Report):
                 for name in aics.index[aics <= aics.min() + TIE]
                 if name != choice
             ]
-            reason = f"Its AIC is {self.table['aic']['plain'] - aics[choice]:.1f} below the plain model's"
+            reason = (
+                f"Its AIC is {self.table['aic']['plain'] - aics[choice]:.1f} below the plain "
+                "model's"
+            )
             reason += f", and it ties with {tied[0]}." if tied else "."
         else:
             choice = "quasi" if "quasi" in self._mles else "plain"

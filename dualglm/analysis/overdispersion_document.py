@@ -33,9 +33,10 @@ _TESTS = {
     "excess_zeros": "predictive check of zeros",
 }
 _RULE = (
-    "The plain model stands unless the likelihood-ratio test rejects it at 5%, or Pearson's at 1%. Then "
-    f"the lowest AIC wins. Models within {TIE:g} of it tie, and a tie goes to the one listed first, whose "
-    "likelihood has a closed form and whose coefficients describe the overall mean."
+    "The plain model stands unless the likelihood-ratio test rejects it at 5%, or Pearson's at "
+    f"1%. Then the lowest AIC wins. Models within {TIE:g} of it tie, and a tie goes to the one "
+    "listed first, whose likelihood has a closed form and whose coefficients describe the "
+    "overall mean."
 )
 
 
@@ -87,28 +88,41 @@ def describe(report: Any) -> Document:
         Paragraph(shared.versions(chosen._record.versions)),
     ]
     data = {
-        **shared.spec_data(plain.spec), "diagnosis": report.diagnosis, "recommended": report._choice,
-        "reason": report.reason, "evidence": report.evidence, "mean_checks": report.mean_checks,
-        "not_fitted": report._skipped, **sampling_data(chosen),
-    }  # fmt: skip
+        **shared.spec_data(plain.spec),
+        "diagnosis": report.diagnosis,
+        "recommended": report._choice,
+        "reason": report.reason,
+        "evidence": report.evidence,
+        "mean_checks": report.mean_checks,
+        "not_fitted": report._skipped,
+        **sampling_data(chosen),
+    }
     return Document(f"Overdispersion: {plain.spec.formula}", blocks, report.table, data, appendix)
 
 
 def _findings(report: Any) -> Iterator[Finding]:
     ratio, family = report.evidence["statistic"]["pearson_ratio"], report._mles["plain"].spec.family
-    varies = f"The data vary {numbers.significant(ratio)} times as much as the plain {_spoken(family)} model expects"
+    varies = (
+        f"The data vary {numbers.significant(ratio)} times as much as the plain {_spoken(family)} "
+        "model expects"
+    )
     factor = numbers.significant(max(ratio, 1 / max(ratio, 1e-12)) ** 0.5, 2)
     if report.diagnosis == "none":
         yield Finding("No sign of overdispersion.", f"{varies}, which is within chance.")
     elif report.diagnosis == "underdispersion":
         yield Finding(
             "The data are underdispersed.",
-            f"{varies}, so its intervals are too wide by a factor of {factor}. Look for rows that were smoothed, capped or are not independent.",
+            f"{varies}, so its intervals are too wide by a factor of {factor}. Look for rows that "
+            "were smoothed, capped or are not independent.",
             True,
         )
     elif report.diagnosis == "outlier":
         found = report._outlier
-        detail = f"{varies}, but without {found.row}, whose response is {found.response:g}, the ratio is {numbers.significant(found.ratio_without)}. Check that row: if it is a mistake, correct it and keep the plain model."
+        detail = (
+            f"{varies}, but without {found.row}, whose response is {found.response:g}, the ratio "
+            f"is {numbers.significant(found.ratio_without)}. Check that row: if it is a mistake, "
+            "correct it and keep the plain model."
+        )
         yield Finding("One outlier, not general overdispersion.", detail, True)
     else:
         yield Finding(
@@ -121,9 +135,9 @@ def _findings(report: Any) -> Iterator[Finding]:
     ):
         name, best = next(report.mean_checks.iterrows())
         detail = (
-            f"With {name} ({best.formula}), the plain model has AIC {best.aic:.1f}, which beats every "
-            f"overdispersion model by {report._mean_gain:.0f}, and Pearson's ratio is {numbers.significant(best.pearson_ratio)}. "
-            "Mend the formula first, then ask again."
+            f"With {name} ({best.formula}), the plain model has AIC {best.aic:.1f}, which beats "
+            f"every overdispersion model by {report._mean_gain:.0f}, and Pearson's ratio is "
+            f"{numbers.significant(best.pearson_ratio)}. Mend the formula first, then ask again."
         )
         yield Finding(
             "Much of this is lack of fit in the mean."
@@ -153,7 +167,11 @@ def _zeros(report: Any) -> Iterator[Finding]:
         return
     zeros = chosen.predictive_check(200, seed=chosen.seed).loc["zeros"]
     if zeros.p_value < 0.01:
-        detail = f"There are {zeros.observed:,.0f}, where even that model expects {zeros.replicated:,.0f}. Model zero against non-zero with the binomial, and the rest with 'truncated_poisson'."
+        detail = (
+            f"There are {zeros.observed:,.0f}, where even that model expects "
+            f"{zeros.replicated:,.0f}. Model zero against non-zero with the binomial, and the "
+            "rest with 'truncated_poisson'."
+        )
         yield Finding("Excess zeros remain.", detail, True)
 
 
@@ -169,7 +187,10 @@ def _evidence(report: Any) -> Table:
         ]
         for name, row in report.evidence.iterrows()
     ]
-    caption = "All are one-sided, against the plain model. The likelihood-ratio test is corrected for testing on a boundary."
+    caption = (
+        "All are one-sided, against the plain model. The likelihood-ratio test is corrected for "
+        "testing on a boundary."
+    )
     return Table(["", "observed", "expected", "p"], rows, caption)
 
 
@@ -188,7 +209,8 @@ def _means(report: Any) -> Iterator[Block]:
         yield Table(
             ["the plain model with", "deviance", "df", "Pearson / df", "AIC"],
             rows,
-            "A wrong mean also inflates the residuals, so richer means are tried before the variance is blamed.",
+            "A wrong mean also inflates the residuals, so richer means are tried before the "
+            "variance is blamed.",
         )
 
 
@@ -253,10 +275,12 @@ def _widening(report: Any) -> Iterator[Block]:
     effects = report._mles.get("observation_effects")
     if effects is not None and np.isfinite(sd := effects.auxiliary["effect_sd"]) and sd > 0:
         gap = (
-            f"on the log link it lies below the others by about effect_sd²/2 = {numbers.significant(sd**2 / 2, 2)}"
+            "on the log link it lies below the others by about effect_sd²/2 = "
+            f"{numbers.significant(sd**2 / 2, 2)}"
             if effects.spec.link == "log"
             else "its coefficients tend to lie further from zero than the others'"
         )
         yield Paragraph(
-            f"The observation-effect intercept is conditional on an effect of zero, so {gap}. Predictions average over the effect, and are comparable."
+            f"The observation-effect intercept is conditional on an effect of zero, so {gap}. "
+            "Predictions average over the effect, and are comparable."
         )

@@ -30,7 +30,8 @@ def rank(*fits: Any, **labelled_fits: Any) -> "Ranking":
         require_same_rows(given[0].spec, fit.spec, "rank")
     if len({fit.spec._family.discrete for fit in given}) > 1:
         raise SpecError(
-            "A probability and a density are not comparable, so rank cannot mix discrete and continuous families."
+            "A probability and a density are not comparable, so rank cannot mix discrete and "
+            "continuous families."
         )
     weights = [
         1.0
@@ -40,7 +41,8 @@ def rank(*fits: Any, **labelled_fits: Any) -> "Ranking":
     ]
     if not np.allclose(weights, weights[0]):
         raise SpecError(
-            "These fits weight the log-likelihood differently, so cannot be ranked. Give them the same weights."
+            "These fits weight the log-likelihood differently, so cannot be ranked. Give them "
+            "the same weights."
         )
     return Ranking(
         dict(
@@ -150,7 +152,10 @@ class Ranking(Report):
             ]
             for label, row in self.table.iterrows()
         ]
-        caption = "Lower is better; LOO is −2 elpd. A posterior's AIC and BIC are those of its model's MLE. A quasi family has none."
+        caption = (
+            "Lower is better; LOO is −2 elpd. A posterior's AIC and BIC are those of its model's "
+            "MLE. A quasi family has none."
+        )
         caption += "".join(
             f" {label}:{text}"
             for label, fit in self.fits.items()

@@ -74,7 +74,9 @@ class Experiment:
             )
 
     def targets(self, random: np.random.Generator) -> Floats:
-        """What the model's coefficients estimate: its fit to unlimited data from the truth (White 1982)."""
+        """What the model's coefficients estimate: its fit to unlimited data from the truth (White
+        1982).
+        """
         spec, truth, block = self.spec, self.truth, self.block
         conditional = spec.observation_effects and truth.family != truth.family.plain
         if conditional and truth.family != spec._family:

@@ -78,7 +78,8 @@ class Pair:
     def _side_by_side(self, level: float, exponentiate: bool) -> pd.DataFrame:
         if clash := set(self.mle._terms) & {*self.mle.auxiliary.index, *self.post.auxiliary.index}:
             raise SpecError(
-                f"The predictor {clash.pop()!r} has the name of this model's auxiliary parameter. Rename the column."
+                f"The predictor {clash.pop()!r} has the name of this model's auxiliary parameter. "
+                "Rename the column."
             )
         parts = [self.mle.summary(exponentiate, level), self.mle._auxiliary_table(level)]
         left = pd.concat([part[list(MLE_NAMES)] for part in parts if len(part)]).rename(
@@ -111,7 +112,10 @@ class Pair:
     def explanation(self, name: str, row: Any) -> tuple[str, str]:
         """What was measured for this parameter, and why it is so with what to do about it."""
         noise = row.mcse / row.post_sd * row.sd_ratio if row.post_sd > 0 else np.nan
-        shift = f"the posterior mean is {abs(row.total_shift):.2f} SE {'above' if row.total_shift > 0 else 'below'} the MLE"
+        shift = (
+            f"the posterior mean is {abs(row.total_shift):.2f} SE "
+            f"{'above' if row.total_shift > 0 else 'below'} the MLE"
+        )
         shift += f" (Monte Carlo error {noise:.2f}"
         shift += (
             ")"
@@ -123,7 +127,7 @@ class Pair:
             "separation": "the MLE is infinite or undetermined",
             "boundary": "the MLE is on an edge",
             "aliased": "it is aliased",
-            "monte_carlo": f"R-hat is {row.r_hat:.3f} and the effective sample size {row.ess_bulk:.0f}",
+            "monte_carlo": f"R-hat is {row.r_hat:.3f} and the bulk ESS {row.ess_bulk:.0f}",
             "width": width if np.isfinite(row.sd_ratio) else "the MLE has no standard error",
             "agree": "the two answers agree",
         }.get(
@@ -137,26 +141,53 @@ class Pair:
     def _cause(self, name: str, row: Any) -> str:
         match row.verdict:
             case "separation":
-                return "The data bound it on one side at most, so its posterior rests on the prior. Report firth=True, priors='weak', or the one-sided profile interval."
+                return (
+                    "The data bound it on one side at most, so its posterior rests on the prior. "
+                    "Report firth=True, priors='weak', or the one-sided profile interval."
+                )
             case "boundary":
-                return "A standard error means little there, while the posterior stays inside the range. Report the credible or the profile interval."
+                return (
+                    "A standard error means little there, while the posterior stays inside the "
+                    "range. Report the credible or the profile interval."
+                )
             case "aliased":
                 return "Neither engine can estimate it."
             case "monte_carlo":
                 return "These draws are too few, or mix too poorly, to be compared. Raise draws."
             case "model":
-                text = f"The fits have different likelihoods (the MLE is {model_name(self.mle.spec)}, the posterior {model_name(self.post.spec)})"
-                return f"{text}, so the gap is between models, not methods. Fit one Spec both ways to compare like with like."
+                text = (
+                    "The fits have different likelihoods (the MLE is "
+                    f"{model_name(self.mle.spec)}, the posterior {model_name(self.post.spec)})"
+                )
+                return (
+                    f"{text}, so the gap is between models, not methods. Fit one Spec both ways "
+                    "to compare like with like."
+                )
             case "prior" if name in self.post._noted("prior_sensitive"):
-                return "The likelihood levels off, so the width of the vague prior decides the posterior. Choose a prior that you can defend."
+                return (
+                    "The likelihood levels off, so the width of the vague prior decides the "
+                    "posterior. Choose a prior that you can defend."
+                )
             case "prior" if self.mle._firth:
-                return "Firth's penalty acts as a prior of its own, which the posterior does not share."
+                return (
+                    "Firth's penalty acts as a prior of its own, which the posterior does not "
+                    "share."
+                )
             case "prior":
-                return "The prior pulls the estimate. Trust the posterior only as far as you trust that prior."
+                return (
+                    "The prior pulls the estimate. Trust the posterior only as far as you trust "
+                    "that prior."
+                )
             case "skew" if name not in self.mle._terms:
-                return "A parameter for spread is known only roughly and skewed to the right, so its mean lies above its peak. Quote the posterior median and interval."
+                return (
+                    "A parameter for spread is known only roughly and skewed to the right, so "
+                    "its mean lies above its peak. Quote the posterior median and interval."
+                )
             case "skew":
-                return "The likelihood is skewed, so its mean is not its peak and a symmetric Wald interval is misplaced. Quote the credible or the profile interval."
+                return (
+                    "The likelihood is skewed, so its mean is not its peak and a symmetric Wald "
+                    "interval is misplaced. Quote the credible or the profile interval."
+                )
             case "width":
                 return self._width_cause(name, row)
         return ""
@@ -170,14 +201,24 @@ class Pair:
             each not in ("vague", "flat", "bugs") for each in (prior, *spec._priors.coefficients)
         )
         if mle._errors and name in mle._terms:
-            return "The MLE has sandwich errors, which do not assume the model's variance; the posterior does."
+            return (
+                "The MLE has sandwich errors, which do not assume the model's variance; the "
+                "posterior does."
+            )
         if row.sd_ratio < 1 and informative:
             return "The prior adds information, and so narrows the posterior."
         if name not in mle._terms:
-            return "Its standard error is a large-sample approximation, which is rough for a parameter of spread. Quote the credible interval."
+            return (
+                "Its standard error is a large-sample approximation, which is rough for a "
+                "parameter of spread. Quote the credible interval."
+            )
         if isinstance(spec._family, MixtureFamily):
             auxiliary = self.post.auxiliary.index[0]
-            return f"The auxiliary parameter {auxiliary} is uncertain: the posterior averages over it, while the standard error takes it at its estimate, which tends to be too little variance. Prefer the credible interval."
+            return (
+                f"The auxiliary parameter {auxiliary} is uncertain: the posterior averages over "
+                "it, while the standard error takes it at its estimate, which tends to be too "
+                "little variance. Prefer the credible interval."
+            )
         if isinstance(spec._family, DispersionFamily) and spec._known_dispersion is None:
             df = mle.df_resid
             from_df = 0.5 * np.log(df / (df - 2)) if df > 2 else np.inf
@@ -185,7 +226,20 @@ class Pair:
             by_likelihood = float(mle._likelihood_point.auxiliary[0]) * mle.n_obs / max(df, 1)
             from_method = 0.5 * np.log(by_likelihood / mle.dispersion) if df else 0.0
             if abs(from_method) > (from_df if row.sd_ratio > 1 else 0.03):
-                return f"The standard error uses the {'deviance' if spec.dispersion == 'deviance' else 'Pearson'} dispersion, {mle.dispersion:.3g}, and the posterior the likelihood's, about {by_likelihood:.3g}. The gap suggests that the family's shape does not suit the data; the Pearson one is the more robust."
+                return (
+                    "The standard error uses the "
+                    f"{'deviance' if spec.dispersion == 'deviance' else 'Pearson'} dispersion, "
+                    f"{mle.dispersion:.3g}, and the posterior the likelihood's, about "
+                    f"{by_likelihood:.3g}. The gap suggests that the family's shape does not suit "
+                    "the data; the Pearson one is the more robust."
+                )
             if from_df > 0.04 and row.sd_ratio > 1:
-                return f"With few residual degrees of freedom ({df} df) the posterior is a t distribution, whose sd exceeds its scale. The MLE's t interval allows for that too, so compare the intervals."
-        return "The log-likelihood is not quadratic, so its curvature at the peak misjudges its width. Quote the credible or the profile interval."
+                return (
+                    f"With few residual degrees of freedom ({df} df) the posterior is a t "
+                    "distribution, whose sd exceeds its scale. The MLE's t interval allows for "
+                    "that too, so compare the intervals."
+                )
+        return (
+            "The log-likelihood is not quadratic, so its curvature at the peak misjudges its "
+            "width. Quote the credible or the profile interval."
+        )

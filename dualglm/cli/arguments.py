@@ -21,7 +21,10 @@ _FAMILIES = (
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "dualglm",
-        description="Fit a generalized linear model by maximum likelihood and by MCMC, and see why\nthe answers differ.",
+        description=(
+            "Fit a generalized linear model by maximum likelihood and by MCMC, and see why\nthe "
+            "answers differ."
+        ),
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -186,6 +189,9 @@ def _output(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FILE",
-        help="also write .html, .md, .tex, .txt, .csv or .json; 'fit' also takes .dualglm, to keep the fit; repeatable",
+        help=(
+            "also write .html, .md, .tex, .txt, .csv or .json; 'fit' also takes .dualglm, to "
+            "keep the fit; repeatable"
+        ),
     )
     group.add_argument("--json", action="store_true", help="print JSON rather than text")

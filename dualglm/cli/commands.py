@@ -100,7 +100,8 @@ def _model_file(arguments: Namespace) -> ModelFile:
         flags["reference"] = dict(pair.split("=", 1) for pair in flags["reference"])
     if "formula" not in model.arguments | flags:
         raise SpecError(
-            f'Say what to fit, as in --formula "y ~ x"; or write a model file with: dualglm init {arguments.source}'
+            f'Say what to fit, as in --formula "y ~ x"; or write a model file with: '
+            f"dualglm init {arguments.source}"
         )
     options = {name: getattr(model, name) | _given(arguments, name) for name in ("mle", "mcmc")}
     return replace(
@@ -165,7 +166,8 @@ def _fit(arguments: Namespace, spec: Any, model: ModelFile) -> Any:
         return dg.fit(spec, "mcmc", **model.mcmc)
     if unused := _given(arguments, "mcmc").keys() - {"seed"}:
         raise SpecError(
-            f"--{min(unused).replace('_', '-')} applies to MCMC. Add --method mcmc, or leave it out."
+            f"--{min(unused).replace('_', '-')} applies to MCMC. Add --method mcmc, or leave it "
+            "out."
         )
     fit = fit_mle(spec, **model.mle)
     fit = fit.robust(arguments.robust or "HC3", arguments.cluster) if sandwich else fit

@@ -61,7 +61,8 @@ def _guess_formula(table: pd.DataFrame) -> tuple[str, str]:
     ]
     return (
         response,
-        f"{name_node(response).text} ~ {' + '.join(name_node(name).text for name in predictors[:8]) or 1}",
+        f"{name_node(response).text} ~ "
+        f"{' + '.join(name_node(name).text for name in predictors[:8]) or 1}",
     )
 
 
@@ -80,7 +81,8 @@ def write_template(
     response, guessed = _guess_formula(table)
     named = (formula or "").partition("~")[0].strip(" `")
     lines = [
-        f"# Check the formula and the family, which are guesses. Then: dualglm compare {printable(target.name)}",
+        "# Check the formula and the family, which are guesses. Then: dualglm compare "
+        f"{printable(target.name)}",
         "#",
         *(
             f"# {printable(f'{name}: {_contents(table[name])}')[:96]}"

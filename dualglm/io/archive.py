@@ -76,7 +76,8 @@ def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def damaged(name: str, error: Exception) -> DataError:
     return DataError(
-        f"{name!r} is truncated or damaged ({error}). Restore it from a copy, or fit and save again."
+        f"{name!r} is truncated or damaged ({error}). Restore it from a copy, or fit and save "
+        "again."
     )
 
 

@@ -12,7 +12,10 @@ MISSING = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "."
 _MISSING_AMONG_NUMBERS = ("None", "na")
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
 _ISO_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:?\d\d)?)?"
-_OTHER_DATE = r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]\w{3,9}[- ]\d{2,4}|\w{3,9} \d{1,2}, \d{4})([ T].*)?"
+_OTHER_DATE = (
+    r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
+    r"|\d{1,2}[- ]\w{3,9}[- ]\d{2,4}|\w{3,9} \d{1,2}, \d{4})([ T].*)?"
+)
 
 
 def _number_pattern(decimal: str) -> str:
@@ -114,9 +117,9 @@ class Typer:
                 )
             return seen
         self.ambiguities[column.name] = (
-            f"{column.name!r} is ambiguous: in {example!r} on line {marked.index[0]}, {seen!r} may be "
-            "a decimal mark or a thousands separator. Name the file's decimal mark with the decimal "
-            "option: --decimal . or --decimal ,"
+            f"{column.name!r} is ambiguous: in {example!r} on line {marked.index[0]}, {seen!r} "
+            "may be a decimal mark or a thousands separator. Name the file's decimal mark with "
+            "the decimal option: --decimal . or --decimal ,"
         )
         return None
 
@@ -137,8 +140,9 @@ class Typer:
             )
         if self.missing is None and (lost := sorted(set(column.cells[column.absent]) - {""})):
             message = (
-                f"In the text column {column.name!r}, {listing(lost)} was read as missing. If it is "
-                "a level, set the na option to the codes that do mean missing (--na '' for none)."
+                f"In the text column {column.name!r}, {listing(lost)} was read as missing. If it "
+                "is a level, set the na option to the codes that do mean missing (--na '' for "
+                "none)."
             )
             self.remarks.append(["labels", message, column.name])
         return text

@@ -75,7 +75,8 @@ def _data_rows(body: pd.DataFrame, names: list[str], remarks: list[list[str]]) -
             break
         message = (
             f"Line {body.index[-1]}, which begins {last[0][:40]!r}, was taken for a "
-            f"{'footnote' if is_footnote else 'summary row'} and left out. If it is data, relabel it."
+            f"{'footnote' if is_footnote else 'summary row'} and left out. If it is data, relabel "
+            "it."
         )
         remarks.append(["reading" if is_footnote else "labels", message, ""])
         body = body.iloc[:-1]
@@ -105,8 +106,9 @@ def _aligned_names(
     named = max(index for index, text in enumerate(names) if text) + 1
     if len(short := fields.index[fields < named]):
         message = (
-            f"{len(short)} rows, first at line {short[0]}, have fewer fields than the header. Their "
-            "last columns were read as empty; check that no earlier field is the missing one."
+            f"{len(short)} rows, first at line {short[0]}, have fewer fields than the header. "
+            "Their last columns were read as empty; check that no earlier field is the missing "
+            "one."
         )
         remarks.append(["labels", message, ""])
     return names

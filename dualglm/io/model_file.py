@@ -38,7 +38,8 @@ def check_options(method: str, options: dict[str, Any]) -> None:
         hint = f"It is an option of method={other!r}." if name in TABLE_KEYS[other] else ""
         hint = "It is an argument of Spec." if name in SPEC_KEYS else hint
         raise SpecError(
-            f"Unknown option {name!r} for {method!r}. {hint or suggestion(name, TABLE_KEYS[method])}"
+            f"Unknown option {name!r} for {method!r}. "
+            f"{hint or suggestion(name, TABLE_KEYS[method])}"
         )
 
 

@@ -42,7 +42,10 @@ class Loo:
         return vars(self)[name]
 
     def __repr__(self) -> str:
-        return f"Loo(elpd={self.elpd:.2f}, se={self.se:.2f}, p={self.p:.2f}, {self.unreliable_rows} rows with pareto_k > {WORST_PARETO_K})"
+        return (
+            f"Loo(elpd={self.elpd:.2f}, se={self.se:.2f}, p={self.p:.2f}, {self.unreliable_rows} "
+            f"rows with pareto_k > {WORST_PARETO_K})"
+        )
 
 
 def pointwise_log_likelihood(block: Block, values: Parameters) -> Floats:

@@ -19,13 +19,17 @@ def how_sampled(fit: Any) -> str:
     options, diagnostics = fit._options, fit._diagnostics
     what = "The posterior"
     if fit.spec._is_quasi:
-        what = f"The quasi-posterior (the quasi-likelihood over a dispersion of {fit._record.temperature:.4g})"
+        what = (
+            "The quasi-posterior (the quasi-likelihood over a dispersion of "
+            f"{fit._record.temperature:.4g})"
+        )
     thinned = f", thinned by {options.thin}" * (options.thin > 1)
     diverged = f"; there were {fit.divergences:,} divergences" * (options.sampler != "independence")
     return (
-        f"{what} was sampled by {_SAMPLERS[options.sampler]}: {options.chains} chains of {options.draws:,} "
-        f"draws{thinned}, after {options.tune:,} of warm-up, with seed {options.seed}. The largest R-hat was "
-        f"{diagnostics.worst_r_hat:.3f} and the smallest bulk effective sample size {diagnostics.least_ess:,.0f}{diverged}."
+        f"{what} was sampled by {_SAMPLERS[options.sampler]}: {options.chains} chains of "
+        f"{options.draws:,} draws{thinned}, after {options.tune:,} of warm-up, with seed "
+        f"{options.seed}. The largest R-hat was {diagnostics.worst_r_hat:.3f} and the smallest "
+        f"bulk effective sample size {diagnostics.least_ess:,.0f}{diverged}."
     )
 
 

@@ -73,7 +73,7 @@ class Diagnostics:
         return self._mixing[1]
 
     def _by_arviz(self, statistic: str, **options: object) -> Floats:
-        """On standardised draws, because ArviZ takes any that vary by under 10⁻¹⁵ to be constant."""
+        """On standardised draws, since ArviZ takes any that vary by under 10⁻¹⁵ to be constant."""
         with np.errstate(all="ignore"):
             draws = (self.draws - self.draws[:, :1, :1]) / self.draws.std(
                 axis=(1, 2), keepdims=True

@@ -229,7 +229,9 @@ class MCMCFit(Fit):
         return table.assign(mcse=mcse, ess_bulk=diagnostics.ess_bulk, r_hat=diagnostics.r_hat)
 
     def summary(self, exponentiate: bool = False, level: float = 0.95) -> pd.DataFrame:
-        """Means, sds, equal-tail limits and diagnostics. `exponentiate` gives exp(mean), as a ratio."""
+        """Means, sds, equal-tail limits and diagnostics. `exponentiate` gives exp(mean), as a
+        ratio.
+        """
         table = (
             self._parameter_table(level)
             .iloc[: len(self._terms)]
@@ -241,11 +243,14 @@ class MCMCFit(Fit):
         )
 
     def probability(self, statement: Any) -> float:
-        """The posterior probability of a condition, such as "tnf > 0" or a function of the coefficients."""
+        """The posterior probability of a condition, such as "tnf > 0" or a function of the
+        coefficients.
+        """
         _, values = self._expression(statement).labelled(self._uncertainty.values)
         if len(values) != 1 or not np.isin(values, (0, 1)).all():
             raise SpecError(
-                f"{statement!r} is not true or false in every draw. Write a condition on estimated parameters, such as 'x > 0'."
+                f"{statement!r} is not true or false in every draw. Write a condition on "
+                "estimated parameters, such as 'x > 0'."
             )
         return float(values.mean())
 
@@ -289,7 +294,7 @@ class MCMCFit(Fit):
 
     @property
     def p_dic(self) -> float:
-        """The effective number of parameters (Spiegelhalter and others 2002), plugging in the mode."""
+        """The effective number of parameters (Spiegelhalter and others 2002), at the mode."""
         return float(2 * (self._record.mode_loglik - self._log_likelihoods.mean()))
 
     @property
@@ -306,14 +311,18 @@ class MCMCFit(Fit):
         return self._loos[max_rows]
 
     def loo(self, max_rows: int | None = None) -> criteria.Loo:
-        """PSIS-LOO, with any observation effects integrated out. `max_rows` estimates it from a subsample."""
+        """PSIS-LOO, with any observation effects integrated out. `max_rows` estimates it from a
+        subsample.
+        """
         require_distribution(self.spec, "LOO")
         if self._options.chains * self._options.draws < 50:
             raise SpecError("LOO needs at least 50 draws to smooth their weights. Raise draws.")
         result = self._loo(None if max_rows is None else whole_number("max_rows", max_rows, 10))
         if result.unreliable_rows:
             warn(
-                f"LOO is unreliable for {result.unreliable_rows} rows, whose Pareto k is above {criteria.WORST_PARETO_K}: the fit depends heavily on each. Look at those rows, or allow for more variance."
+                f"LOO is unreliable for {result.unreliable_rows} rows, whose Pareto k is above "
+                f"{criteria.WORST_PARETO_K}: the fit depends heavily on each. Look at those rows, "
+                "or allow for more variance."
             )
         return replace(result, pareto_k=result.pareto_k.copy(), pointwise=result.pointwise.copy())
 
@@ -382,7 +391,7 @@ class MCMCFit(Fit):
         return to_arviz(self, log_likelihood, posterior_predictive)
 
     def plot(self, kind: str = "diagnostics", *, of: str | None = None, at: Any = None) -> Any:
-        """A matplotlib figure. `of` and `at` choose the column and the fixed values of a "curve"."""
+        """A matplotlib figure. `of` and `at` choose the column and fixed values of a "curve"."""
         if kind not in ("trace", "rank"):
             return super().plot(kind, of=of, at=at)
         return arviz_figure(
@@ -411,7 +420,7 @@ class MCMCFit(Fit):
             super()._draw(figure, kind, of, at)
 
     def _draw_deviance(self, figure: Any, mle: MLEFit | None) -> None:
-        """Where the deviance's zero moves with an auxiliary, only −2 log-likelihood has a minimum."""
+        """With an auxiliary, it is −2 log-likelihood that the MLE minimises."""
         mle = mle or fit_mle(self.spec)
         if self.spec._sampled_auxiliary is None:
             plots.deviance(plots.single(figure), self._deviances, mle.deviance, "deviance")

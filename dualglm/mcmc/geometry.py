@@ -32,7 +32,7 @@ def spread_terms(
     log_spread, location, scale, share = (constants[index] for index in range(4))
     relative, log_jacobian = location + scale * v, 0.0
     if kind.edge is not None:
-        # A spread near zero has a long tail on the log scale, and a cliff above: softplus eases both.
+        # The log of a small spread has a long tail below and a cliff above: softplus eases both.
         log_slope, negative = ops.log_sigmoids(relative)
         relative = ops.log(-negative)
         log_jacobian = log_slope - relative
@@ -62,7 +62,8 @@ class Geometry:
     root: Floats
     kind: Auxiliary | None = None
     constants: Floats | None = None
-    """The log spread at the centre; v's location and scale; the share of variance that follows it."""
+    """The log spread at the centre; v's location and scale; the share of variance that follows it.
+    """
     drift: Floats | None = None
     near_wall: bool = False
 
@@ -71,7 +72,9 @@ class Geometry:
         return len(self.centre) + (self.kind is not None)
 
     def moves(self, positions: Floats) -> tuple[Floats, Floats | None, Tensor]:
-        """For columns of positions: the whitened move from the centre, the free auxiliary, the log Jacobian."""
+        """For columns of positions: the whitened move from the centre, the free auxiliary, the log
+        Jacobian.
+        """
         if self.kind is None or self.drift is None:
             return positions, None, 0.0
         z, v = positions[:-1], positions[-1]
@@ -88,7 +91,9 @@ class Geometry:
     def refitted(
         self, coefficients: Floats, free: Floats | None, weights: Floats, effective: float
     ) -> "Geometry":
-        """Centred and whitened again, on weighted draws that are worth `effective` independent ones."""
+        """Centred and whitened again, on weighted draws that are worth `effective` independent
+        ones.
+        """
         weights = weights / weights.sum()
         centre, changes = coefficients @ weights, {}
         moves, drift = np.linalg.solve(self.root, coefficients - centre[:, None]), None
@@ -143,7 +148,8 @@ def _peak(problem: Problem, start: Floats) -> Point:
     point = problem.evaluate(start, problem.held_auxiliary, observed=False)
     if not point.valid:
         raise FitError(
-            "The posterior cannot be evaluated near its mode. Check the priors' scale against the data's."
+            "The posterior cannot be evaluated near its mode. Check the priors' scale against "
+            "the data's."
         )
     return climb(problem, point, _ROUGH, stop_at_walls=False).point
 
@@ -170,14 +176,16 @@ def _off_the_walls(problem: Problem) -> tuple[dict[str, object], Floats]:
     """The volumetric barrier (Vaidya 1996): rows that make one wall share a weight of one."""
     if not problem.rows.in_memory:
         raise FitError(
-            "The posterior is near an edge of the mean's range, which needs the data in memory. Use a link with no edge."
+            "The posterior is near an edge of the mean's range, which needs the data in memory. "
+            "Use a link with no edge."
         )
     block, family = problem.rows.collect(), problem.family
     problem = replace(problem, rows=MemoryRows([block]))
     inside = first_point(problem, guess(problem), problem.held_auxiliary, False)
     if inside is None:
         raise FitError(
-            "Some row's mean is on the edge of its range whatever the coefficients. Leave such rows out."
+            "Some row's mean is on the edge of its range whatever the coefficients. Leave such "
+            "rows out."
         )
     centre, weights = (
         inside.coefficients,

@@ -33,7 +33,9 @@ class Inputs(NamedTuple):
     effect_pulls: Tensor
     drift: Tensor
     constants: Tensor
-    """The divisor of the log-likelihood, any known dispersion, the spread's four, the prior's eight."""
+    """The divisor of the log-likelihood, any known dispersion, the spread's four, the prior's
+    eight.
+    """
 
 
 @dataclass(frozen=True)

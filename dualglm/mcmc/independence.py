@@ -64,8 +64,9 @@ def pilot(posterior: Posterior, geometry: Geometry, random: np.random.Generator)
         )
     if trial.efficiency < _LEAST_EFFICIENCY:
         raise FitError(
-            f"The posterior is too far from normal for the independence sampler: a pilot was "
-            f"{trial.efficiency:.1%} efficient. Use NUTS (sampler='nutpie'), with the data in memory."
+            "The posterior is too far from normal for the independence sampler: a pilot was "
+            f"{trial.efficiency:.1%} efficient. Use NUTS (sampler='nutpie'), with the data in "
+            "memory."
         )
     return geometry
 

@@ -39,9 +39,13 @@ def _nutpie(
     from dualglm.mcmc import compiled
 
     model = libraries.nutpie_model(
-        compiled.compiled_density(target.structure), compiled.compiled_keep(), compiled.address_table(target.inputs),
-        target.size, target.geometry.size, lambda chain_seed: _start(target.size, chain_seed),
-    )  # fmt: skip
+        compiled.compiled_density(target.structure),
+        compiled.compiled_keep(),
+        compiled.address_table(target.inputs),
+        target.size,
+        target.geometry.size,
+        lambda chain_seed: _start(target.size, chain_seed),
+    )
     # In the background, because a blocking call swallows Ctrl-C and returns a partial trace.
     sampler = libraries.import_quietly("nutpie").sample(
         model, draws=options.draws * options.thin, tune=options.tune, chains=options.chains,

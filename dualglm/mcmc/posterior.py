@@ -63,7 +63,8 @@ class Posterior:
         mle = mle or fit_mle(spec)
         if spec._is_quasi and spec._known_dispersion is None and mle._fits_exactly:
             raise FitError(
-                "The model fits these data exactly, so the quasi-posterior has no dispersion. Give dispersion=."
+                "The model fits these data exactly, so the quasi-posterior has no dispersion. "
+                "Give dispersion=."
             )
         return cls(mle, build_prior(mle))
 
@@ -89,7 +90,7 @@ class Posterior:
         return Parameters(family, coefficients, known)
 
     def log_density(self, coefficients: Floats, free: Floats | None) -> tuple[Floats, Floats]:
-        """The log posterior of γ and the free auxiliary, up to a constant; and the kernels' totals."""
+        """Up to a constant, in γ and the free auxiliary; and the kernels' totals."""
         values = self.parameters(coefficients, free)
         kernels = kernel_totals(self.spec, values)
         density = log_densities(

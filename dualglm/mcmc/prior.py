@@ -221,14 +221,20 @@ def _coefficient_prior(mle: MLEFit) -> tuple[CoefficientPrior, list[tuple[str, s
                 @ whitener
             )
             parts.append((rows, rows @ coordinates.from_user[:, 0] * level, NORMAL_DF))
-            remark = f"{subject}: vague. G is the mean of xx′, and b₀ is zero but for an intercept of {level:.4g}"
+            remark = (
+                f"{subject}: vague. G is the mean of xx′, and b₀ is zero but for an intercept of "
+                f"{level:.4g}"
+            )
             statements.append((f"beta ~ Normal(b_0, {VAGUE_WIDTH * unit:.4g}^2 * G^-1)", remark))
         elif prior == "weak":
             rows, centres = _weak(spec, columns, gram, mean, unit, level)
             parts.append((rows, centres, NORMAL_DF))
             remark = f"{subject}: weak. s is the predictor's standard deviation"
             if columns[0] == 0 and spec._prepared.encoder.design.has_intercept:
-                remark += f"; the intercept at the predictors' means is Normal({level:.4g}, {VAGUE_WIDTH * unit:.4g}²)"
+                remark += (
+                    f"; the intercept at the predictors' means is Normal({level:.4g}, "
+                    f"{VAGUE_WIDTH * unit:.4g}²)"
+                )
             statements.append((f"s * beta ~ Normal(0, {WEAK_WIDTH * unit:.4g}^2)", remark))
         else:
             named = Distribution("normal", (0.0, BUGS_SD)) if prior == "bugs" else prior

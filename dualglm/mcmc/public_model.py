@@ -65,10 +65,24 @@ def build_model(spec: Spec, add_to_predictor: Callable[[Any], Tensor] | None = N
             for name in ("trials", "weights", "frequencies")
         ]
         pm.CustomDist(
-            "y", eta, auxiliary, *fields, logp=partial(_log_likelihood, spec._family.plain if spec.observation_effects else spec._family, posterior.temperature, spec._is_quasi, ops),
-            random=partial(_responses, spec), observed=block.outcomes.y, shape=eta.shape, dims="row",
-        )  # fmt: skip
+            "y",
+            eta,
+            auxiliary,
+            *fields,
+            logp=partial(
+                _log_likelihood, _given_effects(spec), posterior.temperature, spec._is_quasi, ops
+            ),
+            random=partial(_responses, spec),
+            observed=block.outcomes.y,
+            shape=eta.shape,
+            dims="row",
+        )
     return model
+
+
+def _given_effects(spec: Spec) -> Any:
+    """The response's family once any observation effects are part of η."""
+    return spec._family.plain if spec.observation_effects else spec._family
 
 
 def _row_data(pm: Any, name: str, values: Floats, usual: float) -> Tensor:
@@ -97,7 +111,7 @@ def _responses(
     spec: Spec, eta: Floats, auxiliary: Floats, *fields: Floats, rng: Any = None, size: Any = None
 ) -> Floats:
     require_distribution(spec, "prediction of new responses")
-    family = spec._family.plain if spec.observation_effects else spec._family
+    family = _given_effects(spec)
     eta = np.clip(
         np.broadcast_to(eta, np.shape(eta) if size is None else tuple(size)),
         *family.predictor_range,

@@ -104,7 +104,9 @@ def sample(posterior: Posterior, options: Options) -> Sample:
 
 
 def _repaired(attempt: Sample, geometry: Geometry) -> tuple[Geometry, Options]:
-    """Whiten again on the draws; take smaller steps if they diverged, and more if they mixed poorly."""
+    """Whiten again on the draws; take smaller steps if they diverged, and more if they mixed
+    poorly.
+    """
     run, options, ess = attempt.run, attempt.options, attempt.diagnostics.least_ess
     if ess > 20:
         geometry = geometry.refitted(
@@ -131,23 +133,31 @@ def sampling_notes(result: Sample, names: list[str]) -> list[Note]:
         notes.append(
             Note(
                 "repaired",
-                f"The sampler was run {result.runs} times, refitting its coordinates; the run kept had {' and '.join(changes) or 'the first settings'}.",
+                f"The sampler was run {result.runs} times, refitting its coordinates; the run "
+                f"kept had {' and '.join(changes) or 'the first settings'}.",
             )
         )
     if count := result.run.divergences:
         message = (
-            f"{count:,} of {options.chains * options.draws:,} draws followed a divergence, so the tails "
-            "may be missed. Use priors='weak' or a simpler model, or compare with sampler='independence'."
+            f"{count:,} of {options.chains * options.draws:,} draws followed a divergence, so the "
+            "tails may be missed. Use priors='weak' or a simpler model, or compare with "
+            "sampler='independence'."
         )
         notes.append(Note("divergences", message))
     if slow := tuple(
         name for name, ess in zip(names, diagnostics.ess_bulk, strict=True) if ess < LEAST_ESS
     ):
-        message = f"The draws of {listing(slow)} are worth as few as {diagnostics.least_ess:.0f} independent ones, where {LEAST_ESS} are needed. Raise draws."
+        message = (
+            f"The draws of {listing(slow)} are worth as few as {diagnostics.least_ess:.0f} "
+            f"independent ones, where {LEAST_ESS} are needed. Raise draws."
+        )
         notes.append(Note("low_ess", message, slow))
     if apart := tuple(
         name for name, r_hat in zip(names, diagnostics.r_hat, strict=True) if r_hat > WORST_R_HAT
     ):
-        message = f"R-hat reaches {diagnostics.worst_r_hat:.3f} for {listing(apart)}, above {WORST_R_HAT}. Raise draws and tune; if it stays, use priors='weak'."
+        message = (
+            f"R-hat reaches {diagnostics.worst_r_hat:.3f} for {listing(apart)}, above "
+            f"{WORST_R_HAT}. Raise draws and tune; if it stays, use priors='weak'."
+        )
         notes.append(Note("high_rhat", message, apart))
     return notes

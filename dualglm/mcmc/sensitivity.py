@@ -1,4 +1,4 @@
-"""Whether the prior decides the answer: by probing the likelihood far away, and by power-scaling."""
+"""Whether the prior decides the answer: by probing the far likelihood, and by power-scaling."""
 
 from dataclasses import replace
 
@@ -68,7 +68,8 @@ def refuse_improper(posterior: Posterior) -> None:
 
 def _improper(names: list[str], reason: str) -> FitError:
     return FitError(
-        f"A flat prior would make the posterior improper: {reason} along {listing(names)}. Use priors='weak' or 'vague'."
+        f"A flat prior would make the posterior improper: {reason} along {listing(names)}. Use "
+        "priors='weak' or 'vague'."
     )
 
 
@@ -104,8 +105,9 @@ def prior_sensitivity(posterior: Posterior) -> list[Note]:
     if not sensitive.any():
         return []
     message = (
-        f"The likelihood does not bound {listing(names[sensitive])} on both sides, so the posterior's mean "
-        "and spread reflect how wide the vague prior happens to be. Use priors='weak', or priors of your own."
+        f"The likelihood does not bound {listing(names[sensitive])} on both sides, so the "
+        "posterior's mean and spread reflect how wide the vague prior happens to be. Use "
+        "priors='weak', or priors of your own."
     )
     return [Note("prior_sensitive", message, tuple(names[sensitive]))]
 

@@ -118,7 +118,8 @@ def sandwich_root(
         spare = 1 - leverage(block) if power else np.ones(len(block))
         if np.any((spare <= 0) & (estimate.centre.limit.wall_tolerance == 0)):
             raise FitError(
-                f"{kind} divides by one less the leverage, and a row has leverage one. Use 'HC0' or 'HC1'."
+                f"{kind} divides by one less the leverage, and a row has leverage one. Use 'HC0' "
+                "or 'HC1'."
             )
         adjusted = (
             scores(block)[0]
@@ -152,7 +153,8 @@ def _clustered(spec: Spec, scores: _Scores, power: float, cluster: Any) -> tuple
             or len(cluster) != len(source.frame)
         ):
             raise SpecError(
-                "cluster must be a column's name, or an array with a value for each row of the data."
+                "cluster must be a column's name, or an array with a value for each row of the "
+                "data."
             )
         aligned = isinstance(cluster, pd.Series) and not cluster.index.equals(source.frame.index)
         values = cluster.reindex(source.frame.index) if aligned else cluster

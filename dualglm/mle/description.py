@@ -21,7 +21,10 @@ def how_fitted(fit: Any) -> str:
         how += ", using iteratively reweighted least squares"
     errors = "the observed information" if spec.observation_effects else "the expected information"
     if spec._known_dispersion is None:
-        errors += f" scaled by the {'deviance' if spec.dispersion == 'deviance' else 'Pearson'} dispersion"
+        errors += (
+            f" scaled by the {'deviance' if spec.dispersion == 'deviance' else 'Pearson'} "
+            "dispersion"
+        )
     errors = f"the {fit._errors} estimator" if fit._errors else errors
     intervals = (
         f"t intervals on {estimate.df:,} degrees of freedom"
@@ -51,8 +54,8 @@ def describe(fit: Any) -> Document:
     shown = {name: numbers.statistic(value) for name, value in totals.items()}
     null_df = fit.n_obs - fit.spec._prepared.encoder.design.has_intercept
     text = (
-        f"Deviance {shown['deviance']} on {fit.df_resid:,} df; null deviance {shown['null_deviance']} "
-        f"on {null_df:,} df. Pearson's statistic {shown['pearson_chi2']}."
+        f"Deviance {shown['deviance']} on {fit.df_resid:,} df; null deviance "
+        f"{shown['null_deviance']} on {null_df:,} df. Pearson's statistic {shown['pearson_chi2']}."
     )
     if not np.isnan(fit.loglik):
         text += f" Log-likelihood {shown['loglik']}; AIC {shown['aic']}; BIC {shown['bic']}."

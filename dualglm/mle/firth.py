@@ -27,7 +27,7 @@ def check_firth(spec: Spec) -> None:
 
 @dataclass(frozen=True)
 class _Adjustment:
-    """½ h log|dμ/dη| with the leverages h frozen. Its gradient is Firth's adjustment of the score."""
+    """½ h log|dμ/dη| with the leverages h frozen. Its gradient is Firth's adjustment."""
 
     family: Family
     coefficients: Floats
@@ -77,7 +77,8 @@ def solve_firth(problem: Problem, settings: Settings, start: Floats | None = Non
         )
         coefficients, previous = _extrapolated(coefficients, step, previous, decrement)
     raise FitError(
-        "Firth's iteration did not converge. Raise max_iter, or use the logit link or priors='weak'."
+        "Firth's iteration did not converge. Raise max_iter, or use the logit link or "
+        "priors='weak'."
     )
 
 

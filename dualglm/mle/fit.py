@@ -409,7 +409,8 @@ class MLEFit(Fit):
             notes.append(
                 Note(
                     "few_clusters",
-                    f"With only {groups} clusters, sandwich errors are noisy and tend to be too small.",
+                    f"With only {groups} clusters, sandwich errors are noisy and tend to be too "
+                    "small.",
                 )
             )
             warn(str(notes[-1]))

@@ -60,7 +60,8 @@ def _from_matrix(hypothesis: Any, size: int) -> tuple[Floats, Floats]:
         matrix = values = np.zeros((0, 0))
     if matrix.shape[1:] != (size,) or not np.isfinite(matrix).all():
         raise SpecError(
-            f"Give a hypothesis as text, such as 'a = b', as a term, or as a matrix with {size} columns."
+            f"Give a hypothesis as text, such as 'a = b', as a term, or as a matrix with {size} "
+            "columns."
         )
     return matrix, values
 
@@ -80,7 +81,8 @@ def _equalities(node: Node, names: list[str], text: str) -> list[Floats]:
         gradient, constant = difference[:size] - difference[size], difference[size]
         if not np.allclose(gradient @ checks + constant, difference[-2:], rtol=1e-9, atol=1e-9):
             raise SpecError(
-                f"{text!r} is not a linear equality in the coefficients. For other functions use estimate()."
+                f"{text!r} is not a linear equality in the coefficients. For other functions use "
+                "estimate()."
             )
         rows.append(np.r_[gradient, constant])
     return rows
@@ -97,7 +99,8 @@ def wald_test(spec: Spec, estimate: Estimate, hypothesis: Any) -> pd.Series:
     )
     if infinite or np.any(matrix[:, coordinates.aliased]):
         raise FitError(
-            "The hypothesis involves a coefficient that is infinite or aliased, so has no Wald test. Use dg.anova."
+            "The hypothesis involves a coefficient that is infinite or aliased, so has no Wald "
+            "test. Use dg.anova."
         )
     gaps, spread = (
         rows @ point.coefficients[:, 0] - values,
@@ -106,7 +109,8 @@ def wald_test(spec: Spec, estimate: Estimate, hypothesis: Any) -> pd.Series:
     errors = np.linalg.norm(spread, axis=1)
     if not np.all(errors > 1e-12 * np.linalg.norm(rows, axis=1) * np.linalg.norm(estimate.root)):
         raise FitError(
-            "The hypothesis has no standard error: it is empty, or the fit is saturated or on a boundary."
+            "The hypothesis has no standard error: it is empty, or the fit is saturated or on a "
+            "boundary."
         )
     axes, sizes, _ = np.linalg.svd(spread / errors[:, None], full_matrices=False)
     kept = sizes > 1e-10
@@ -137,17 +141,23 @@ def goodness_of_fit(
     caution, testable = "", False
     if df <= 0:
         caution = "The model is saturated, so there is nothing to test."
-    elif (
-        known is None or (spec._family.auxiliary is not None and spec._sampled_auxiliary is not None)
+    elif known is None or (
+        spec._family.auxiliary is not None and spec._sampled_auxiliary is not None
     ):
         caution = "The variance was estimated from these same residuals, so they cannot test it."
     elif family.has_trials and not spec._prepared.census.grouped:
-        caution = "With one trial a row these statistics are not chi-squared. Group the rows, or compare models."
+        caution = (
+            "With one trial a row these statistics are not chi-squared. Group the rows, or "
+            "compare models."
+        )
     else:
         testable = True
         caution = _cochran(spec, estimate) if family.discrete else ""
         if not family.discrete and family.auxiliary is None:
-            caution = "The chi-squared approximation needs a small dispersion, so is rough for this family."
+            caution = (
+                "The chi-squared approximation needs a small dispersion, so is rough for this "
+                "family."
+            )
     values = np.array(list(statistics.values()))
     table = pd.DataFrame({"statistic": values, "df": df}, pd.Index(list(statistics), name="test"))
     table["ratio"] = values / df if df > 0 else np.nan
@@ -173,4 +183,7 @@ def _cochran(spec: Spec, estimate: Estimate) -> str:
     tiny, small, count = spec._rows.sum(tally)
     if not tiny and small <= count / 5:
         return ""
-    return f"{small:,.0f} of {count:,.0f} expected counts are below 5, and {tiny:,.0f} below 1, so by Cochran's rule these p-values are unreliable."
+    return (
+        f"{small:,.0f} of {count:,.0f} expected counts are below 5, and {tiny:,.0f} below 1, so "
+        "by Cochran's rule these p-values are unreliable."
+    )

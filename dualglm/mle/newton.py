@@ -122,7 +122,9 @@ def _log_spread(problem: Problem, point: Point) -> float:
 def _line_search(
     problem: Problem, point: Point, step: Floats, decrement: float, observed: bool, stale: bool
 ) -> tuple[Point, float, bool] | None:
-    """Halve the step until it gains (Armijo 1966). Gives the point, the length, and if a wall was met."""
+    """Halve the step until it gains (Armijo 1966). Gives the point, the length, and if a wall was
+    met.
+    """
     kind, length, hit_wall = problem.family.auxiliary, 1.0, False
     move = problem.expand(step[: problem.dimension])
     if problem.joint and kind is not None:

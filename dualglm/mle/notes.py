@@ -42,7 +42,10 @@ def _separation(spec: Spec, optimum: Optimum, coefficients: Floats) -> Note | No
     remedy = "firth=True, or " * (
         spec._family.takes_firth and not spec._family.walls and not spec._is_quasi
     )
-    message += f" The finite estimates are those of the limit. For finite ones throughout use {remedy}priors='weak' with MCMC."
+    message += (
+        " The finite estimates are those of the limit. For finite ones throughout use "
+        f"{remedy}priors='weak' with MCMC."
+    )
     return Note("separation", message, tuple(names[lost]))
 
 
@@ -56,9 +59,9 @@ def _wall(spec: Spec, optimum: Optimum) -> Note | None:
         name for name, bound in zip(spec.coefficient_names, involved, strict=True) if bound
     )
     message = (
-        f"The maximum puts some fitted means on the edge of their range under the "
-        f"{spec.link} link, which constrains {listing(terms)}. The standard errors take that "
-        "constraint as known, so are too small. Use interval(kind='profile'), MCMC, or a link with no edge."
+        f"The maximum puts some fitted means on the edge of their range under the {spec.link} "
+        f"link, which constrains {listing(terms)}. The standard errors take that constraint as "
+        "known, so are too small. Use interval(kind='profile'), MCMC, or a link with no edge."
     )
     return Note("boundary", message, terms)
 
@@ -68,8 +71,8 @@ def _edge(spec: Spec, optimum: Optimum) -> Note | None:
     if kind is None or optimum.problem.family is spec._family or kind.edge is None:
         return None
     message = (
-        f"{kind.name} is estimated as {'infinite' if kind.edge else 'zero'}: the data show no extra "
-        f"variance, and these are the plain {optimum.problem.family.name} model's numbers. "
+        f"{kind.name} is estimated as {'infinite' if kind.edge else 'zero'}: the data show no "
+        f"extra variance, and these are the plain {optimum.problem.family.name} model's numbers. "
         "interval(kind='profile') bounds it."
     )
     return Note("boundary", message, (kind.name,))
@@ -85,8 +88,8 @@ def _rivals(optimum: Optimum) -> Note | None:
         return None
     message = (
         "The likelihood has more than one maximum. This is the highest found, and another lies "
-        f"about {numbers.significant(gap, 2)} lower in log-likelihood; the standard errors describe "
-        "this one only. Consider the family's default link."
+        f"about {numbers.significant(gap, 2)} lower in log-likelihood; the standard errors "
+        "describe this one only. Consider the family's default link."
     )
     return Note("multiple_maxima", message)
 
@@ -119,9 +122,9 @@ def _overdispersion(spec: Spec, totals: Discrepancy, df: int) -> Note | None:
     if not (ratio > 1.1 and totals.overdispersion_p(df) < 0.01):
         return None
     message = (
-        f"The data vary {numbers.significant(ratio)} times as much as the {spec.family} family allows "
-        f"(Pearson's statistic is {numbers.statistic(totals.pearson)} on {df:,} df), so the intervals are "
-        f"too narrow by a factor of about {numbers.significant(ratio**0.5, 2)}. "
+        f"The data vary {numbers.significant(ratio)} times as much as the {spec.family} family "
+        f"allows (Pearson's statistic is {numbers.statistic(totals.pearson)} on {df:,} df), so "
+        f"the intervals are too narrow by a factor of about {numbers.significant(ratio**0.5, 2)}. "
         "dg.overdispersion(spec) looks for the cause and a remedy."
     )
     return Note("overdispersion", message)

@@ -1,4 +1,6 @@
-"""The maximum of a problem, wherever it lies: inside, on a wall, at infinity or at no extra variance."""
+"""The maximum of a problem, wherever it lies: inside, on a wall, at infinity or at no extra
+variance.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -127,7 +129,7 @@ class _Solver:
         return point if point.valid else None
 
     def _with_no_interior(self, problem: Problem, guesses: Guesses) -> Optimum:
-        """Rows that no coefficient can move may lie on a wall, as at a zero dose with no intercept."""
+        """A row that no coefficient moves may lie on a wall: a zero dose, with no intercept."""
         if problem.family.walls:
             face = face_through(problem, guesses.typical_slack, np.zeros((0, len(problem.origin))))
             if np.isfinite(face.problem.constant) and face.problem.rows.sum(len) < problem.rows.sum(
@@ -137,7 +139,8 @@ class _Solver:
                 return replace(found, wall_tolerance=max(face.tolerance, found.wall_tolerance))
         raise Infeasible(
             f"No coefficients give every row a valid mean under the {problem.family.link} link. "
-            "Keep the intercept, check the offset, or use a link with no limits, such as log or logit."
+            "Keep the intercept, check the offset, or use a link with no limits, such as log or "
+            "logit."
         )
 
     def _local(

@@ -92,7 +92,7 @@ def log_likelihood(spec: Spec, point: Parameters) -> float:
 
 
 def submodel(problem: Problem, basis: Any, auxiliary: float | None) -> Problem:
-    """The problem within a smaller space, with an auxiliary treated as its family's tests treat it."""
+    """The problem within a smaller space, holding the auxiliary if its family's tests do."""
     family = problem.family
     if isinstance(family, MixtureFamily) and family.held_in_tests:
         problem = replace(

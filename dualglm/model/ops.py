@@ -71,7 +71,7 @@ class Ops:
         return self.where(far, series - depth**2 / 2 - self.log(depth) - HALF_LOG_2PI, near)
 
     def stirling_error(self, x: Tensor) -> Tensor:
-        """log Γ(x) less Stirling's formula (Abramowitz and Stegun 6.1.40), by recurrence below 8."""
+        """log Γ(x) less Stirling's formula (Abramowitz and Stegun 6.1.40), recursing below 8."""
         small = x < 8
         s = self.where(small, x, 1.0)
         shifted = self.where(small, x + 8, x)

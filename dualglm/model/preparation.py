@@ -149,7 +149,8 @@ def _survey(
         first = int(np.argmax(columns.frame[name].isna().to_numpy()))
         raise DataError(
             f"{name!r} is missing in {count} of {survey.total} rows, first in "
-            f"{columns.frame_row(first)}. Fill the gaps, or set missing='drop' to leave such rows out."
+            f"{columns.frame_row(first)}. Fill the gaps, or set missing='drop' to leave such rows "
+            "out."
         )
     if not len(columns):
         return survey

@@ -49,7 +49,7 @@ class Source(ABC):
 
     @abstractmethod
     def per_row(self, function: Callable[[Columns], Floats], names: Sequence[str]) -> Any:
-        """A frame on the data's index, from a function that gives a row for each of a partition's."""
+        """A frame on the data's index. The function gives a row for each of a partition's."""
 
     def first(self, function: Callable[[Columns], Any]) -> Any:
         """The function's first result that is not None."""

@@ -225,6 +225,8 @@ def _mentioned(formula: str) -> list[str]:
 def _frozen(name: str, value: Any, source: Source) -> Any:
     """An argument in a form that the caller cannot change afterwards."""
     if isinstance(value, Mapping):
+        if name not in ("contrasts", "reference", "levels", "priors"):
+            raise SpecError(f"{name} must be a single value or a column, not a table of values.")
         return {key: _plain(item) for key, item in value.items()}
     if name == "dispersion" and value is not None:
         if isinstance(value, str):
@@ -279,8 +281,8 @@ def _family_of(arguments: dict[str, Any]) -> Family:
             )
         if family.walls:
             raise SpecError(
-                f"observation_effects are normal, so can take any value, but the {family.link} link "
-                f"restricts the linear predictor's range. Use link={family.default_link!r}."
+                f"observation_effects are normal, so can take any value, but the {family.link} "
+                f"link restricts the linear predictor's range. Use link={family.default_link!r}."
             )
         family = ObservationEffects(family.link, family)
     if isinstance(family, MixtureFamily) and arguments["dispersion"] not in (None, 1):
@@ -301,6 +303,7 @@ def _check_identified(family: Family, prepared: Prepared) -> None:
         )
     if isinstance(family, ObservationEffects) and prepared.census.weighted:
         raise SpecError(
-            "observation_effects cannot be combined with weights that multiply the log-likelihood: "
-            "the weight could apply inside or outside the integral. Use frequencies, trials or exposure."
+            "observation_effects cannot be combined with weights that multiply the "
+            "log-likelihood: the weight could apply inside or outside the integral. Use "
+            "frequencies, trials or exposure."
         )

@@ -80,8 +80,16 @@ def intervals(figure: Any, names: Sequence[str], engines: Mapping[str, Floats]) 
                 each.plot([lower, upper], [-height] * 2, linewidth=2, **style)
                 each.plot(estimate, -height, _MARKERS[engine], label=engine, **style)
             else:
-                each.text(0.5, -height, f"{engine} not finite", ha="center", va="center", fontsize=8,
-                          transform=each.get_yaxis_transform(), **style)  # fmt: skip
+                each.text(
+                    0.5,
+                    -height,
+                    f"{engine} not finite",
+                    ha="center",
+                    va="center",
+                    fontsize=8,
+                    transform=each.get_yaxis_transform(),
+                    **style,
+                )
         each.set(ylim=(0.3 - len(engines), 0.7), yticks=[])
         each.locator_params(axis="x", nbins=4)
         each.spines["left"].set_visible(False)

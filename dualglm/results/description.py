@@ -37,7 +37,8 @@ def overview(spec: Spec) -> str:
     """The family, link and rows, and how labels were coded."""
     encoder = spec._prepared.encoder
     parts = [
-        f"Family: {model_name(spec)}; {spec.link} link; {spec._prepared.census.n_obs:,} observations"
+        f"Family: {model_name(spec)}; {spec.link} link; {spec._prepared.census.n_obs:,} "
+        "observations"
     ]
     for name, node in encoder.response.arguments.items():
         given = (

@@ -101,7 +101,8 @@ def dose_table(
         raise SpecError(f"at fixes {name!r}, which is the column to solve for. Leave it out.")
     if unfixed := [other for other in inputs.names if other != name and other not in fixed]:
         raise SpecError(
-            f"The answer depends on {listing(unfixed)}. Give each a value, as in at={{{unfixed[0]!r}: ...}}."
+            f"The answer depends on {listing(unfixed)}. Give each a value, as in "
+            f"at={{{unfixed[0]!r}: ...}}."
         )
     for variable in encoder.design.variables.values():
         if variable.levels is not None and name in columns_of(inputs.spec, [variable.node]):
@@ -119,7 +120,8 @@ def dose_table(
     )
     if targets.ndim > 1 or not np.all((targets > low) & (targets < high)):
         raise SpecError(
-            f"p is a value of the mean, so must lie strictly between {low:g} and {high:g}; it is {p!r}."
+            f"p is a value of the mean, so must lie strictly between {low:g} and {high:g}; it is "
+            f"{p!r}."
         )
 
     curve, extent = _Curve(encoder, name, fixed), inputs.extent(name)
@@ -162,7 +164,8 @@ class _Search:
         steps = np.flatnonzero(((gaps[:-1] > 0) != (gaps[1:] > 0)) & ~np.isnan(np.diff(gaps)))
         if not steps.size:
             raise FitError(
-                f"The fitted mean never reaches {target:g} at any value of {name!r}. Choose another p."
+                f"The fitted mean never reaches {target:g} at any value of {name!r}. Choose "
+                "another p."
             )
         distances = np.maximum(
             0, np.maximum(self.extent.low - grid[steps + 1], grid[steps] - self.extent.high)
@@ -171,13 +174,15 @@ class _Search:
         if within.sum() > 1:
             places = ", ".join(f"{value:.3g}" for value in grid[steps[within]])
             raise FitError(
-                f"The fitted mean crosses {target:g} more than once within the data, near {name!r} = "
-                f"{places}. Use a monotone formula, or read the curve from predict()."
+                f"The fitted mean crosses {target:g} more than once within the data, near "
+                f"{name!r} = {places}. Use a monotone formula, or read the curve from predict()."
             )
         return int(steps[np.argmin(np.where(within, -1.0, distances))])
 
     def _roots(self, values: Parameters, targets: Floats, central: int) -> Floats:
-        """Each value's crossing nearest the central one, or the end that it tends to if it has none."""
+        """Each value's crossing nearest the central one, or the end that it tends to if it has
+        none.
+        """
         gaps = self._gaps(self.grid, values, targets)
         crossing = ((gaps[:-1] > 0) != (gaps[1:] > 0)) & ~np.isnan(np.diff(gaps, axis=0))
         distance = np.abs(np.arange(len(crossing)) - central)[:, None]
@@ -217,7 +222,7 @@ class _Search:
                     bisect(covered, np.array([last]), self.grid[outward[count : count + 1]], 52)[0]
                 )
             )
-        # With a slope that may be zero the set is two rays, and no one interval is narrower than all.
+        # With a slope that may be zero the set is two rays, which only the whole range holds.
         if (
             inside[0]
             and inside[-1]

@@ -75,7 +75,8 @@ class Expression:
     def __post_init__(self) -> None:
         if not isinstance(self.given, str) and not callable(self.given):
             raise SpecError(
-                f"Give text such as 'exp(x)', or a function of the coefficients, not {self.given!r}."
+                "Give text such as 'exp(x)', or a function of the coefficients, not "
+                f"{self.given!r}."
             )
 
     def labelled(self, parameters: Parameters) -> tuple[list[Any], Floats]:

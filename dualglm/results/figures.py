@@ -70,7 +70,10 @@ class Figures:
         return (
             "Residual checks. Curvature in the first or third panel faults the mean or the link; a "
             "trend in the second, or a bend in the Q–Q plot, faults the variance."
-            + f" About {MOST_POINTS:,} rows are shown, with the most influential added in the last two."
+            + (
+                f" About {MOST_POINTS:,} rows are shown, with the most influential added in the "
+                "last two."
+            )
             * thinned
         )
 

@@ -151,7 +151,9 @@ class Fit(Presentable):
         ]
 
     def simulate(self, n: int = 1, seed: Any = None) -> pd.DataFrame:
-        """New responses, a column for each simulation: at the MLE, or from the posterior predictive."""
+        """New responses, a column for each simulation: at the MLE, or from the posterior
+        predictive.
+        """
         residuals.require_distribution(self.spec, "simulation")
         count = whole_number("n", n, 1)
         if isinstance(self.spec._prepared.source, InMemory):
@@ -180,7 +182,9 @@ class Fit(Presentable):
         )
 
     def estimate(self, f: Any, *, level: float = 0.95) -> pd.DataFrame:
-        """Any function of the coefficients: text, a callable of their Series, or a list or dict of these."""
+        """Any function of the coefficients: text, a callable of their Series, or a list or dict of
+        these.
+        """
         if isinstance(f, dict | list | tuple):
             tables = [
                 self.estimate(each, level=level)
@@ -193,7 +197,8 @@ class Fit(Presentable):
         labels, values = self._expression(f).labelled(self._uncertainty.values)
         if np.isnan(values).any():
             warn(
-                "The function is undefined at some values of the coefficients, or uses one that is not estimated."
+                "The function is undefined at some values of the coefficients, or uses one that "
+                "is not estimated."
             )
         return pd.DataFrame(
             self._uncertainty.summarise(values, fraction("level", level)), labels, SUMMARY_COLUMNS
@@ -202,7 +207,7 @@ class Fit(Presentable):
     def dose(
         self, p: Any, *, of: str, at: Any = None, kind: str = "fieller", level: float = 0.95
     ) -> pd.DataFrame:
-        """The value of the column `of` at which the mean is `p`, with other columns fixed by `at`."""
+        """The value of the column `of` at which the mean is `p`; `at` fixes other columns."""
         return dose_table(
             Inputs(self.spec), self._uncertainty, p, of, at, kind, fraction("level", level)
         )
@@ -246,7 +251,7 @@ class Fit(Presentable):
     _plots: ClassVar[tuple[str, ...]] = ("diagnostics", "intervals", "curve", *PANELS)
 
     def plot(self, kind: str = "diagnostics", *, of: str | None = None, at: Any = None) -> Any:
-        """A matplotlib figure. `of` and `at` choose the column and the fixed values of a "curve"."""
+        """A matplotlib figure. `of` and `at` choose the column and fixed values of a "curve"."""
         choose("plot", kind, self._plots)
         return plots.new_figure(lambda figure: self._draw(figure, kind, of, at))
 

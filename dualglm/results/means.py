@@ -53,7 +53,8 @@ def level_means(
         raise SpecError("by must name at least one column, and none that at also fixes.")
     if math.prod(map(len, levels)) > _MOST_LEVELS:
         raise SpecError(
-            f"{by!r} has more than {_MOST_LEVELS:,} distinct values. Use slopes(), or predict() on a grid."
+            f"{by!r} has more than {_MOST_LEVELS:,} distinct values. Use slopes(), or predict() "
+            "on a grid."
         )
     settings = [{**fixed, **dict(zip(names, cell, strict=True))} for cell in product(*levels)]
     index = (
@@ -65,7 +66,8 @@ def level_means(
         values = compute(inputs, parameters, settings)
     if np.isnan(values[:, 0]).any():
         warn(
-            "Some means depend on coefficients that the data do not determine (see the fit's notes), so are NaN."
+            "Some means depend on coefficients that the data do not determine (see the fit's "
+            "notes), so are NaN."
         )
     return LevelMeans(index, values)
 
@@ -235,7 +237,8 @@ def average_slope(inputs: Inputs, parameters: Parameters, name: str) -> Floats:
     for variable in encoder.design.variables.values():
         if variable.levels is not None and name in columns_of(inputs.spec, [variable.node]):
             raise SpecError(
-                f"The mean jumps with {variable.node.label}, so has no slope in {name!r}. Use means()."
+                f"The mean jumps with {variable.node.label}, so has no slope in {name!r}. Use "
+                "means()."
             )
 
     def totals(columns: Columns) -> tuple[Floats, float]:
@@ -270,7 +273,8 @@ def average_slope(inputs: Inputs, parameters: Parameters, name: str) -> Floats:
         total = total * np.nan
     if np.isnan(total[0]):
         warn(
-            f"The slope in {name!r} is not determined: a coefficient is not finite, or a row has no derivative."
+            f"The slope in {name!r} is not determined: a coefficient is not finite, or a row has "
+            "no derivative."
         )
     return total[None] / count
 

@@ -66,7 +66,7 @@ class Inputs:
         texts = {
             name
             for name in self.names
-            if dtypes[name].kind not in "fiumM" and dtypes[name] != object
+            if dtypes[name].kind not in "fiumM" and str(dtypes[name]) != "object"
         }
         return (found | texts) & set(self.names)
 
@@ -79,14 +79,16 @@ class Inputs:
             if variable.node.label == name and variable.levels is not None and len(columns) == 1:
                 return columns.pop()
         raise SpecError(
-            f"{role} names {name!r}, which is not a column that the model uses. {suggestion(name, self.names)}"
+            f"{role} names {name!r}, which is not a column that the model uses. "
+            f"{suggestion(name, self.names)}"
         )
 
     def numeric(self, name: Any, role: str) -> str:
         column = self.resolve(name, role)
         if column in self.categorical:
             raise SpecError(
-                f"{role} needs a numeric column, but {column!r} is a factor. Use means() or pairwise()."
+                f"{role} needs a numeric column, but {column!r} is a factor. Use means() or "
+                "pairwise()."
             )
         return column
 

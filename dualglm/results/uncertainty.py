@@ -1,8 +1,8 @@
-"""What an engine hands over, an estimate with its covariance or draws, and how each is summarised."""
+"""What an engine hands over, an estimate with its covariance or draws, and their summaries."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ class Parameters:
     coefficients: Floats
     """Working coordinates × values."""
     auxiliary: Floats | None = None
-    limit: Limit = Limit()
+    limit: Limit = field(default_factory=Limit)
 
     def __len__(self) -> int:
         return self.coefficients.shape[1]

@@ -11,7 +11,7 @@ def test_plain_intervals_cover_far_too_seldom_when_the_truth_has_effects():
     report = dg.calibrate(cells(), truth=truth, replicates=60, seed=1, cores=1)
     assert set(report.table["interval"]) == {"wald", "profile", "credible"}
     assert report.table["coverage"].max() < 0.7
-    close(report.table["truth"][::3], truth.coef + [truth.auxiliary.iloc[0] ** 2 / 2, 0, 0])
+    close(report.table["truth"][::3], truth.coef + np.eye(3)[0] * truth.auxiliary.iloc[0] ** 2 / 2)
     assert "cover too seldom" in str(report)
     assert "<img" in report.render("html")
 

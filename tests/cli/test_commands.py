@@ -111,7 +111,10 @@ def test_a_model_file_saved_by_notepad_finds_its_data_from_anywhere(tmp_path):
     table("cells").rename(columns={"tnf": "tnf.dose"}).to_csv(
         tmp_path / "data" / "cells.csv", index=False
     )
-    text = "data = 'data\\cells.csv'\r\nformula = 'y ~ tnf.dose'\r\n[priors]\r\ntnf.dose = 'normal(0, 1)'\r\n"
+    text = (
+        "data = 'data\\cells.csv'\r\nformula = 'y ~ tnf.dose'\r\n[priors]\r\ntnf.dose = "
+        "'normal(0, 1)'\r\n"
+    )
     (tmp_path / "model.toml").write_bytes(text.encode("utf-16"))
     assert dg.Spec.from_file(tmp_path / "model.toml").priors == {"tnf.dose": "normal(0, 1)"}
 

@@ -162,7 +162,7 @@ def test_integrating_the_graphs_effects_gives_the_marginal_posterior(family, lin
 
 
 def test_rows_tied_at_a_wall_count_once_in_the_gradient():
-    _, target, graph = parts(
+    _, _, graph = parts(
         dg.Spec("time ~ ag", dg.datasets.load("leukaemia"), family="inverse_gaussian")
     )
     position = np.array([-0.7, -0.9, 0.2])

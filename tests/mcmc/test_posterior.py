@@ -367,7 +367,10 @@ def run_python(code, **environment):
 
 def test_a_new_process_reuses_the_compiled_code_on_data_of_another_size():
     mcmc(cells())
-    code = "import sys, dualglm as dg; dg.fit(dg.Spec('y ~ 1', {'y': [3, 4]}, family='poisson'), 'mcmc'); print('pytensor' in sys.modules)"
+    code = (
+        "import sys, dualglm as dg; dg.fit(dg.Spec('y ~ 1', {'y': [3, 4]}, family='poisson'), "
+        "'mcmc'); print('pytensor' in sys.modules)"
+    )
     assert run_python(code).communicate(timeout=300)[0].strip() == "False"
 
 

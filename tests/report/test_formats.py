@@ -167,7 +167,8 @@ def test_the_page_needs_no_network_and_clips_nothing_in_a_browser(report, tmp_pa
 
     report().save(path := tmp_path / "report.html")
     clipped = """() => [document.documentElement, ...document.querySelectorAll('main *')]
-        .filter(e => e.scrollWidth > e.clientWidth + 1 && e.clientWidth > 0 || e.getBoundingClientRect().right > innerWidth + 1
+        .filter(e => e.scrollWidth > e.clientWidth + 1 && e.clientWidth > 0
+                     || e.getBoundingClientRect().right > innerWidth + 1
                      || e.tagName == 'IMG' && !e.naturalWidth).map(e => e.outerHTML.slice(0, 80))"""
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))

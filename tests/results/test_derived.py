@@ -171,11 +171,14 @@ def test_pairwise_differences_are_emmeans(adjust, want):
 
 def test_a_balanced_odds_ratio_is_the_coefficient_in_both_engines():
     spec = dg.Spec("low ~ factor(smoke) + factor(race)", table("birthweight"), family="binomial")
-    for fit, want in (
-        (fit := dg.fit(spec), np.exp(fit.coef.iloc[1])),
-        (post := quick(spec), np.exp(post.draws.iloc[:, 1]).median()),
-    ):
-        close(fit.pairwise("smoke", measure="odds_ratio", average="balanced")["estimate"], want)
+    fit, post = dg.fit(spec), quick(spec)
+    ratios = [
+        each.pairwise("smoke", measure="odds_ratio", average="balanced") for each in (fit, post)
+    ]
+    close(
+        [table_["estimate"] for table_ in ratios],
+        [np.exp(fit.coef.iloc[1]), np.exp(post.draws.iloc[:, 1]).median()],
+    )
 
 
 def test_a_slope_goes_through_the_formulas_transformations():

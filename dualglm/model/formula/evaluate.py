@@ -1,4 +1,4 @@
-"""The interpreter for expressions. It knows columns, operators and `FUNCTIONS`, and nothing else."""
+"""The interpreter for expressions. It knows only columns, operators and `FUNCTIONS`."""
 
 import math
 import operator

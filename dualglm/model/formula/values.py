@@ -76,7 +76,7 @@ def factor_of(values: Any, name: str) -> Factor:
 
 
 def column_value(column: pd.Series, name: str) -> Floats | Factor:
-    """Numbers as float64, dates and durations as days, booleans as they are, the rest as a factor."""
+    """Numbers as floats, dates and durations as days, booleans as such, the rest as a factor."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         levels = tuple(map(plain_level, dtype.categories))
