@@ -17,7 +17,7 @@ from dualglm.mle.solve import Optimum, solve
 from dualglm.mle.statistics import submodel
 from dualglm.model.families import MixtureFamily
 from dualglm.report import numbers
-from dualglm.report.document import Document, Paragraph, Table
+from dualglm.report.document import Block, Document, Paragraph, Table
 from dualglm.results import description as shared
 
 _TESTS = {"lr": "likelihood-ratio", "score": "score", "f": "F"}
@@ -269,7 +269,7 @@ class Anova(Report):
             how = "held at its estimate" if family.held_in_tests else "estimated anew in each model"
             caption += f" {largest.auxiliary.index[0]} is {how}."
         header = ["", "df", "deviance", "statistic", "p", "resid. df", "resid. deviance"]
-        blocks = [
+        blocks: list[Block] = [
             Paragraph(shared.overview(largest.spec)),
             *shared.note_findings(largest.notes),
             Table(header, rows, caption),

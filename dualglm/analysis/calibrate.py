@@ -288,7 +288,7 @@ class Calibration(Report):
             "level": self._experiment.level,
             **{key: getattr(self, key) for key in ("replicates", "seed", "separated", "failures")},
         }
-        appendix = [
+        appendix: list[Block] = [
             Figure("Coverage, with the nominal level marked.", self._draw),
             Paragraph(shared.versions()),
         ]

@@ -1,5 +1,6 @@
 """Measuring a disagreement between the MLE and the posterior, and naming its cause."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -44,7 +45,7 @@ class Pair:
         if first is second:
             return True
         same_scale = first._known_dispersion == second._known_dispersion
-        same_scale &= not first._is_quasi or np.isclose(
+        same_scale &= not first._is_quasi or math.isclose(
             self.mle.dispersion, self.post._record.temperature
         )
         if not same_scale or first._family != second._family or first._is_quasi != second._is_quasi:

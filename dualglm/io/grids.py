@@ -121,7 +121,8 @@ def _ragged_grid(text: str, name: str, delimiter: str) -> Grid:
             f"Cannot read {name!r} from line {lines[-1]}: {error}. A quotation mark there is "
             "probably unmatched; close it, or double it if it is part of the text."
         ) from None
-    cells = pd.DataFrame(rows, index=lines[:-1], dtype="str").fillna("")
+    width = max(map(len, rows), default=0)
+    cells = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], lines[:-1], dtype="str")
     return Grid(_trimmed(cells), delimiter, np.array([len(row) for row in rows], int))
 
 

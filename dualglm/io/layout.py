@@ -32,6 +32,11 @@ def find_header(grid: Grid, wanted: Sequence[str]) -> int | None:
     if matches.any():
         return int(np.argmax(matches * (filled.max() + 1) + filled))
     width = int(np.quantile(filled[filled > 0], 0.75, method="lower"))
+    full = np.flatnonzero(filled >= width)[:2]
+    numeric = [head.iloc[row].str.fullmatch(r"[-+]?[\d.,]+").any() for row in full]
+    if numeric == [False, True]:
+        return int(full[0])
+    # R leaves the first name out, so a header may be one short.
     commented = head[0].str.startswith("# ").to_numpy(bool)
     return int(np.argmax((filled >= max(min(2, width), width - 1)) & ~commented))
 

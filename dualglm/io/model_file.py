@@ -102,7 +102,7 @@ def _undotted(value: Any, prefix: str = "") -> Any:
     """TOML reads Solar.R = 1 as a table within a table; here it is one column's name."""
     if not isinstance(value, dict):
         return value
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, item in value.items():
         flat |= (
             _undotted(item, f"{prefix}{key}.") if isinstance(item, dict) else {prefix + key: item}

@@ -1,12 +1,14 @@
 """The graph and its gradient as a C function, which nutpie calls without Python's lock.
 
-Numba caches it on disk under a key made from the graph's source, so that a later process needs
-neither PyTensor nor a compiler.
+Numba caches it on disk under a key made from the graph's source, so that a later process need
+not build or compile the graph.
 """
 
+import ctypes
 import hashlib
 import threading
 import types
+import warnings
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -17,9 +19,10 @@ import numpy as np
 from numba import carray
 from numba.extending import intrinsic
 
-from dualglm.mcmc.graph import Inputs, Structure
+from dualglm.errors import FitError
+from dualglm.mcmc.graph import Inputs, Structure, Target
 from dualglm.model.families import ObservationEffects
-from dualglm.model.ops import Ops
+from dualglm.model.ops import NUMPY, Ops
 
 _INTEGER, _DOUBLES = numba.types.uint64, numba.types.CPointer(numba.types.float64)
 _DENSITY_SIGNATURE = numba.types.int64(_INTEGER, _DOUBLES, _DOUBLES, _DOUBLES, numba.types.voidptr)
@@ -92,7 +95,9 @@ def _compile_graph(structure: Structure) -> Any:
     density = structure.log_density(position, inputs, Ops(pt))
     # The formulas are stable as written, and a rewrite into a SciPy function could not be cached.
     mode = pytensor.compile.get_mode("NUMBA").excluding("stabilize")
-    with pytensor.config.change_flags(numba__fastmath=False):
+    with pytensor.config.change_flags(numba__fastmath=False), warnings.catch_warnings():
+        # This concerns PyTensor's C backend; Numba has a BLAS of its own.
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         function = pytensor.function(
             [position, *inputs],
             [density, pt.grad(density, position)],
@@ -141,8 +146,28 @@ def _cached(signature: Any, function: Any, on_disk: bool = True) -> Any:
         return numba.cfunc(signature)(function)
 
 
+def checked_density(target: Target) -> Any:
+    """The compiled function, once it has agreed with numpy: a bad cache must not go unnoticed."""
+    position = np.random.default_rng(0).uniform(-0.5, 0.5, target.size)
+    gradient, value, addresses = np.empty(target.size), np.empty(1), address_table(target.inputs)
+    with np.errstate(all="ignore"):
+        expected = target.structure.log_density(position, target.inputs, NUMPY)
+    call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
+    for on_disk in (True, False):
+        function = _compiled_density(target.structure, on_disk)
+        call(function.address)(
+            target.size, *(part.ctypes.data for part in (position, gradient, value, addresses))
+        )
+        if np.isclose(value[0], expected, rtol=1e-9, atol=1e-3, equal_nan=True):
+            return function
+    raise FitError(
+        f"The compiled log density is {value[0]:.10g} where numpy's is {expected:.10g}, so cannot "
+        "be trusted. Use sampler='independence' or sampler='pymc'."
+    )
+
+
 @cache
-def compiled_density(structure: Structure) -> Any:
+def _compiled_density(structure: Structure, on_disk: bool) -> Any:
     family = structure.family
     parts = (family.base if isinstance(family, ObservationEffects) else family, family.link)
     # The source of a user's own family or link may change unseen, so is never cached on disk.
@@ -154,7 +179,7 @@ def compiled_density(structure: Structure) -> Any:
         "density_" + hashlib.sha256(_source_digest() + repr(structure).encode()).hexdigest()[:24]
     )
     with _LOCK:
-        return _cached(_DENSITY_SIGNATURE, function, built_in)
+        return _cached(_DENSITY_SIGNATURE, function, on_disk and built_in)
 
 
 @cache

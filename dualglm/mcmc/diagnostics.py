@@ -23,7 +23,7 @@ def _normal_scores(chains: Floats) -> Floats:
     return special.ndtri((ranks - 3 / 8) / (chains.size + 1 / 4))[which].reshape(chains.shape)
 
 
-def _variances(chains: Floats) -> tuple[Floats, Floats]:
+def _variances(chains: Floats) -> tuple[float, float]:
     """Within the chains, and of the whole posterior."""
     within, length = chains.var(axis=1, ddof=1).mean(), chains.shape[1]
     return within, within * (length - 1) / length + chains.mean(axis=1).var(ddof=1)
@@ -50,8 +50,8 @@ def _mixing(chains: Floats) -> tuple[float, float]:
     half = chains.shape[1] // 2
     split = np.vstack([chains[:, :half], chains[:, -half:]])
     scores = _normal_scores(split), _normal_scores(np.abs(split - np.median(split)))
-    ratios = [whole / within for within, whole in map(_variances, scores)]
-    return float(np.fmax(*ratios) ** 0.5), _effective_size(scores[0])
+    bulk, folded = (whole / within for within, whole in map(_variances, scores))
+    return float(np.fmax(bulk, folded) ** 0.5), _effective_size(scores[0])
 
 
 @dataclass(frozen=True)

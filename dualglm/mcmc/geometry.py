@@ -5,6 +5,7 @@ m widens with the spread as the coefficients' uncertainty does, which removes th
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -95,7 +96,7 @@ class Geometry:
         ones.
         """
         weights = weights / weights.sum()
-        centre, changes = coefficients @ weights, {}
+        centre, constants = coefficients @ weights, None
         moves, drift = np.linalg.solve(self.root, coefficients - centre[:, None]), None
         if self.kind is not None and self.constants is not None and free is not None:
             raw = free / self.kind.power - self.constants[0]
@@ -112,13 +113,15 @@ class Geometry:
                 @ weights
                 / ((v / widening) ** 2 @ weights + 10 / effective)
             )
-            moves, changes = (moves - np.outer(drift, v)) / widening, {"constants": constants}
+            moves = (moves - np.outer(drift, v)) / widening
         covariance, trust = (moves * weights) @ moves.T, effective / (effective + 3 * len(centre))
         # Shrink towards no correlation, and a little towards the old scale.
         covariance = trust * covariance + np.diag((1 - trust) * (np.diagonal(covariance) + 0.1))
         factor = np.linalg.cholesky(covariance)
         drift = None if drift is None else np.linalg.solve(factor, drift)
-        return replace(self, centre=centre, root=self.root @ factor, drift=drift, **changes)
+        return replace(
+            self, centre=centre, root=self.root @ factor, drift=drift, constants=constants
+        )
 
 
 @dataclass(frozen=True)
@@ -172,7 +175,7 @@ def _is_near_wall(posterior: Posterior) -> bool:
     return bool(posterior.spec._rows.sum(close))
 
 
-def _off_the_walls(problem: Problem) -> tuple[dict[str, object], Floats]:
+def _off_the_walls(problem: Problem) -> tuple[dict[str, Any], Floats]:
     """The volumetric barrier (Vaidya 1996): rows that make one wall share a weight of one."""
     if not problem.rows.in_memory:
         raise FitError(
@@ -200,12 +203,13 @@ def _off_the_walls(problem: Problem) -> tuple[dict[str, object], Floats]:
 
 
 def laplace_geometry(posterior: Posterior) -> Geometry:
-    kind, start, fence = posterior.spec._sampled_auxiliary, posterior.mode.point.coefficients, {}
+    kind, start = posterior.spec._sampled_auxiliary, posterior.mode.point.coefficients
+    fence: dict[str, Any] = {}
     if near_wall := _is_near_wall(posterior):
         fence, start = _off_the_walls(posterior.conditional(posterior.mode_auxiliary))
 
     def peak_at(auxiliary: float | None, start: Floats) -> Point:
-        return _peak(replace(posterior.conditional(auxiliary), **fence), start)  # type: ignore[arg-type]
+        return _peak(replace(posterior.conditional(auxiliary), **fence), start)
 
     if kind is None or posterior.prior.auxiliary is None:
         point = peak_at(posterior.mode_auxiliary, start)

@@ -59,11 +59,13 @@ def nutpie_model(
     density: Any, keep: Any, addresses: Any, size: int, kept: int, start: Callable[[int], Floats]
 ) -> Any:
     """nutpie's wrapper of two C functions. Its `compile_pymc_model` would fix the data's size."""
-    return import_quietly("nutpie.compile_pymc").CompiledPyMCModel(
+    model = import_quietly("nutpie.compile_pymc").CompiledPyMCModel
+    newer = {"shared_var_keys": {}} if "shared_var_keys" in model.__dataclass_fields__ else {}
+    return model(
         dims={}, compiled_logp_func=density, compiled_expand_func=keep, initial_point_func=start,
-        shared_data={}, shared_var_keys={}, user_data=addresses, n_expanded=kept,
-        shape_info=(["kept"], [slice(0, kept)], [(kept,)]), logp_func=None, expand_func=None,
-        _n_dim=size, _shapes={"kept": (kept,)}, _coords={},
+        shared_data={}, user_data=addresses, n_expanded=kept, logp_func=None, expand_func=None,
+        shape_info=(["kept"], [slice(0, kept)], [(kept,)]),
+        _n_dim=size, _shapes={"kept": (kept,)}, _coords={}, **newer,
     )  # fmt: skip
 
 

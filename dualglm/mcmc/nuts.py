@@ -39,7 +39,7 @@ def _nutpie(
     from dualglm.mcmc import compiled
 
     model = libraries.nutpie_model(
-        compiled.compiled_density(target.structure),
+        compiled.checked_density(target),
         compiled.compiled_keep(),
         compiled.address_table(target.inputs),
         target.size,

@@ -60,7 +60,7 @@ def solve_firth(problem: Problem, settings: Settings, start: Floats | None = Non
         adjusted = replace(problem, row_term=_Adjustment(problem.family, coefficients, root))
         if not plain.valid or not (point := adjusted.evaluate(coefficients, None, True)).valid:
             break
-        decrement = abs(newton_step(point)[0] @ point.score)
+        decrement = abs(float(newton_step(point)[0] @ point.score))
         history.append(Iteration(plain.value, decrement**0.5, 1.0, True, coefficients))
         if decrement <= settings.tol**2 + point.floor:
             value = plain.value - float(np.log(np.diagonal(root)).sum())

@@ -32,7 +32,7 @@ class _Candidates:
     def __call__(self, block: Block) -> Floats:
         family, rows = self.family, block.outcomes
         eta, sides = block.predictor(self.coefficients), np.zeros(len(block))
-        kernel, nearest = None, np.inf
+        kernel, nearest = None, np.full(len(block), np.inf)
         for side, end in zip((-1.0, 1.0), family.predictor_range, strict=True):
             if np.isfinite(end):
                 continue

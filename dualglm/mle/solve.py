@@ -110,7 +110,7 @@ class _Solver:
 
     def _from_subsample(self, problem: Problem) -> Point | None:
         small = on_subsample(problem)
-        first = small and first_point(small, guess(small), None, True)
+        first = None if small is None else first_point(small, guess(small), None, True)
         if small is None or first is None:
             return None
         # The subsample's own error is far larger than one of its standard errors in each direction.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -105,11 +106,10 @@ def interior_point(problem: Problem, guesses: Guesses) -> Floats | None:
     start = found = guesses.level
     margin, gradients, slacks = 0.1, np.zeros((0, size)), np.zeros(0)
     for _ in range(100):
-        worst = np.vstack(
-            problem.rows.sum(
-                lambda b, at=found, m=margin: wall_constraints(family, b, at, m * unit / 2, 200)
-            )
-        )  # type: ignore[misc]
+        nearest = partial(
+            wall_constraints, family, coefficients=found, below=margin * unit / 2, most=200
+        )
+        worst = np.vstack(problem.rows.sum(nearest))
         if not len(worst):
             return found
         gradients = np.vstack([gradients, problem.reduce(worst[:, :-1].T).T])

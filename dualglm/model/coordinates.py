@@ -49,7 +49,8 @@ class Coordinates:
         norms = np.linalg.norm(factor, axis=0)
         magnitudes = norms + np.sqrt(count) * np.abs(self.centre) / self.scale
         basis, triangle = np.zeros((len(factor), len(norms))), np.zeros((len(norms), len(norms)))
-        inverse, kept = np.zeros_like(triangle), []
+        inverse = np.zeros_like(triangle)
+        kept: list[int] = []
         for index, column in enumerate(factor.T):
             rank, residual = len(kept), column
             for _ in range(2):  # Gram–Schmidt twice is enough (Giraud and others 2005).

@@ -108,7 +108,7 @@ def prepare(
             raise DataError(
                 "Every predictor is zero in every row. Keep the intercept in the model."
             )
-        if np.ndim(coordinates.spread) == 2:
+        if coordinates.spread is not None and coordinates.spread.ndim == 2:
             limits.check_memory(longest * coordinates.rank, "The nearly collinear matrix", remedy)
         encoder = replace(encoder, coordinates=coordinates)
         del rows, some

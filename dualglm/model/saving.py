@@ -29,6 +29,7 @@ def unpack_notes(packed: list[dict[str, Any]]) -> tuple[Note, ...]:
 def pack_spec(spec: Spec) -> dict[str, Any]:
     prepared, given = spec._prepared, spec._given
     labelled = prepared.encoder.response.labelled
+    data: dict[str, Any]
     if isinstance(given, InMemory):
         data = {"table": pack_frame(given.frame)}
     else:

@@ -266,7 +266,7 @@ def parquet_folder(path: Path) -> Partitioned:
 
 def _parquet_path(frame: Any) -> str | None:
     """The folder behind a Dask frame that is that folder's contents and nothing else."""
-    expression = getattr(frame, "expr", None)
+    expression: Any = getattr(frame, "expr", None)
     if "ReadParquet" not in type(expression).__name__ or expression.operand("filters"):
         return None
     path = expression.operand("path")

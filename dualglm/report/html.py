@@ -2,6 +2,7 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Sequence
 from functools import cache
 from importlib import resources
@@ -23,12 +24,17 @@ def _template() -> Any:
 
 
 def _picture(block: Figure) -> str:
+    """As SVG whose text the browser sets, so that a label may be in any script."""
+    import matplotlib
     from matplotlib.figure import Figure as Canvas
 
     figure, content = Canvas(layout="constrained"), io.BytesIO()
-    block.draw(figure)
-    figure.savefig(content, format="png", dpi=140)
-    return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "dualglm", "text.usetex": False}
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        block.draw(figure)
+        figure.savefig(content, format="svg", dpi=150, metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(content.getvalue()).decode()
 
 
 def render_html(title: str, blocks: Sequence[Block], whole_page: bool) -> str:

@@ -14,6 +14,7 @@ COLOURS = {"MLE": "#0072B2", "posterior": "#D55E00"}
 _MARKERS = {"MLE": "o", "posterior": "s"}
 _INK, _FAINT = "#333333", "#999999"
 _WIDTH = 7.5
+_MOST_VECTOR_POINTS = 300
 
 
 def new_figure(draw: Callable[[Any], None]) -> Any:
@@ -111,7 +112,7 @@ def densities(figure: Any, items: Sequence[Density]) -> None:
     for item, each in zip(items, axes, strict=True):
         shown = np.quantile(item.draws, [0.001, 0.997])
         heights, _, _ = each.hist(
-            item.draws, 40, tuple(shown), density=True, histtype="stepfilled",
+            item.draws, 40, range=tuple(shown), density=True, histtype="stepfilled",
             color=COLOURS["posterior"], alpha=0.45, label="posterior",
         )  # fmt: skip
         peak = heights.max()
@@ -141,7 +142,7 @@ def deviance(axes: Any, draws: Floats, minimum: float, name: str) -> None:
     axes.hist(
         draws,
         50,
-        shown,
+        range=shown,
         histtype="stepfilled",
         color=COLOURS["posterior"],
         alpha=0.45,
@@ -160,7 +161,14 @@ def curve(
     names: tuple[str, str],
 ) -> None:
     """Each engine gives rows of estimate, lower and upper along the grid."""
-    axes.plot(*points, "o", color=_INK, markersize=3.5, alpha=min(1.0, 8 / len(points[0]) ** 0.5))
+    axes.plot(
+        *points,
+        "o",
+        color=_INK,
+        markersize=3.5,
+        rasterized=len(points[0]) > _MOST_VECTOR_POINTS,
+        alpha=min(1.0, 8 / len(points[0]) ** 0.5),
+    )
     for (engine, band), dashes in zip(bands.items(), ("-", "--"), strict=False):
         axes.fill_between(
             grid, band[:, 1], band[:, 2], color=COLOURS[engine], alpha=0.2, linewidth=0
@@ -177,7 +185,13 @@ def scatter(
     kept = np.isfinite(x) & np.isfinite(y)
     x, y = x[kept], y[kept]
     axes.plot(
-        x, y, "o", color=COLOURS[engine], markersize=3.5, alpha=min(0.9, 10 / max(1, len(x)) ** 0.5)
+        x,
+        y,
+        "o",
+        color=COLOURS[engine],
+        markersize=3.5,
+        rasterized=len(x) > _MOST_VECTOR_POINTS,
+        alpha=min(0.9, 10 / max(1, len(x)) ** 0.5),
     )
     if guide and len(x):
         ends = np.array([x.min(), x.max()])

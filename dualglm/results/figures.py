@@ -160,7 +160,13 @@ class Figures:
         return np.vstack(spec._rows.sum(picked)).T
 
     def _draw_leverage(self, axes: Any) -> None:
-        self._scatter(axes, *self._influence[1:3], ("leverage", "standardised residual"), "zero")
+        self._scatter(
+            axes,
+            self._influence[1],
+            self._influence[2],
+            ("leverage", "standardised residual"),
+            "zero",
+        )
 
     def _draw_cooks(self, axes: Any) -> None:
         self._scatter(

@@ -192,9 +192,9 @@ def test_the_public_model_samples_and_predicts_like_any_other():
         )
         pm.compute_log_likelihood(trace, progressbar=False)
         pm.set_data({"x": [[1, 0, 0], [1, 100, 100]]}, coords={"row": [0, 1]})
-        fresh = pm.sample_posterior_predictive(trace, random_seed=1, progressbar=False)[
-            "posterior_predictive"
-        ]["y"]
+        fresh = pm.sample_posterior_predictive(
+            trace, predictions=True, random_seed=1, progressbar=False
+        )["predictions"]["y"]
     assert trace["log_likelihood"]["y"].shape == (2, 300, 16)
     close(
         trace["posterior"]["beta"].sel(coefficient="Intercept").mean(), 3.46, 0, 4 * 0.2 / 200**0.5

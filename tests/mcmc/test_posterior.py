@@ -367,11 +367,22 @@ def run_python(code, **environment):
 
 def test_a_new_process_reuses_the_compiled_code_on_data_of_another_size():
     mcmc(cells())
-    code = (
-        "import sys, dualglm as dg; dg.fit(dg.Spec('y ~ 1', {'y': [3, 4]}, family='poisson'), "
-        "'mcmc'); print('pytensor' in sys.modules)"
-    )
-    assert run_python(code).communicate(timeout=300)[0].strip() == "False"
+    code = """
+import dualglm as dg, dualglm.mcmc.compiled
+dualglm.mcmc.compiled._compile_graph = None
+print(len(dg.fit(dg.Spec('y ~ 1', {'y': [3, 4]}, family='poisson'), 'mcmc').draws))
+"""
+    assert run_python(code).communicate(timeout=300)[0].strip() == "4000"
+
+
+def test_compiled_code_that_disagrees_with_numpy_is_not_used(monkeypatch):
+    from dualglm.mcmc import compiled
+    from dualglm.mcmc.graph import Structure
+
+    poisson = compiled._compiled_density(Structure(cells()._family, False), True)
+    monkeypatch.setattr(compiled, "_compiled_density", lambda *_: poisson)
+    with pytest.raises(dg.FitError, match="cannot be trusted"):
+        mcmc(cells(family="exponential"))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

@@ -215,15 +215,12 @@ def test_an_exact_fit_converges_with_errors_of_zero():
 
 
 def test_wildly_uneven_weights_keep_their_digits():
-    data = {"g": list("aabb"), "y": [1, 2, 4e13, 6e13]}
+    data = {"g": list("aabb"), "y": [1, 2, 5e13 - 7e6, 5e13 + 7e6]}
     close(mle("y ~ g", data, family="poisson").se, [3**-0.5, 3**-0.5], 1e-7)
 
 
 def test_the_higher_of_two_maxima_is_returned_with_a_note():
-    data = pd.DataFrame(
-        {"x": [-1, -1, 0.03, 0.02, -0.02, -0.03, 1, 1], "y": [1, 1, 1, 1, 0, 0, 0, 0]}
-    )
-    data = pd.concat([data, data.iloc[2:6]])
+    data = pd.DataFrame({"x": [-1, 1] + [0.05, -0.05] * 12, "y": [1, 0] * 13})
     fit = fitted(dg.Spec("y ~ x - 1", data, family="binomial", link="cauchit"))
     slopes = np.linspace(-300, 300, 60_001)[:, None]
     curve = stats.bernoulli.logpmf(data["y"], stats.cauchy.cdf(slopes * data["x"].to_numpy())).sum(

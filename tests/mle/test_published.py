@@ -69,12 +69,17 @@ def test_plants_under_two_codings():
     ("family", "link", "theirs"),
     [
         ("gaussian", "log", lambda: sm.families.Gaussian(sm.families.links.Log())),
-        ("poisson", "sqrt", lambda: sm.families.Poisson(sm.families.links.Sqrt())),
+        (
+            "poisson",
+            "sqrt",
+            lambda: sm.families.Poisson(sm.families.links.Sqrt(), check_link=False),
+        ),
         ("gamma", "log", lambda: sm.families.Gamma(sm.families.links.Log())),
         ("inverse_gaussian", "log", lambda: sm.families.InverseGaussian(sm.families.links.Log())),
         ("binomial", "probit", lambda: sm.families.Binomial(sm.families.links.Probit())),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The Sqrt link function does not respect")
 def test_fits_and_residuals_equal_statsmodels(family, link, theirs):
     data = sample_data(family)
     fit = fitted(sample_spec(family, link, formula="y ~ x"))
@@ -193,7 +198,8 @@ def test_firth_adds_a_half_to_each_cell_and_profiles_the_penalised_likelihood():
 
 @pytest.mark.parametrize("family", ["negative_binomial", "beta_binomial"])
 def test_an_auxiliarys_estimate_and_profile_match_a_general_optimiser(family):
-    data, fit = sample_data(family), fitted(sample_spec(family, formula="y ~ x"))
+    data = sample_data(family, rows=150)
+    fit = fitted(sample_spec(family, data=data, formula="y ~ x"))
 
     def loss(beta, extra):
         mean = np.exp(beta[0] + beta[1] * data["x"])
@@ -231,12 +237,8 @@ def test_goodness_of_fit_says_when_its_p_values_fail():
     result = fitted(cells()).goodness_of_fit()
     close(result["p_value"], stats.chi2.sf([160.1569, 158.8364], 13), 1e-2)
     assert set(result["caution"]) == {""}
-    assert (
-        "Cochran"
-        in mle("killed ~ log(dose)", table("beetles"), family="binomial", trials="n")
-        .goodness_of_fit()["caution"]
-        .iloc[0]
-    )
+    sparse = mle("y ~ 1", {"y": [0, 1, 3, 2]}, family="poisson").goodness_of_fit()
+    assert "4 of 4 expected counts are below 5" in sparse["caution"].iloc[0]
     assert (
         mle("died ~ sex", table("icu"), family="binomial").goodness_of_fit()["p_value"].isna().all()
     )

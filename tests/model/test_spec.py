@@ -81,7 +81,8 @@ def test_a_spec_never_changes():
     spec = dg.Spec("y ~ x", data, weights=weights, priors=priors)
     before = dg.fit(spec).predict()
     data.loc[:, "x"], weights[:5], priors["x"] = 0.0, 9, "flat"
-    spec.data.loc[:, "x"] = 0.0
+    handed_out = spec.data
+    handed_out.loc[:, "x"] = 0.0
     pd.testing.assert_frame_equal(dg.fit(spec.replace()).predict(), before)
     assert spec.priors == {"x": "normal(0, 1)"}
     with pytest.raises(AttributeError, match="replace"):

@@ -152,9 +152,10 @@ class BetaBinomial(Binomial, MixtureFamily):
         kernel = -ops.log_rising(rows.trials, size)
         counts = (rows.y, rows.trials - rows.y)
         for count, log_chance in zip(counts, self.link.log_chances(eta, ops), strict=True):
-            kernel += ops.times(count, log_chance) + ops.log_rising(
-                count, size * ops.exp(log_chance)
-            )
+            # Below this floor the chance enters once, whatever the count, and must not underflow.
+            floored = ops.where(log_chance > -200, log_chance, -200.0)
+            kernel = kernel + count * floored + ops.log_rising(count, size * ops.exp(floored))
+            kernel += ops.where(count > 0, log_chance - floored, 0.0)
         return kernel
 
     def _derivatives(self, rows: Outcomes, eta: Floats, rho: Tensor) -> tuple[Floats, ...]:
