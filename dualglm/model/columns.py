@@ -11,6 +11,7 @@ from dualglm.arrays import Integers, Mask
 from dualglm.errors import DataError, suggestion
 from dualglm.io.provenance import Provenance
 from dualglm.model.formula.evaluate import CONSTANTS
+from dualglm.model.formula.scope import is_number
 from dualglm.model.formula.values import Factor, column_value, plain_level
 
 
@@ -79,6 +80,20 @@ class Columns:
         name = self.frame.index[position]
         place = self.provenance.place(position) if self.provenance else ""
         return f"row {name!r}{place}" if isinstance(name, str) else f"row {name}{place}"
+
+    def first_text(self, name: str) -> str:
+        """Where a text column first holds something other than a number, even in a dropped row."""
+        if name not in self.frame.columns:
+            return ""
+        whole = Columns.complete(self.frame, [name], self.provenance)
+        factor = whole[name]
+        if not isinstance(factor, Factor):
+            return ""
+        strays = np.array([not is_number(text) for text in factor.labels])[factor.codes]
+        first = int(np.argmax(strays))
+        return f"{whole.row(first)} has {factor.labels[factor.codes[first]]!r}" * bool(
+            strays[first]
+        )
 
     def frame_positions(self) -> Integers:
         return np.arange(len(self.frame)) if self.positions is None else self.positions

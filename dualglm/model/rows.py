@@ -35,7 +35,7 @@ class Block:
     @property
     def positions(self) -> Integers:
         rows = self.rows
-        return np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
+        return np.arange(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
 
     def full(self, values: Tensor) -> Floats:
         return np.broadcast_to(values, len(self))
@@ -46,7 +46,8 @@ class Block:
 
     def take(self, which: Any) -> "Block":
         offset = self.offset[which] if np.ndim(self.offset) else self.offset
-        return Block(self.x.take(which), self.outcomes.take(which), offset, self.positions[which])
+        rows = self.rows[which] if isinstance(which, slice) else self.positions[which]
+        return Block(self.x.take(which), self.outcomes.take(which), offset, rows)
 
     def generator(self, seed: int) -> np.random.Generator:
         """Random numbers of this block's own, whichever worker holds it."""
@@ -69,9 +70,8 @@ class Block:
         if step >= len(self):
             yield self
             return
-        whole = replace(self, rows=self.positions)
         for start in range(0, len(self), step):
-            yield whole.take(slice(start, start + step))
+            yield self.take(slice(start, start + step))
 
 
 def add(first: Any, second: Any) -> Any:
@@ -184,22 +184,21 @@ class MemoryRows(Rows):
             return None
         if len(self.blocks) >= 10 * share:
             return MemoryRows(self.blocks[share // 2 :: share])
-        thinned = [block.take(np.arange(0, len(block), share)) for block in self.blocks]
-        count = max(1, 2 * len(thinned) // share)
-        return MemoryRows([_joined(thinned[start::count]) for start in range(count)])
+        count = max(1, 2 * len(self.blocks) // share)
+        groups = (self.blocks[start::count] for start in range(count))
+        thinned = ([b.take(slice(None, None, share)) for b in group] for group in groups)
+        return MemoryRows([_joined(group, keep_constants=True) for group in thinned])
 
 
-def _joined(blocks: Sequence[Block]) -> Block:
-    def joined(part: Callable[[Block], Tensor]) -> Floats:
-        return np.concatenate([block.full(part(block)) for block in blocks], dtype=float)
+def _joined(blocks: Sequence[Block], keep_constants: bool = False) -> Block:
+    def joined(name: str) -> Tensor:
+        parts = list(map(attrgetter(name), blocks))
+        if keep_constants and not any(map(np.ndim, parts)):
+            return parts[0]
+        return np.concatenate(list(map(Block.full, blocks, parts)), dtype=float)
 
-    outcomes = Outcomes(
-        *(joined(attrgetter(f"outcomes.{name}")) for name in vars(blocks[0].outcomes))
-    )
+    outcomes = Outcomes(*(joined(f"outcomes.{name}") for name in vars(blocks[0].outcomes)))
     positions = np.concatenate([block.positions for block in blocks])
     return Block(
-        Matrix.joined([block.x for block in blocks]),
-        outcomes,
-        joined(attrgetter("offset")),
-        positions,
+        Matrix.joined([block.x for block in blocks]), outcomes, joined("offset"), positions
     )

@@ -10,7 +10,7 @@ from dualglm.errors import DataError, Note, SpecError, listing
 from dualglm.model.contrasts import Coding
 from dualglm.model.formula.evaluate import column_names, evaluate
 from dualglm.model.formula.functions import require_levels
-from dualglm.model.formula.scope import NUMBER_LIKE, Scope, is_number
+from dualglm.model.formula.scope import NUMBER_LIKE, Scope
 from dualglm.model.formula.syntax import Node
 from dualglm.model.formula.values import Basis, Factor, Level, factor_of, label, sort_levels
 
@@ -64,10 +64,7 @@ def sight(node: Node, scope: Scope) -> Sighting:
     counts = np.bincount(value.codes, minlength=len(value.levels))
     first_text = ""
     if not value.declared and any(NUMBER_LIKE.fullmatch(text) for text in value.labels):
-        strays = np.array([not is_number(text) for text in value.labels])[value.codes]
-        if strays.any():
-            first = int(np.argmax(strays))
-            first_text = f"{scope.names.row(first)} has {value.labels[value.codes[first]]!r}"
+        first_text = scope.names.first_text(value.name)
     return Sighting(
         (), replace(value, codes=value.codes[:0].copy()), tuple(counts.tolist()), first_text
     )

@@ -51,6 +51,9 @@ class _Named:
     def row(self, position: int) -> str:
         return f"draw {position}"
 
+    def first_text(self, name: str) -> str:
+        return ""
+
 
 def quote_names(text: str, names: list[str]) -> str:
     """Put backticks round coefficients' names, such as g[T.b], where the user left them out."""

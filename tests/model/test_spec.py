@@ -30,6 +30,10 @@ def changed(column, value):
         ({"data": changed("y", 2.5)}, "'y' is fractional.*row 7"),
         ({"data": changed("x", np.inf)}, "'x' is infinite.*row 7"),
         ({"data": changed("x", "n.d.")}, "'x' looks numeric, but row 7 has 'n.d.'"),
+        (
+            {"data": changed("x", "n.d.").assign(y=changed("y", np.nan)["y"]).astype({"x": str})},
+            "row 7 has 'n.d.'",
+        ),
         ({"data": changed("y", "n.d.")}, "'y' looks numeric, but row 7 has 'n.d.'"),
         ({"data": changed("x", np.nan), "missing": "raise"}, "'x' is missing.*row 7"),
         ({"data": changed("n", 0), "formula": "y ~ log(n)"}, r"'log\(n\)'.*row 7.*zero dose"),

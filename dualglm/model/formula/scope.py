@@ -22,6 +22,9 @@ class Names(Protocol):
     def row(self, position: int, /) -> str:
         """How a message refers to a row."""
 
+    def first_text(self, name: str, /) -> str:
+        """The first row in which a column is not a number, and what it holds; or nothing."""
+
 
 @dataclass
 class Scope:
@@ -56,17 +59,14 @@ class Scope:
         return numbers if numbers.ndim else np.full(len(self.names), numbers)
 
     def _not_numeric(self, factor: Factor) -> str:
-        texts = np.array([not is_number(text) for text in factor.labels])[factor.codes]
-        if not texts.any():
+        if stray := self.names.first_text(factor.name):
             return (
-                f"{factor.name!r} is stored as text or categories, where numbers are needed. "
-                f"Convert it with pandas.to_numeric, or write as.numeric({factor.name})."
+                f"{factor.name!r} must be numeric, but {stray}. Correct such cells, or empty them "
+                "if the value is missing."
             )
-        first = int(np.argmax(texts))
         return (
-            f"{factor.name!r} must be numeric, but is not in {texts.sum()} of {len(texts)} rows: "
-            f"{self.names.row(first)} has {factor.labels[factor.codes[first]]!r}. Correct those "
-            "cells, or empty them if the value is missing."
+            f"{factor.name!r} is stored as text or categories, where numbers are needed. Convert "
+            f"it with pandas.to_numeric, or write as.numeric({factor.name})."
         )
 
 
