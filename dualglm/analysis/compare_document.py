@@ -61,6 +61,7 @@ def describe(report: Any) -> Document:
     appendix = [
         Heading("Model"),
         shared.equations(post.spec),
+        Heading("Plots"),
         *_figures(report),
         Heading("Methods"),
         Paragraph(methods),

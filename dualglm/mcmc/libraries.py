@@ -60,7 +60,9 @@ def nutpie_model(
 ) -> Any:
     """nutpie's wrapper of two C functions. Its `compile_pymc_model` would fix the data's size."""
     model = import_quietly("nutpie.compile_pymc").CompiledPyMCModel
-    newer = {"shared_var_keys": {}} if "shared_var_keys" in model.__dataclass_fields__ else {}
+    newer: dict[str, Any] = {
+        name: {} for name in model.__dataclass_fields__.keys() & {"shared_var_keys"}
+    }
     return model(
         dims={}, compiled_logp_func=density, compiled_expand_func=keep, initial_point_func=start,
         shared_data={}, user_data=addresses, n_expanded=kept, logp_func=None, expand_func=None,

@@ -120,12 +120,9 @@ class _Solver:
         if not attempt.converged or attempt.singular:
             return None
         start = attempt.point.coefficients + small.expand(newton_step(attempt.point)[0])
-        point = problem.evaluate(
-            start,
-            None,
-            self.settings.observed,
-            attempt.point.information * problem.size / small.size,
-        )
+        information = attempt.point.information * problem.size / small.size
+        del small  # Its rows are a copy.
+        point = problem.evaluate(start, None, self.settings.observed, information)
         return point if point.valid else None
 
     def _with_no_interior(self, problem: Problem, guesses: Guesses) -> Optimum:

@@ -72,7 +72,7 @@ class Encoder:
 
     def _cuts(self, size: int, active: Integers | None) -> Iterator[slice | Integers]:
         step = int(
-            np.clip(_NUMBERS_IN_A_BLOCK // (len(self.design.numeric_places) + 6), 2048, 20_000)
+            np.clip(_NUMBERS_IN_A_BLOCK // (len(self.design.numeric_places) + 6), 2048, 16_384)
         )
         for start in range(0, max(1, size if active is None else len(active)), step):
             yield slice(start, start + step) if active is None else active[start : start + step]

@@ -39,7 +39,7 @@ def literal(text: object, most: int = 36) -> str:
 
 
 def panels(figure: Any, count: int, across: int = 3, height: float = 2.3) -> list[Any]:
-    across = max(1, min(across, count))
+    across = 2 if count == 4 else max(1, min(across, count))
     down = -(-count // across)
     figure.set_size_inches(_WIDTH, down * height + 0.3)
     axes = [figure.add_subplot(down, across, index + 1) for index in range(count)]

@@ -11,6 +11,7 @@ from scipy import special
 from dualglm.arrays import Floats
 from dualglm.errors import SpecError
 from dualglm.model.columns import Columns, invented_rows
+from dualglm.model.families import MixtureFamily
 from dualglm.model.rows import Block
 from dualglm.report import plots
 from dualglm.results.effects import effect_summaries
@@ -91,13 +92,15 @@ class Figures:
         plots.scatter(axes, x, y, self.fit._engine, names, guide)
 
     def _draw_residuals(self, axes: Any) -> None:
-        self._scatter(
-            axes,
-            self._eta,
-            self._residuals("deviance"),
-            ("linear predictor", "deviance residual"),
-            "zero",
+        # A deviance measured from another family's saturated model is never near zero.
+        family = self._model[0]
+        kind = (
+            "pearson"
+            if isinstance(family, MixtureFamily) and not family.held_in_tests
+            else "deviance"
         )
+        names = ("linear predictor", f"{kind.replace('p', 'P')} residual")
+        self._scatter(axes, self._eta, self._residuals(kind), names, "zero")
 
     def _draw_scale(self, axes: Any) -> None:
         family, auxiliary = self._model
