@@ -148,7 +148,7 @@ def on_subsample(problem: Problem) -> Problem | None:
     """A much smaller problem whose answer is a good start, if this one is large."""
     if problem.family.walls or problem.penalty:
         return None
-    rows = problem.rows.subsample(max(15_000, 150 * problem.dimension))
+    rows = problem.rows.subsample(max(15_000, 80 * problem.dimension))
     if rows is None:
         return None
     size, n_obs = rows.sum(lambda block: (len(block), block.outcomes.total(1.0)))

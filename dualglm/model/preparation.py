@@ -99,7 +99,7 @@ def prepare(
     encoder = Encoder(design, response, Coordinates.from_sample(sample, design.constant_columns))
     rows = source.rows(encoder)
     # If some of the rows show the columns to be independent, the rest cannot undo that.
-    some = rows.subsample(100 * len(design.names) + 10_000)
+    some = rows.subsample(40 * len(design.names) + 5_000)
     comfortable = some is not None and _is_comfortable(*some.sum(lambda b: (b.x.gram(), len(b))))
     gram, census = _count(rows, with_gram=not comfortable)
     if not (comfortable or _is_comfortable(gram, census.rows)):
