@@ -140,7 +140,7 @@ def main() -> int:
             stats.chisquare(np.bincount(table[column] // BINS, minlength=BINS)).pvalue
             for column in table
         ]
-        caught = min(p_values) < 0.001
+        caught = bool(min(p_values) < 0.001)
         faults += caught != name.startswith("wrong")
         print(
             f"{name}: p = {', '.join(f'{p:.2g}' for p in p_values)}{'; not uniform' * caught}",

@@ -80,7 +80,8 @@ class Run:
         """Every `step`th draw. A divergence anywhere since the last marks the one that is kept."""
         kept, chains = slice(step - 1, None, step), len(self.statistics["diverging"])
         statistics = {name: values[:, kept] for name, values in self.statistics.items()}
-        statistics["diverging"] = self.statistics["diverging"].reshape(chains, -1, step).any(axis=2)
+        windows = self.statistics["diverging"].reshape(chains, -1, step)
+        statistics["diverging"] = windows.sum(axis=2) > 0
         free, kernels = (
             None if part is None else part[kept].copy() for part in (self.free, self.kernels)
         )

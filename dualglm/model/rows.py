@@ -126,7 +126,8 @@ class _Triangle:
         stacked = np.vstack([self.rows, other.rows])
         # Householder's method is accurate under uneven weights if the heavy rows come first.
         heavy_first = np.argsort(-np.abs(stacked).max(axis=1, initial=0.0), kind="stable")
-        return _Triangle(np.linalg.qr(stacked[heavy_first], mode="r") if stacked.size else stacked)
+        factor: Any = np.linalg.qr(stacked[heavy_first], mode="r") if stacked.size else stacked
+        return _Triangle(factor)
 
 
 def quietly(function: Callable[[Item], Result], item: Item) -> Result:
