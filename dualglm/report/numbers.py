@@ -65,10 +65,6 @@ def p_value(value: float) -> str:
     return "<0.0001" if value < 1e-4 else significant(value, 2)
 
 
-def p_phrase(value: float) -> str:
-    return "p < 0.0001" if value < 1e-4 else f"p = {p_value(value)}"
-
-
 def percent(level: float) -> str:
     return f"{100 * level:.6g}%"
 
