@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dualglm.errors import SpecError
-from dualglm.mcmc.criteria import Loo
+from dualglm.mcmc.criteria import LEAST_LOO_DRAWS, Loo
 from dualglm.mcmc.fit import MCMCFit
 from dualglm.model.sources import InMemory
 from dualglm.model.spec import Spec
@@ -69,7 +69,7 @@ def _same_rows(first: Spec, second: Spec) -> bool:
 
 
 def report_loo(fit: MCMCFit) -> Loo | None:
-    usable = has_distribution(fit.spec) and fit._draws.shape[1] >= 50
+    usable = has_distribution(fit.spec) and fit._draws.shape[1] >= LEAST_LOO_DRAWS
     return fit._loo(LOO_ROWS) if usable else None
 
 

@@ -17,6 +17,7 @@ from dualglm.model.spec import Spec
 from dualglm.results.uncertainty import Draws, Parameters
 
 WORST_PARETO_K = 0.7
+LEAST_LOO_DRAWS = 50
 
 
 @dataclass(frozen=True, repr=False)

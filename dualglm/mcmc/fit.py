@@ -139,12 +139,15 @@ class MCMCFit(Fit):
         return self._draws[: len(self._terms)]
 
     @property
-    def draws(self) -> pd.DataFrame:
-        """A column for each coefficient and auxiliary parameter, indexed by chain and draw."""
-        index = pd.MultiIndex.from_product(
+    def _draw_index(self) -> pd.MultiIndex:
+        return pd.MultiIndex.from_product(
             [range(self._options.chains), range(self._options.draws)], names=["chain", "draw"]
         )
-        return pd.DataFrame(self._draws.T, index, self._names, copy=True)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A column for each coefficient and auxiliary parameter, indexed by chain and draw."""
+        return pd.DataFrame(self._draws.T, self._draw_index, self._names, copy=True)
 
     @property
     def coef(self) -> pd.Series:
@@ -290,7 +293,7 @@ class MCMCFit(Fit):
     @property
     def deviance_draws(self) -> pd.Series:
         """The deviance at each draw, on the same scale as the MLE's."""
-        return pd.Series(self._deviances, self.draws.index, name="deviance", copy=True)
+        return pd.Series(self._deviances, self._draw_index, name="deviance", copy=True)
 
     @property
     def p_dic(self) -> float:
@@ -315,8 +318,11 @@ class MCMCFit(Fit):
         subsample.
         """
         require_distribution(self.spec, "LOO")
-        if self._options.chains * self._options.draws < 50:
-            raise SpecError("LOO needs at least 50 draws to smooth their weights. Raise draws.")
+        if self._draws.shape[1] < criteria.LEAST_LOO_DRAWS:
+            raise SpecError(
+                f"LOO needs at least {criteria.LEAST_LOO_DRAWS} draws to smooth their weights. "
+                "Raise draws."
+            )
         result = self._loo(None if max_rows is None else whole_number("max_rows", max_rows, 10))
         if result.unreliable_rows:
             warn(
