@@ -32,11 +32,16 @@ class Variable:
         value = evaluate(self.node, scope)
         if self.levels is None:
             return value.columns if isinstance(value, Basis) else scope.column(value)[None]
-        if not isinstance(value, Factor):
-            if set(self.labels) == {"False", "True"} and np.isin(value, (0, 1)).all():
-                value = np.asarray(value, dtype=bool)
-            value = factor_of(np.broadcast_to(value, len(scope.names)), self.node.label)
-        return require_levels(value, self.levels, scope).codes
+        factor = value if isinstance(value, Factor) else self._as_factor(value, scope)
+        return require_levels(factor, self.levels, scope).codes
+
+    def _as_factor(self, value: Any, scope: Scope) -> Factor:
+        value = np.broadcast_to(value, len(scope.names))
+        if value.dtype.kind == "f":
+            scope.refuse(np.isnan(value), value, self.node.label, "its level")
+        if set(self.labels) == {"False", "True"} and np.isin(value, (0, 1)).all():
+            value = value.astype(bool)
+        return factor_of(value, self.node.label)
 
 
 @dataclass(frozen=True)

@@ -232,6 +232,34 @@ def test_a_bad_formula_is_refused_by_name(formula, message):
         dg.Spec(formula, DATA)
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(log(x) > 0)",
+        "I(!(log(x) > 0))",
+        "I(log(x) %in% c(0, 1))",
+        "ifelse(log(x) > 0, 1, 2)",
+        "ifelse(log(x) > 0, 'high', 'low')",
+        "factor(log(x) > 0)",
+        "factor(round(log(x)))",
+        "C(round(log(x)), contr.sum)",
+        "interaction(g, log(x) > 0)",
+        "cut(log(x), c(-9, 0, 9))",
+    ],
+)
+def test_an_undefined_value_is_never_sorted_into_a_category(term):
+    good = DATA.assign(x=np.linspace(0.5, 3, len(DATA)))
+    bad = good.assign(x=good["x"].mask(good.index == 7, -1.0))
+    with pytest.raises(dg.DataError, match="nan.* row 7|row 7.* nan"):
+        dg.Spec(f"y ~ {term}", bad)
+    with pytest.raises(dg.DataError, match="nan.* row 7|row 7.* nan"):
+        mle(f"y ~ {term}", good).predict(bad)
+
+
+def test_the_branch_that_is_not_taken_may_be_undefined():
+    close(value("ifelse(x > 0, log(x), 0)", x=[-1.0, 0.0, np.e]), [0, 0, 1])
+
+
 def test_an_identifier_used_as_a_factor_is_refused_by_name():
     data = pd.DataFrame({"y": np.arange(50_000.0), "id": [f"p{i}" for i in range(50_000)]})
     with pytest.raises(dg.SpecError, match="'id' alone makes 49,999"):

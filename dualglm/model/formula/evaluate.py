@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from dualglm import limits
+from dualglm.arrays import Floats, Mask
 from dualglm.errors import DualGLMError, SpecError, suggestion
 from dualglm.model.formula.functions import FUNCTIONS, Call
 from dualglm.model.formula.scope import Scope
 from dualglm.model.formula.syntax import Node
-from dualglm.model.formula.values import Factor, label, plain_level
+from dualglm.model.formula.values import Factor, as_tuple, label, plain_level, undefined_with
 
 CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "Inf": math.inf, "T": True, "F": False}
 """Names that stand for a constant unless a column has that name."""
@@ -51,8 +52,6 @@ def column_names(node: Node) -> Iterator[str]:
 
 def evaluate(node: Node, scope: Scope) -> Any:
     """Non-finite results are left for the caller, which can say which row they came from."""
-    if node.kind == "name":
-        return scope.names[node.value]
     with np.errstate(all="ignore"):
         return _evaluate(node, scope)
 
@@ -69,10 +68,7 @@ def _evaluate(node: Node, scope: Scope) -> Any:
     if node.kind == "group":
         return first
     if node.kind == "prefix" and node.value != "~":
-        number = scope.numbers(first)
-        return _simple(
-            number == 0 if node.value == "!" else -number if node.value == "-" else number
-        )
+        return _simple(_prefixed(node.value, scope.numbers(first)))
     if node.kind == "sum":
         for sign in node.value:
             first = _operate(node, sign, first, next(values), scope)
@@ -84,11 +80,23 @@ def _simple(value: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray | np.generic) and not value.ndim else value
 
 
+def _prefixed(symbol: str, number: Floats) -> Any:
+    if symbol == "!":
+        return undefined_with(number == 0, number)
+    return -number if symbol == "-" else number
+
+
 def _operate(node: Node, symbol: str, left: Any, right: Any, scope: Scope) -> Any:
     if symbol in ("==", "!=") and isinstance(right, Factor):
         left, right = right, left
-    if symbol == "%in%" or (symbol in ("==", "!=") and isinstance(left, Factor)):
-        return _matches(left, right, scope) != (symbol == "!=")
+    if symbol in ("%in%", "==") and isinstance(left, Factor):
+        return _matches(left, right)
+    if symbol == "!=" and isinstance(left, Factor):
+        return ~_matches(left, right)
+    if symbol == "%in%":
+        numbers = scope.numbers(left)
+        wanted = [scope.numbers(item) for item in as_tuple(right)]
+        return undefined_with(np.isin(numbers, wanted), numbers)
     if symbol == ":" and isinstance(left, float) and isinstance(right, float):
         if not 0 <= right - left <= limits.COLUMNS:
             raise SpecError(f"The range {node.text!r} must rise, by {limits.COLUMNS:,} at most.")
@@ -97,18 +105,13 @@ def _operate(node: Node, symbol: str, left: Any, right: Any, scope: Scope) -> An
         raise SpecError(f"{symbol!r} has no meaning inside {node.text!r}.")
     left, right = scope.numbers(left), scope.numbers(right)
     result = _OPERATORS[symbol](left, right)
-    if result.dtype == bool and (undefined := np.isnan(left) | np.isnan(right)).any():
-        return _simple(np.where(undefined, np.nan, result))
-    return _simple(result)
+    return _simple(undefined_with(result, left, right) if result.dtype == bool else result)
 
 
-def _matches(left: Any, right: Any, scope: Scope) -> Any:
-    wanted = right if isinstance(right, tuple) else (right,)
-    if not isinstance(left, Factor):
-        return np.isin(scope.numbers(left), [scope.numbers(item) for item in wanted])
+def _matches(left: Factor, right: Any) -> Mask:
     if isinstance(right, Factor):
         return left.codes == right.recoded(left.levels).codes
-    return np.isin(left.labels, [label(item) for item in wanted])[left.codes]
+    return np.isin(left.labels, [label(item) for item in as_tuple(right)])[left.codes]
 
 
 def _function(node: Node) -> Callable[..., Any]:

@@ -14,7 +14,15 @@ from dualglm.arrays import Floats
 from dualglm.errors import DataError, SpecError, listing
 from dualglm.model.formula import bases
 from dualglm.model.formula.scope import Scope, is_number
-from dualglm.model.formula.values import Basis, Factor, factor_of, label, plain_level
+from dualglm.model.formula.values import (
+    Basis,
+    Factor,
+    as_tuple,
+    factor_of,
+    label,
+    plain_level,
+    undefined_with,
+)
 
 
 @dataclass(frozen=True)
@@ -27,13 +35,16 @@ class Call:
     """The first argument as it was written."""
 
     def finite(self, value: Any) -> Floats:
+        """For a call that learns from every row, so that one bad row would spoil them all."""
         x = self.scope.column(value)
-        if self.scope.frequencies is not None and not np.isfinite(x).all():
-            first = int(np.argmin(np.isfinite(x)))
-            raise DataError(
-                f"{self.subject!r} is {x[first]} in {self.scope.names.row(first)}, so {self.text} "
-                "cannot be formed. Correct or leave out such rows."
-            )
+        if self.scope.frequencies is not None:
+            self.scope.refuse(~np.isfinite(x), x, self.subject, self.text)
+        return x
+
+    def defined(self, value: Any) -> Floats:
+        """For a call that makes a factor, which has no NaN to pass on."""
+        x = self.scope.column(value)
+        self.scope.refuse(np.isnan(x), x, self.subject, self.text)
         return x
 
     def count(self, value: Any, least: int = 1) -> int:
@@ -66,13 +77,16 @@ def _parallel(function: Callable[..., Floats], call: Call, first: Any, /, *rest:
 
 
 def _ifelse(call: Call, test: Any, yes: Any, no: Any) -> Any:
-    chosen = call.scope.column(test) != 0
-    if any(isinstance(branch, str | Factor) for branch in (yes, no)):
-        texts = [
-            np.array(b.labels, object)[b.codes] if isinstance(b, Factor) else b for b in (yes, no)
-        ]
-        return factor_of(np.where(chosen, *texts).astype(object), call.text)
-    return np.where(chosen, call.scope.numbers(yes), call.scope.numbers(no))
+    if isinstance(yes, str | Factor) or isinstance(no, str | Factor):
+        chosen = np.where(call.defined(test) != 0, _texts(yes), _texts(no))
+        return factor_of(chosen.astype(object), call.text)
+    test = call.scope.column(test)
+    chosen = np.where(test != 0, call.scope.numbers(yes), call.scope.numbers(no))
+    return undefined_with(chosen, test)
+
+
+def _texts(value: Any) -> Any:
+    return np.array(value.labels, object)[value.codes] if isinstance(value, Factor) else value
 
 
 def _as_numeric(call: Call, x: Any) -> Floats:
@@ -160,22 +174,18 @@ def _ns(
     return _basis(bases.natural_spline(x, state, intercept))
 
 
-def _as_tuple(value: Any) -> tuple[Any, ...]:
-    return value if isinstance(value, tuple) else (value,)
-
-
 def _factor(
     call: Call, x: Any, levels: Any = None, labels: Any = None, ordered: Any = None
 ) -> Factor:
     if not isinstance(x, Factor):
         is_boolean = np.ndim(x) == 1 and x.dtype == bool
-        x = factor_of(x if is_boolean else call.scope.column(x), call.subject)
+        x = factor_of(x if is_boolean else call.defined(x), call.subject)
     if levels is not None:
         x = replace(
-            require_levels(x, list(map(plain_level, _as_tuple(levels))), call.scope), ordered=True
+            require_levels(x, list(map(plain_level, as_tuple(levels))), call.scope), ordered=True
         )
     if labels is not None:
-        names = [label(name) for name in _as_tuple(labels)]
+        names = [label(name) for name in as_tuple(labels)]
         if levels is None:
             used = [x.levels[code] for code in np.unique(x.codes)]
             x = require_levels(x, call.remember(lambda _: used), call.scope)
@@ -243,14 +253,13 @@ def _cut(
 
 
 def _interaction(call: Call, first: Any, /, *rest: Any) -> Factor:
-    parts = [_factor(call, part) for part in (first, *rest)]
-    texts = [np.array(part.labels, dtype=object)[part.codes] for part in parts]
+    texts = [_texts(_factor(call, part)) for part in (first, *rest)]
     joined = reduce(lambda left, right: left + "." + right, texts)
     return replace(factor_of(joined, call.text), declared=True)
 
 
 def _combine(call: Call, /, *items: Any) -> tuple[Any, ...]:
-    flat = [part for item in items for part in _as_tuple(item)]
+    flat = [part for item in items for part in as_tuple(item)]
     if any(isinstance(item, Factor | Basis) or np.ndim(item) for item in flat):
         raise SpecError(f"{call.text} may hold only constants, not columns.")
     return tuple(item if isinstance(item, str | bool) else float(item) for item in flat)

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dualglm.arrays import Floats
+from dualglm.arrays import Floats, Mask
 from dualglm.errors import DataError, SpecError
 from dualglm.model.formula.values import Basis, Factor
 
@@ -57,6 +57,14 @@ class Scope:
         """`numbers`, with one for every row."""
         numbers = self.numbers(value)
         return numbers if numbers.ndim else np.full(len(self.names), numbers)
+
+    def refuse(self, bad: Mask, values: Floats, name: str, needed_for: str) -> None:
+        if bad.any():
+            first = int(np.argmax(bad))
+            raise DataError(
+                f"{name!r} is {values[first]} in {self.names.row(first)}, so {needed_for} "
+                "cannot be formed. Correct or leave out such rows."
+            )
 
     def _not_numeric(self, factor: Factor) -> str:
         if stray := self.names.first_text(factor.name):

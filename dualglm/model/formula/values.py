@@ -1,6 +1,7 @@
 """What an expression evaluates to, and how a pandas column becomes one."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from numbers import Number
 from typing import Any, TypeAlias
 
@@ -73,6 +74,16 @@ def factor_of(values: Any, name: str) -> Factor:
     codes, distinct = pd.factorize(values)
     found = Factor(codes, tuple(map(plain_level, distinct)), name)
     return found.recoded(sort_levels({label(level): level for level in found.levels}.values()))
+
+
+def as_tuple(value: Any) -> tuple[Any, ...]:
+    return value if isinstance(value, tuple) else (value,)
+
+
+def undefined_with(result: Any, *operands: Floats) -> Any:
+    """NaN wherever an operand is: a test of an undefined value is neither true nor false."""
+    undefined = reduce(np.logical_or, map(np.isnan, operands))
+    return np.where(undefined, np.nan, result) if undefined.any() else result
 
 
 def column_value(column: pd.Series, name: str) -> Floats | Factor:
