@@ -91,7 +91,8 @@ class Problem:
     def loglik(self, parameters: Any) -> float:
         """Less constants, with any dispersion profiled out. A mixture's log size comes last."""
         y, n, eta = self.y, self.trials, self.x @ parameters[: self.x.shape[1]]
-        mean, size = LINKS[self.link][1](eta), np.exp(np.clip(parameters[-1], -20, 14))
+        mean = LINKS[self.link][1](eta)
+        size = np.exp(np.clip(parameters[-1], -20, 14))
         if self.family != "gaussian" and (
             np.any(mean < 0) or (self.has_trials and np.any(mean > 1))
         ):
@@ -115,7 +116,8 @@ class Problem:
                     - size * np.log1p(mean / size)
                 )
             case "beta_binomial":
-                a, b = np.maximum(mean * size, 1e-300), np.maximum((1 - mean) * size, 1e-300)
+                a = np.maximum(mean * size, 1e-300)
+                b = np.maximum((1 - mean) * size, 1e-300)
                 each = special.betaln(y + a, n - y + b) - special.betaln(a, b)
             case _:
                 each = special.xlogy(y, mean) + special.xlog1py(n - y, -mean)
@@ -125,8 +127,10 @@ class Problem:
 
 def make_problem(index: int, seed: int) -> Problem:
     """Few rows, skewed or binary predictors, means near their limits, and the odd outlier."""
-    random, (family, link) = np.random.default_rng([seed, index]), PAIRS[index % len(PAIRS)]
-    size, width = int(random.integers(6, 25)), int(random.integers(1, 3))
+    random = np.random.default_rng([seed, index])
+    family, link = PAIRS[index % len(PAIRS)]
+    size = int(random.integers(6, 25))
+    width = int(random.integers(1, 3))
     kinds = (
         random.normal(size=size),
         random.lognormal(0, 1, size),

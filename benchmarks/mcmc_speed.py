@@ -108,7 +108,8 @@ def main() -> None:
         rates = {}
         for engine in ["nutpie"] if case == "memory" else arguments.engines:
             with tempfile.TemporaryDirectory() as caches:
-                cold, warm = launch(case, engine, caches, 1), launch(case, engine, caches, 2)
+                cold = launch(case, engine, caches, 1)
+                warm = launch(case, engine, caches, 2)
             rates[engine] = warm["second_ess"] / warm["second_seconds"]
             print(
                 f"{case}, {engine}: first ever {cold['seconds']:.1f} s; new process "

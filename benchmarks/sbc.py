@@ -106,7 +106,8 @@ MODELS = {
 
 
 def ranks(model: Model, seed: int) -> list[int]:
-    random, x = np.random.default_rng(seed), np.linspace(-1, 1, ROWS)
+    random = np.random.default_rng(seed)
+    x = np.linspace(-1, 1, ROWS)
     while True:
         truth = {"Intercept": random.normal(model.intercept, 0.5), "x": random.normal(0, 0.5)}
         eta = truth["Intercept"] + truth["x"] * x

@@ -126,7 +126,8 @@ def _within(fit: MLEFit, kind: str, test: str) -> Iterator[_Step]:
         included = {"sequential": frozenset(range(index + 1)), "type2": every - containing}.get(
             kind, every
         )
-        (larger, wide), (smaller, narrow) = model(included), model(included - {index})
+        larger, wide = model(included)
+        smaller, narrow = model(included - {index})
         score = _score(smaller, replace(smaller.problem, basis=wide)) if test == "score" else np.nan
         left, basis = (larger, wide) if kind == "sequential" else (smaller, narrow)
         residual = fit.deviance + 2 * (fit._optimum.value - left.value)
@@ -200,7 +201,8 @@ def edge_p_value(statistic: float, df: int = 1) -> float:
 
 
 def _table(steps: list[_Step], largest: MLEFit, test: str) -> pd.DataFrame:
-    rows, denominator = [], largest.df_resid if largest.spec._known_dispersion is None else np.inf
+    rows = []
+    denominator = largest.df_resid if largest.spec._known_dispersion is None else np.inf
     for step in steps:
         deviance = max(step.deviance, 0.0) if step.df else 0.0
         statistic = (

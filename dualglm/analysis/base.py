@@ -35,7 +35,7 @@ def require_fit(fit: Any, caller: str) -> Fit:
 def require_same_rows(first: Spec, second: Spec, caller: str) -> None:
     if first is second or _same_rows(first, second):
         return
-    counts = [spec._prepared.census.n_obs for spec in (first, second)]
+    counts = [spec._census.n_obs for spec in (first, second)]
     how = (
         f"{counts[0]:,} and {counts[1]:,} observations"
         if counts[0] != counts[1]
@@ -48,7 +48,7 @@ def require_same_rows(first: Spec, second: Spec, caller: str) -> None:
 
 
 def _same_rows(first: Spec, second: Spec) -> bool:
-    mine, theirs = first._prepared.census, second._prepared.census
+    mine, theirs = first._census, second._census
     if mine.n_obs != theirs.n_obs or not np.isclose(mine.checksum, theirs.checksum, 1e-11, 1e-11):
         return False
     if mine.rows != theirs.rows or not all(

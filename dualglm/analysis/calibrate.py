@@ -68,12 +68,14 @@ def calibrate(
             for kind in ([intervals] if isinstance(intervals, str) else intervals)
         )
     )
-    count, level = whole_number("replicates", replicates, 2), fraction("level", level)
+    count = whole_number("replicates", replicates, 2)
+    level = fraction("level", level)
     options = Options.of(True, **mcmc_options, seed=seed, cores=cores, progress=progress)
     truth = _checked_truth(spec, truth)
     experiment = Experiment.of(spec, truth, kinds, level, mcmc_options)
     first, *seeds = np.random.SeedSequence(options.seed).spawn(count + 1)
-    targets, outcomes = experiment.targets(np.random.default_rng(first)), []
+    targets = experiment.targets(np.random.default_rng(first))
+    outcomes = []
     with progress_bar("Calibrating", count, options.progress) as advance:
         for outcome in _run(experiment, seeds, cores):
             outcomes.append(outcome)
@@ -137,10 +139,8 @@ def _summary(results: Floats, target: float) -> dict[str, float]:
             "infinite": 0,
         }
     estimates, lower, upper = results.T
-    errors, coverage = (
-        estimates[np.isfinite(estimates)] - target,
-        float(np.mean((lower <= target) & (target <= upper))),
-    )
+    errors = estimates[np.isfinite(estimates)] - target
+    coverage = float(np.mean((lower <= target) & (target <= upper)))
     return {
         "bias": errors.mean() if len(errors) else np.nan,
         "rmse": np.sqrt(np.mean(errors**2)) if len(errors) else np.nan,
@@ -168,12 +168,10 @@ class Calibration(Report):
         outcomes: list[Outcome],
         seed: int,
     ) -> None:
-        self._experiment, self.fits, self.seed, self.replicates = (
-            experiment,
-            {"truth": truth},
-            seed,
-            len(outcomes),
-        )
+        self._experiment = experiment
+        self.fits = {"truth": truth}
+        self.seed = seed
+        self.replicates = len(outcomes)
         self.separated = sum(outcome.separated for outcome in outcomes)
         self.failures = dict(
             Counter(
@@ -183,7 +181,7 @@ class Calibration(Report):
             )
         )
         spec, rows = experiment.spec, []
-        for index, column in enumerate(spec._prepared.encoder.coordinates.kept):
+        for index, column in enumerate(spec._coordinates.kept):
             for kind in experiment.kinds:
                 results = np.array(
                     [each.intervals[kind][index] for each in outcomes if kind in each.intervals]
@@ -215,7 +213,8 @@ class Calibration(Report):
         )
 
     def _findings(self) -> Iterator[Finding]:
-        level, table = self._experiment.level, self.table.dropna(subset="coverage")
+        level = self._experiment.level
+        table = self.table.dropna(subset="coverage")
         # A binomial test, allowing for the number of coefficients that are looked at.
         chance = special.bdtr(np.round(table["coverage"] * table["used"]), table["used"], level)
         table = table.assign(short=chance < 0.025 / max(1, table["term"].nunique()))

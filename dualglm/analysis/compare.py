@@ -33,7 +33,8 @@ def compare(
     **mcmc_options: Any,
 ) -> "Comparison":
     """Compare an MLE with a posterior; or, given one Spec, fit it both ways and compare those."""
-    level, exponentiate = fraction("level", level), flag("exponentiate", exponentiate)
+    level = fraction("level", level)
+    exponentiate = flag("exponentiate", exponentiate)
     if isinstance(mle, Spec) and post is None:
         check_options("mcmc", mcmc_options)
         mle = fit_mle(mle)
@@ -84,8 +85,12 @@ class Comparison(Report):
         self.fits = {"mle": pair.mle, "mcmc": pair.post}
         self.table = pair.table(level, exponentiate)
 
-    predict, estimate, dose = _both("predict"), _both("estimate"), _both("dose")
-    means, pairwise, slopes = _both("means"), _both("pairwise"), _both("slopes")
+    predict = _both("predict")
+    estimate = _both("estimate")
+    dose = _both("dose")
+    means = _both("means")
+    pairwise = _both("pairwise")
+    slopes = _both("slopes")
 
     @cached_property
     def _reasons(self) -> dict[str, tuple[str, str]]:
@@ -172,8 +177,7 @@ class Comparison(Report):
         if not (np.isfinite(estimate) and 0 < error < np.inf):
             return plots.Density(name, draws)
         affordable = (
-            mle.spec._rows.in_memory
-            and mle.spec._prepared.census.rows * len(mle._terms) <= _PROFILED_CELLS
+            mle.spec._rows.in_memory and mle.spec._census.rows * len(mle._terms) <= _PROFILED_CELLS
         )
         curve = (
             _profile_curve(mle, name, estimate, error)
@@ -188,7 +192,8 @@ class Comparison(Report):
 
 def _profile_curve(mle: MLEFit, name: str, estimate: float, error: float) -> tuple[Any, Any] | None:
     """Values of a parameter, and the signed root of the likelihood ratio at each."""
-    steps, kind = np.array([0, 1, 2, 3.5, -1, -2, -3.5]), mle.spec._family.auxiliary
+    steps = np.array([0, 1, 2, 3.5, -1, -2, -3.5])
+    kind = mle.spec._family.auxiliary
     if name in mle._terms:
         curve = mle._profile(mle._terms.get_loc(name))
         held = values = estimate + error * steps

@@ -150,7 +150,8 @@ def _estimates(report: Any) -> Table:
                 numbers.span(row.post_lower, row.post_upper, row.post_sd),
             ]
         )
-    level, link = numbers.percent(report.level), report.fits["mle"].spec._family.link
+    level = numbers.percent(report.level)
+    link = report.fits["mle"].spec._family.link
     caption = "The MLE ± its standard error, and the posterior mean ± its sd."
     if report.exponentiate:
         caption += (

@@ -165,7 +165,7 @@ class Outlier:
 
 def lone_outlier(plain: MLEFit, mixture: Family | None) -> Outlier | None:
     """Any row that stands far from the rest, and without which they are in order."""
-    source, df = plain.spec._prepared.source, plain.df_resid - 1
+    source, df = plain.spec._source, plain.df_resid - 1
     if not isinstance(source, InMemory) or df < 2:
         return None
     residuals, leverage = plain._residuals, plain._leverage

@@ -27,12 +27,10 @@ def embedding(smaller: Spec, larger: Spec, coefficients: Floats) -> Floats | Non
         targets = (narrow.predictor(probes).T - wide.offset).T
         return wide.x.gram(), wide.x.numeric @ targets, np.sum(targets**2, axis=0)
 
-    source, encoders = (
-        larger._prepared.source,
-        [spec._prepared.encoder for spec in (smaller, larger)],
-    )
+    source = larger._source
+    encoders = [spec._prepared.encoder for spec in (smaller, larger)]
     if isinstance(source, Partitioned):
-        if not set(smaller._prepared.source.used) <= set(source.names):
+        if not set(smaller._source.used) <= set(source.names):
             return None
 
         def in_partition(columns: Columns) -> tuple[Any, ...]:
@@ -40,7 +38,7 @@ def embedding(smaller: Spec, larger: Spec, coefficients: Floats) -> Floats | Non
                 *(MemoryRows(encoder.blocks(columns)).collect() for encoder in encoders)
             )
 
-        gram, cross, squares = replace(source, also=smaller._prepared.source.used).sum(in_partition)
+        gram, cross, squares = replace(source, also=smaller._source.used).sum(in_partition)
     else:
         gram, cross, squares = products(*aligned_blocks(smaller, larger))
     if not np.isfinite(squares).all():
@@ -56,10 +54,8 @@ def embedding(smaller: Spec, larger: Spec, coefficients: Floats) -> Floats | Non
 def aligned_blocks(first: Spec, second: Spec) -> tuple[Block, Block]:
     """Each model's rows in memory, the second's put in the order of the first's by their labels."""
     one, other = first._rows.collect(), second._rows.collect()
-    mine, theirs = (
-        first._given.frame.index[one.positions],
-        second._given.frame.index[other.positions],
-    )
+    mine = first._given.frame.index[one.positions]
+    theirs = second._given.frame.index[other.positions]
     if mine.is_unique and theirs.is_unique and len(mine) == len(theirs) and mine.isin(theirs).all():
         other = other.take(theirs.get_indexer(mine))
     return one, other

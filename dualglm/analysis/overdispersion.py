@@ -41,7 +41,8 @@ def overdispersion(spec: Spec, **mcmc_options: Any) -> "Overdispersion":
         try:
             other = _variant(spec, plain, changes)
             mle = fit_mle(other)
-            posteriors[name], mles[name] = fit_mcmc(other, mle, **options), mle
+            posteriors[name] = fit_mcmc(other, mle, **options)
+            mles[name] = mle
         except (SpecError, FitError) as error:
             skipped[name] = str(error)
     for name, posterior in posteriors.items():

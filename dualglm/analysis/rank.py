@@ -34,9 +34,7 @@ def rank(*fits: Any, **labelled_fits: Any) -> "Ranking":
             "continuous families."
         )
     weights = [
-        1.0
-        if isinstance(fit.spec._family, DispersionFamily)
-        else fit.spec._prepared.census.mean_weight
+        1.0 if isinstance(fit.spec._family, DispersionFamily) else fit.spec._census.mean_weight
         for fit in given
     ]
     if not np.allclose(weights, weights[0]):
@@ -111,7 +109,8 @@ class Ranking(Report):
         """From the rows' paired differences, which vary much less than either model's own."""
         if np.isnan(self.table["elpd_loo"][label]):
             return np.nan
-        fit, best = self.fits[label], self.fits[self.table["elpd_loo"].idxmax()]
+        fit = self.fits[label]
+        best = self.fits[self.table["elpd_loo"].idxmax()]
         own, other = report_loo(fit), report_loo(best)
         if own is None or other is None or not own.pointwise.index.equals(other.pointwise.index):
             return np.nan

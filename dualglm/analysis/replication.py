@@ -23,7 +23,7 @@ _ROWS_FOR_THE_LIMIT = 200_000
 
 def with_responses(spec: Spec, block: Block, y: Floats) -> Spec:
     """The spec with other responses. Only its rows change, so it serves for fitting alone."""
-    census = replace(spec._prepared.census, n_obs=len(y), rows=len(y))
+    census = replace(spec._census, n_obs=len(y), rows=len(y))
     rows = MemoryRows([replace(block, outcomes=replace(block.outcomes, y=y))])
     changed = copy.copy(spec)
     vars(changed).update(_rows=rows, _prepared=replace(spec._prepared, census=census))
@@ -94,7 +94,7 @@ class Experiment:
             problem = replace(
                 Problem.of(with_responses(spec, block, means)), family=spec._family.plain
             )
-        coordinates = spec._prepared.encoder.coordinates
+        coordinates = spec._coordinates
         return (coordinates.to_user @ solve(problem).point.coefficients)[coordinates.kept]
 
     def run(self, seeds: list[np.random.SeedSequence]) -> list[Outcome]:
@@ -114,7 +114,7 @@ class Experiment:
         for kind in self.kinds:
             try:
                 intervals[kind] = self._interval(kind, mle, int(random.integers(2**31)))[
-                    spec._prepared.encoder.coordinates.kept
+                    spec._coordinates.kept
                 ]
             except DualGLMError as error:
                 failures[kind] = str(error)

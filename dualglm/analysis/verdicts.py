@@ -52,8 +52,8 @@ class Pair:
             return False
         # Offsets, weights and predictors are alike if one set of coefficients scores alike on both.
         point = replace(self.post._uncertainty.centre, limit=Limit())
-        users = second._prepared.encoder.coordinates.to_user @ point.coefficients
-        moved = replace(point, coefficients=first._prepared.encoder.coordinates.from_user @ users)
+        users = second._coordinates.to_user @ point.coefficients
+        moved = replace(point, coefficients=first._coordinates.from_user @ users)
         return bool(
             np.allclose(kernel_totals(first, moved), kernel_totals(second, point), rtol=1e-9)
         )
@@ -61,7 +61,7 @@ class Pair:
     def table(self, level: float, exponentiate: bool) -> pd.DataFrame:
         table = self._side_by_side(level, False)
         mode = self.post._by_term(
-            self.post.spec._prepared.encoder.coordinates.to_user @ self.post._record.mode, "mode"
+            self.post.spec._coordinates.to_user @ self.post._record.mode, "mode"
         )
         errors = table["mle_se"].where(np.isfinite(table["mle_se"]) & (table["mle_se"] > 0))
         table["sd_ratio"] = table["post_sd"] / errors

@@ -90,7 +90,8 @@ def _number_or_text(text: str) -> Any:
 
 
 def _model_file(arguments: Namespace) -> ModelFile:
-    source, flags = Path(arguments.source).expanduser(), _given(arguments, "spec")
+    source = Path(arguments.source).expanduser()
+    flags = _given(arguments, "spec")
     model = read_model_file(source) if source.suffix.lower() == ".toml" else ModelFile({}, source)
     if "dispersion" in flags:
         flags["dispersion"] = _number_or_text(flags["dispersion"])

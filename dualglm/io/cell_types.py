@@ -99,7 +99,8 @@ class Typer:
         if len(proven) == 1:
             return next(iter(proven))
         # Every marked value has three digits after its mark, so it may be a thousands separator.
-        example, seen = marked.iloc[0], "." if "." in marked.iloc[0] else ","
+        example = marked.iloc[0]
+        seen = "." if "." in marked.iloc[0] else ","
         # Decimals are written either padded or trimmed; "2,300" beside "750" is neither.
         grouped = len(marked) < len(typed) and marked.str.endswith("0").any()
         usual = "," if self.delimiter == ";" else "."

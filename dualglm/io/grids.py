@@ -58,7 +58,8 @@ def _sniff(text: str) -> str:
             (count + min(1, widths[width - 1]) for width, count in widths.items()), default=0
         )
 
-    lines, scores = head.count("\n") + 1, {mark: agreement(mark) for mark in _DELIMITERS}
+    lines = head.count("\n") + 1
+    scores = {mark: agreement(mark) for mark in _DELIMITERS}
     # Commas also occur inside numbers, so another mark that runs through the file wins.
     for mark in ("\t", ";"):
         if scores[mark] >= max(2, 0.8 * max(scores.values()), 0.4 * lines):
@@ -71,7 +72,8 @@ def _sniff(text: str) -> str:
 
 def text_grid(text: str, name: str, delimiter: str | None) -> Grid:
     if declared := re.match(r'"?sep=(.)"?.*', text):
-        delimiter, text = delimiter or declared[1], text[declared.end() :]
+        delimiter = delimiter or declared[1]
+        text = text[declared.end() :]
     delimiter = {"\\t": "\t", "tab": "\t"}.get(delimiter or "", delimiter) or _sniff(text)
     if len(delimiter) != 1 or delimiter in '"\n':
         raise DataError(f"The delimiter must be one character, or 'tab', not {delimiter!r}.")
@@ -111,7 +113,9 @@ def _ragged_grid(text: str, name: str, delimiter: str) -> Grid:
         if delimiter != " "
         else text
     )
-    reader, rows, lines = _reader(text, delimiter, strict=True), [], [1]
+    reader = _reader(text, delimiter, strict=True)
+    rows = []
+    lines = [1]
     try:
         for row in reader:
             rows.append(row)

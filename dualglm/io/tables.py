@@ -109,7 +109,8 @@ def _frame(
     grid: Grid, name: str, wanted: Sequence[str], header: int | None, typer: Typer
 ) -> pd.DataFrame:
     layout = find_table(grid, name, wanted, header)
-    body, names = layout.body, [" ".join(text.split()) for text in layout.names]
+    body = layout.body
+    names = [" ".join(text.split()) for text in layout.names]
     if (
         not names[0] and len(names) > 1 and body.iloc[:, 0].is_unique
     ):  # Row names, as R writes them.

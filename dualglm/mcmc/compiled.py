@@ -24,7 +24,8 @@ from dualglm.mcmc.graph import Inputs, Structure, Target
 from dualglm.model.families import ObservationEffects
 from dualglm.model.ops import NUMPY, Ops
 
-_INTEGER, _DOUBLES = numba.types.uint64, numba.types.CPointer(numba.types.float64)
+_INTEGER = numba.types.uint64
+_DOUBLES = numba.types.CPointer(numba.types.float64)
 _DENSITY_SIGNATURE = numba.types.int64(_INTEGER, _DOUBLES, _DOUBLES, _DOUBLES, numba.types.voidptr)
 _KEEP_SIGNATURE = numba.types.int64(_INTEGER, _INTEGER, _DOUBLES, _DOUBLES, numba.types.voidptr)
 _COUNT = len(Inputs._fields)
@@ -90,7 +91,8 @@ def symbolic_inputs() -> tuple[Any, Inputs]:
 def _compile_graph(structure: Structure) -> Any:
     from dualglm.mcmc.libraries import import_quietly
 
-    pytensor, pt = import_quietly("pytensor"), import_quietly("pytensor.tensor")
+    pytensor = import_quietly("pytensor")
+    pt = import_quietly("pytensor.tensor")
     position, inputs = symbolic_inputs()
     density = structure.log_density(position, inputs, Ops(pt))
     # The formulas are stable as written, and a rewrite into a SciPy function could not be cached.
@@ -149,7 +151,9 @@ def _cached(signature: Any, function: Any, on_disk: bool = True) -> Any:
 def checked_density(target: Target) -> Any:
     """The compiled function, once it has agreed with numpy: a bad cache must not go unnoticed."""
     position = np.random.default_rng(0).uniform(-0.5, 0.5, target.size)
-    gradient, value, addresses = np.empty(target.size), np.empty(1), address_table(target.inputs)
+    gradient = np.empty(target.size)
+    value = np.empty(1)
+    addresses = address_table(target.inputs)
     with np.errstate(all="ignore"):
         expected = target.structure.log_density(position, target.inputs, NUMPY)
     call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)

@@ -88,11 +88,13 @@ def _leave_out(block: Block, draws: Draws) -> Floats:
 
 
 def leave_one_out(spec: Spec, draws: Draws, max_rows: int | None) -> Loo:
-    census, source = spec._prepared.census, spec._prepared.source
+    census, source = spec._census, spec._source
     stride = 1 if max_rows is None else -(-census.rows // max_rows)
     found = spec._rows.sum(lambda block: [_leave_out(block.take(slice(None, None, stride)), draws)])
     positions, counts, elpd, shape, within, plugged = np.hstack(found)
-    total, scale, subsample_se = counts @ elpd, census.n_obs / counts.sum(), 0.0
+    total = counts @ elpd
+    scale = census.n_obs / counts.sum()
+    subsample_se = 0.0
     if stride > 1:  # The difference estimator of Magnusson and others (2020).
         gaps = scale * counts * (elpd - plugged)
         total = log_likelihood(spec, draws.centre) + gaps.sum()
@@ -128,18 +130,19 @@ def predictive_check(
     spec: Spec, draws: Draws, count: int, random: np.random.Generator, level: float
 ) -> pd.DataFrame:
     """The data beside their replicates (Gelman, Meng and Stern 1996)."""
-    values, entropy = draws.replicates(count, random, vary=True), int(random.integers(2**63))
+    values = draws.replicates(count, random, vary=True)
+    entropy = int(random.integers(2**63))
     family = values.family
 
     def statistics(block: Block) -> tuple[Any, ...]:
-        sums, maxima = np.zeros((2, 2, count)), np.full((2, count), -np.inf)
+        sums = np.zeros((2, 2, count))
+        maxima = np.full((2, count), -np.inf)
         own = block.generator(entropy)
         for piece in block.repeated().pieces(count, 4 * CELLS_IN_CACHE) if len(block) else ():
-            rows, eta = piece.outcomes.as_column(), values.predictor(piece.x, piece.offset)
-            mean, variance = (
-                family.mean(eta, values.auxiliary),
-                family.variance(rows, eta, values.auxiliary) / rows.weights,
-            )
+            rows = piece.outcomes.as_column()
+            eta = values.predictor(piece.x, piece.offset)
+            mean = family.mean(eta, values.auxiliary)
+            variance = family.variance(rows, eta, values.auxiliary) / rows.weights
             for index, y in enumerate((rows.y, family.sample(rows, eta, values.auxiliary, own))):
                 sums[0, index] += np.nansum((y / rows.trials - mean) ** 2 / variance, axis=0)
                 sums[1, index] += np.sum(y == 0, axis=0)
@@ -148,7 +151,7 @@ def predictive_check(
 
     (pearson, zeros), maxima = spec._rows.sum(statistics)
     pairs = {
-        "dispersion": pearson / spec._prepared.census.n_obs,
+        "dispersion": pearson / spec._census.n_obs,
         "zeros": zeros,
         "maximum": np.max(maxima, axis=0),
     }

@@ -25,7 +25,8 @@ def _normal_scores(chains: Floats) -> Floats:
 
 def _variances(chains: Floats) -> tuple[float, float]:
     """Within the chains, and of the whole posterior."""
-    within, length = chains.var(axis=1, ddof=1).mean(), chains.shape[1]
+    within = chains.var(axis=1, ddof=1).mean()
+    length = chains.shape[1]
     return within, within * (length - 1) / length + chains.mean(axis=1).var(ddof=1)
 
 
@@ -78,7 +79,8 @@ class Diagnostics:
             draws = (self.draws - self.draws[:, :1, :1]) / self.draws.std(
                 axis=(1, 2), keepdims=True
             )
-            values, usable = np.full(len(draws), np.nan), np.isfinite(draws).all(axis=(1, 2))
+            values = np.full(len(draws), np.nan)
+            usable = np.isfinite(draws).all(axis=(1, 2))
             compute = getattr(array_statistics(), statistic)
             values[usable] = compute(draws[usable], chain_axis=1, draw_axis=2, **options)
         return values

@@ -13,12 +13,10 @@ from dualglm.results.residuals import require_distribution
 
 
 def to_arviz(fit: Any, log_likelihood: bool, posterior_predictive: bool) -> Any:
-    spec, values, shape = (
-        fit.spec,
-        fit._uncertainty.values,
-        (fit._options.chains, fit._options.draws),
-    )
-    kept, draws = spec._prepared.encoder.coordinates.kept, fit._diagnostics.draws
+    spec = fit.spec
+    values = fit._uncertainty.values
+    shape = (fit._options.chains, fit._options.draws)
+    kept, draws = spec._coordinates.kept, fit._diagnostics.draws
     coords: dict[str, Any] = {"coefficient": [spec.coefficient_names[index] for index in kept]}
     groups = {
         "posterior": {
@@ -36,7 +34,7 @@ def to_arviz(fit: Any, log_likelihood: bool, posterior_predictive: bool) -> Any:
             2.0 * len(values) * fit.n_obs, "A matrix of draws × rows", "Use loo() instead."
         )
         block = spec._rows.collect().repeated()
-        index = spec._prepared.source.frame.index[block.positions]
+        index = spec._source.frame.index[block.positions]
         coords["row"] = (
             index.to_numpy() if index.is_unique and index.nlevels == 1 else np.arange(len(index))
         )
@@ -48,10 +46,8 @@ def to_arviz(fit: Any, log_likelihood: bool, posterior_predictive: bool) -> Any:
         ]
         groups["log_likelihood"] = {"y": np.vstack(logs).T.reshape(*shape, -1)}
     if posterior_predictive:
-        eta, random = (
-            values.predictor(block.x, block.offset),
-            np.random.default_rng(fit._options.seed),
-        )
+        eta = values.predictor(block.x, block.offset)
+        random = np.random.default_rng(fit._options.seed)
         with np.errstate(all="ignore"):
             fresh = values.family.sample(block.outcomes.as_column(), eta, values.auxiliary, random)
         groups["posterior_predictive"] = {"y": fresh.T.reshape(*shape, -1)}

@@ -74,7 +74,8 @@ def fit_mcmc(spec: Spec, mle: MLEFit | None = None, **given: Any) -> "MCMCFit":
 
 def _separation_notes(posterior: Posterior) -> list[Note]:
     """Worth raising only while the prior on the separated coefficients is still a default."""
-    spec, separated = posterior.spec, posterior.mle._noted("separation")
+    spec = posterior.spec
+    separated = posterior.mle._noted("separation")
     priors = dict(zip(spec.coefficient_names, spec._priors.coefficients, strict=True))
     terms = tuple(name for name in priors if name in separated)
     if not terms or not all(priors[name] in ("vague", "bugs") for name in terms):
@@ -118,12 +119,10 @@ class MCMCFit(Fit):
         record: Record,
     ) -> None:
         super().__init__(spec, draws, notes)
-        self._options, self._statistics, self._log_priors, self._record = (
-            options,
-            statistics,
-            log_priors,
-            record,
-        )
+        self._options = options
+        self._statistics = statistics
+        self._log_priors = log_priors
+        self._record = record
         self._names, self._draws = sampling.named_draws(spec, draws.values)
         self._loos: dict[int | None, criteria.Loo] = {}
 
@@ -306,9 +305,7 @@ class MCMCFit(Fit):
         return float(self.p_dic - 2 * self._log_likelihoods.mean())
 
     def _loo(self, max_rows: int | None) -> criteria.Loo:
-        max_rows = (
-            None if max_rows is None or max_rows >= self.spec._prepared.census.rows else max_rows
-        )
+        max_rows = None if max_rows is None or max_rows >= self.spec._census.rows else max_rows
         if max_rows not in self._loos:
             self._loos[max_rows] = criteria.leave_one_out(self.spec, self._uncertainty, max_rows)
         return self._loos[max_rows]

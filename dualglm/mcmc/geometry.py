@@ -97,16 +97,15 @@ class Geometry:
         """
         weights = weights / weights.sum()
         centre, constants = coefficients @ weights, None
-        moves, drift = np.linalg.solve(self.root, coefficients - centre[:, None]), None
+        moves = np.linalg.solve(self.root, coefficients - centre[:, None])
+        drift = None
         if self.kind is not None and self.constants is not None and free is not None:
             raw = free / self.kind.power - self.constants[0]
             raw = raw if self.kind.edge is None else np.exp(raw) + NUMPY.log1mexp(-np.exp(raw))
             location = raw @ weights
             scale = max(np.sqrt((raw - location) ** 2 @ weights), self.constants[2] / 5)
-            v, constants = (
-                (raw - location) / scale,
-                np.array([self.constants[0], location, scale, self.constants[3]]),
-            )
+            v = (raw - location) / scale
+            constants = np.array([self.constants[0], location, scale, self.constants[3]])
             widening = spread_terms(v, constants, self.kind, NUMPY)[1]
             drift = (
                 (moves * v / widening**2)
@@ -114,7 +113,8 @@ class Geometry:
                 / ((v / widening) ** 2 @ weights + 10 / effective)
             )
             moves = (moves - np.outer(drift, v)) / widening
-        covariance, trust = (moves * weights) @ moves.T, effective / (effective + 3 * len(centre))
+        covariance = (moves * weights) @ moves.T
+        trust = effective / (effective + 3 * len(centre))
         # Shrink towards no correlation, and a little towards the old scale.
         covariance = trust * covariance + np.diag((1 - trust) * (np.diagonal(covariance) + 0.1))
         factor = np.linalg.cholesky(covariance)
@@ -190,13 +190,12 @@ def _off_the_walls(problem: Problem) -> tuple[dict[str, Any], Floats]:
             "Some row's mean is on the edge of its range whatever the coefficients. Leave such "
             "rows out."
         )
-    centre, weights = (
-        inside.coefficients,
-        np.full((len(family.walls), len(block)), min(1.0, problem.dimension / len(block))),
-    )
+    centre = inside.coefficients
+    weights = np.full((len(family.walls), len(block)), min(1.0, problem.dimension / len(block)))
     for _ in range(5):
         point = _peak(replace(problem, row_term=_Repulsion(family, weights)), centre)
-        centre, variances = point.coefficients, np.sum(block.x.dot(_root(point)) ** 2, axis=1)
+        centre = point.coefficients
+        variances = np.sum(block.x.dot(_root(point)) ** 2, axis=1)
         distances = np.array([block.predictor(centre) - wall for wall, _ in family.walls])
         weights = np.clip(weights * variances / distances**2, 0.01 / len(block), 1.0)
     return {"rows": problem.rows, "row_term": _Repulsion(family, weights)}, centre
@@ -227,19 +226,16 @@ def laplace_geometry(posterior: Posterior) -> Geometry:
             + posterior.prior.auxiliary.log_density(kind.power * grid)
         )
         density -= posterior.mle.n_obs * grid * (kind.edge is None)
-        slope, curvature = (
-            (density[2] - density[0]) / (2 * width),
-            (2 * density[1] - density[0] - density[2]) / width**2,
-        )
+        slope = (density[2] - density[0]) / (2 * width)
+        curvature = (2 * density[1] - density[0] - density[2]) / width**2
         sd = max(curvature, 1.0) ** -0.5
-        step, start = float(np.clip(slope * sd**2, -1, 1)), points[1].coefficients
+        step = float(np.clip(slope * sd**2, -1, 1))
+        start = points[1].coefficients
         if abs(step) < 0.3 * sd:
             break
         log_spread, width = log_spread + step, min(sd, 0.5)
-    root, share = (
-        _root(points[1]),
-        float(np.clip((volumes[2] - volumes[0]) / (2 * width * len(start)), 0, 1)),
-    )
+    root = _root(points[1])
+    share = float(np.clip((volumes[2] - volumes[0]) / (2 * width * len(start)), 0, 1))
     drift = (
         np.linalg.solve(root, points[2].coefficients - points[0].coefficients) * sd / (2 * width)
     )

@@ -53,26 +53,27 @@ class Structure:
             free, widening, log_jacobian = spread_terms(
                 v, data.constants[2:6], family.auxiliary, ops
             )
-            move, auxiliary = data.drift * v + widening * move, family.auxiliary.value(free, ops)
+            move = data.drift * v + widening * move
+            auxiliary = family.auxiliary.value(free, ops)
             density = (
                 log_jacobian
                 + size * ops.log(widening)
                 + log_auxiliary_prior(free, data.constants[6:], ops)
             )
 
-        change, prior_change = move.dot(data.x), data.prior_rows.dot(move)
+        change = move.dot(data.x)
+        prior_change = data.prior_rows.dot(move)
         if family.walls:
             factor, log_jacobian = wall_factor(
                 _reach(family, change, data.eta_at_centre, ops), size, ops
             )
-            change, prior_change, density = (
-                factor * change,
-                factor * prior_change,
-                density + log_jacobian,
-            )
+            change = factor * change
+            prior_change = factor * prior_change
+            density = density + log_jacobian
         density += log_student(data.prior_at_centre + prior_change, data.prior_df, ops).sum()
 
-        eta, rows = data.eta_at_centre + change, Outcomes(data.y, data.trials, data.weights)
+        eta = data.eta_at_centre + change
+        rows = Outcomes(data.y, data.trials, data.weights)
         if isinstance(family, ObservationEffects):
             # Each effect is centred and scaled by its normal approximation given β and effect_sd.
             precision = data.effect_weights + auxiliary**-2
@@ -126,11 +127,9 @@ class Target:
     def of(cls, posterior: Posterior, block: Block, geometry: Geometry) -> "Target":
         family, prior, rows = posterior.spec._family, posterior.prior, block.outcomes
         eta, empty = block.predictor(geometry.centre), np.zeros(0)
-        constants, weights, pulls = (
-            np.array([posterior.temperature, posterior.spec._known_dispersion or 1.0]),
-            empty,
-            empty,
-        )
+        constants = np.array([posterior.temperature, posterior.spec._known_dispersion or 1.0])
+        weights = empty
+        pulls = empty
         if prior.auxiliary is not None:
             constants = np.r_[constants, geometry.constants, prior.auxiliary.shape]
         if isinstance(family, ObservationEffects):

@@ -54,7 +54,7 @@ def _propose(
 
 def pilot(posterior: Posterior, geometry: Geometry, random: np.random.Generator) -> Geometry:
     """The proposal's geometry, improved on pilot samples, or an error if it stays poor."""
-    count = 2_000 if posterior.spec._prepared.census.rows < 20_000 else 200
+    count = 2_000 if posterior.spec._census.rows < 20_000 else 200
     for attempt in range(5):
         trial = _propose(posterior, geometry, count, random)
         if trial.efficiency > _GOOD_EFFICIENCY or trial.efficiency * count < 3 or attempt == 4:
@@ -72,11 +72,13 @@ def pilot(posterior: Posterior, geometry: Geometry, random: np.random.Generator)
 
 
 def run_independence(posterior: Posterior, geometry: Geometry, options: Options, seed: int) -> Run:
-    random, length = np.random.default_rng(seed), options.tune + options.draws * options.thin
+    random = np.random.default_rng(seed)
+    length = options.tune + options.draws * options.thin
     proposals = _propose(posterior, geometry, options.chains * length, random)
     logs = proposals.log_weights.reshape(options.chains, length)
     # A proposal is accepted when its weight, times 1/U, exceeds the current one's.
-    bars, states = logs + random.standard_exponential(logs.shape), []
+    bars = logs + random.standard_exponential(logs.shape)
+    states = []
     for chain, (weights, challenges) in enumerate(zip(logs.tolist(), bars.tolist(), strict=True)):
         current, path = int(np.argmax(np.isfinite(weights))), []
         for index, challenge in enumerate(challenges):

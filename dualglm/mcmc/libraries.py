@@ -46,7 +46,8 @@ def inference_data(
 
 def arviz_figure(kind: str, draws: dict[str, Floats]) -> Any:
     """ArviZ's "trace" or "rank" plot of chains × draws, as a matplotlib figure."""
-    arviz, data = import_quietly("arviz"), inference_data({"posterior": draws}, {}, {})
+    arviz = import_quietly("arviz")
+    data = inference_data({"posterior": draws}, {}, {})
     plot = getattr(arviz, f"plot_{kind}")
     if _arviz_is_new():
         return plot(data, backend="matplotlib").viz["figure"].item()

@@ -69,7 +69,8 @@ def _nutpie(
 
 def sampling_model(target: Target) -> Any:
     """The graph as a PyMC model. Its data are shared variables, so its compiled code is reused."""
-    pm, pytensor = libraries.import_quietly("pymc"), libraries.import_quietly("pytensor")
+    pm = libraries.import_quietly("pymc")
+    pytensor = libraries.import_quietly("pytensor")
     with pm.Model(model=None) as model:
         position = pm.Flat("position", shape=target.size)
         pm.Deterministic("kept", position[: target.geometry.size])
@@ -99,7 +100,8 @@ def _without_chatter() -> Iterator[None]:
 def _pymc(
     target: Target, options: Options, seed: int, shown: bool
 ) -> tuple[Floats, dict[str, Floats]]:
-    pm, counts = libraries.import_quietly("pymc"), [0] * options.chains
+    pm = libraries.import_quietly("pymc")
+    counts = [0] * options.chains
     length = options.tune + options.draws * options.thin
 
     def watch(trace: Any, draw: Any) -> None:

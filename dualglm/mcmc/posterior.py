@@ -28,7 +28,8 @@ def kernel_totals(spec: Spec, values: Parameters) -> Floats:
     def total(block: Block) -> Floats:
         sums = np.zeros(len(values))
         for piece in block.pieces(len(values), CELLS_IN_CACHE):
-            eta, rows = values.predictor(piece.x, piece.offset, own_rows=True), piece.outcomes
+            eta = values.predictor(piece.x, piece.offset, own_rows=True)
+            rows = piece.outcomes
             sums += piece.full(rows.mass).copy() @ family.log_kernel(
                 rows.as_column(), eta, values.auxiliary, NUMPY
             )

@@ -162,7 +162,8 @@ def _moments(spec: Spec) -> tuple[Floats, Floats, float, float]:
 
     def sums(block: Block) -> tuple[Any, ...]:
         rows = block.outcomes
-        weights, eta = block.full(rows.frequencies * rows.trials), family.starting_predictor(rows)
+        weights = block.full(rows.frequencies * rows.trials)
+        eta = family.starting_predictor(rows)
         return (
             block.x.gram(weights),
             block.x.transposed_dot(weights),
@@ -198,7 +199,7 @@ def _level(mle: MLEFit, fallback: float) -> float:
 
 
 def _coefficient_prior(mle: MLEFit) -> tuple[CoefficientPrior, list[tuple[str, str]]]:
-    spec, coordinates = mle.spec, mle.spec._prepared.encoder.coordinates
+    spec, coordinates = mle.spec, mle.spec._coordinates
     groups: dict[Any, list[int]] = {}
     for index in coordinates.kept:
         groups.setdefault(spec._priors.coefficients[index], []).append(int(index))
@@ -206,7 +207,8 @@ def _coefficient_prior(mle: MLEFit) -> tuple[CoefficientPrior, list[tuple[str, s
         gram, mean, unit, fallback = _moments(spec)
         level = _level(mle, fallback)
 
-    parts, statements = [(np.zeros((0, coordinates.rank)), np.zeros(0), NORMAL_DF)], []
+    parts = [(np.zeros((0, coordinates.rank)), np.zeros(0), NORMAL_DF)]
+    statements = []
     for prior, columns in groups.items():
         forward = coordinates.to_user[columns]
         names = numbers.series(spec.coefficient_names[index] for index in columns)
@@ -230,7 +232,7 @@ def _coefficient_prior(mle: MLEFit) -> tuple[CoefficientPrior, list[tuple[str, s
             rows, centres = _weak(spec, columns, gram, mean, unit, level)
             parts.append((rows, centres, NORMAL_DF))
             remark = f"{subject}: weak. s is the predictor's standard deviation"
-            if columns[0] == 0 and spec._prepared.encoder.design.has_intercept:
+            if columns[0] == 0 and spec._design.has_intercept:
                 remark += (
                     f"; the intercept at the predictors' means is Normal({level:.4g}, "
                     f"{VAGUE_WIDTH * unit:.4g}²)"
@@ -251,17 +253,15 @@ def _coefficient_prior(mle: MLEFit) -> tuple[CoefficientPrior, list[tuple[str, s
 def _weak(
     spec: Spec, columns: list[int], gram: Floats, mean: Floats, unit: float, level: float
 ) -> tuple[Floats, Floats]:
-    design, coordinates = spec._prepared.encoder.design, spec._prepared.encoder.coordinates
+    design, coordinates = spec._design, spec._coordinates
     vectors = coordinates.from_user[:, columns]
     if design.constant_columns:
         constant = coordinates.from_user[:, : design.constant_columns].sum(axis=1)
         centred = np.array(columns) >= design.constant_columns
         vectors = vectors - np.outer(constant, mean @ vectors * centred)
     spreads = np.sqrt(np.sum(vectors * (gram @ vectors), axis=0))
-    rows, centres = (
-        coordinates.to_user[columns] * spreads[:, None] / (WEAK_WIDTH * unit),
-        np.zeros(len(columns)),
-    )
+    rows = coordinates.to_user[columns] * spreads[:, None] / (WEAK_WIDTH * unit)
+    centres = np.zeros(len(columns))
     if design.has_intercept and columns[0] == 0:
         # A rate per kilometre has a log of −20: shrinking the intercept to zero would not be weak.
         rows[0], centres[0] = mean / (VAGUE_WIDTH * unit), level / (VAGUE_WIDTH * unit)

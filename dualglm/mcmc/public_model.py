@@ -21,23 +21,22 @@ from dualglm.results.residuals import require_distribution
 
 
 def build_model(spec: Spec, add_to_predictor: Callable[[Any], Tensor] | None = None) -> Any:
-    source, encoder = spec._prepared.source, spec._prepared.encoder
+    source, encoder = spec._source, spec._prepared.encoder
     if not isinstance(source, InMemory):
         raise SpecError(
             "A PyMC model holds its data in memory. Give a pandas frame, not partitions."
         )
     posterior = Posterior.of(spec)
     refuse_improper(posterior)
-    geometry, block, kept = (
-        laplace_geometry(posterior),
-        spec._rows.collect(),
-        encoder.coordinates.kept,
-    )
+    geometry = laplace_geometry(posterior)
+    block = spec._rows.collect()
+    kept = encoder.coordinates.kept
     block = block.repeated() if spec.observation_effects else block
     used = source.columns.take(np.searchsorted(source.columns.frame_positions(), block.positions))
     x = encoder.design.matrix(encoder.design.values(used), slice(None), len(used)).dense()[:, kept]
 
-    pm, ops = import_quietly("pymc"), Ops(import_quietly("pytensor.tensor"))
+    pm = import_quietly("pymc")
+    ops = Ops(import_quietly("pytensor.tensor"))
     coords = {
         "coefficient": [spec.coefficient_names[index] for index in kept],
         "row": block.positions,

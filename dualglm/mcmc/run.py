@@ -78,7 +78,8 @@ class Run:
 
     def thinned(self, step: int) -> "Run":
         """Every `step`th draw. A divergence anywhere since the last marks the one that is kept."""
-        kept, chains = slice(step - 1, None, step), len(self.statistics["diverging"])
+        kept = slice(step - 1, None, step)
+        chains = len(self.statistics["diverging"])
         statistics = {name: values[:, kept] for name, values in self.statistics.items()}
         windows = self.statistics["diverging"].reshape(chains, -1, step)
         statistics["diverging"] = windows.sum(axis=2) > 0

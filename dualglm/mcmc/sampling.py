@@ -24,10 +24,8 @@ _SMALLER_STEPS = (0.9, 0.97, 0.995)
 
 def named_draws(spec: Spec, values: Parameters) -> tuple[list[str], np.ndarray]:
     """The names of the coefficients and of any sampled auxiliary, and their draws in rows."""
-    names, draws = (
-        spec.coefficient_names,
-        user_coefficients(spec._prepared.encoder.coordinates, values),
-    )
+    names = spec.coefficient_names
+    draws = user_coefficients(spec._coordinates, values)
     if spec._sampled_auxiliary is None or values.auxiliary is None:
         return names, draws
     return [*names, spec._sampled_auxiliary.name], np.vstack([draws, values.auxiliary])
@@ -80,7 +78,8 @@ class Sample:
 
 
 def sample(posterior: Posterior, options: Options) -> Sample:
-    random, geometry = np.random.default_rng(options.seed), laplace_geometry(posterior)
+    random = np.random.default_rng(options.seed)
+    geometry = laplace_geometry(posterior)
     by_nuts = options.sampler != "independence"
     block = sampling_rows(posterior) if by_nuts else None
     geometry = geometry if by_nuts else pilot(posterior, geometry, random)

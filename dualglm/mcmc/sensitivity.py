@@ -17,10 +17,8 @@ POWER_THRESHOLD = 0.05
 
 
 def _with_prior(posterior: Posterior, *presets: str) -> Mask:
-    priors, kept = (
-        posterior.spec._priors.coefficients,
-        posterior.spec._prepared.encoder.coordinates.kept,
-    )
+    priors = posterior.spec._priors.coefficients
+    kept = posterior.spec._coordinates.kept
     return np.array([priors[index] in presets for index in kept])
 
 
@@ -35,13 +33,12 @@ def _kernels_along(posterior: Posterior, steps: Floats) -> tuple[float, Floats]:
 
 
 def refuse_improper(posterior: Posterior) -> None:
-    flat, coordinates = _with_prior(posterior, "flat"), posterior.spec._prepared.encoder.coordinates
+    flat = _with_prior(posterior, "flat")
+    coordinates = posterior.spec._coordinates
     if not flat.any():
         return
-    names, separation = (
-        np.array(posterior.spec.coefficient_names)[coordinates.kept],
-        posterior.mle._optimum.separation,
-    )
+    names = np.array(posterior.spec.coefficient_names)[coordinates.kept]
+    separation = posterior.mle._optimum.separation
     if separation is not None:
         rows = posterior.prior.coefficients.rows
         held = rows / np.linalg.norm(rows, axis=1, keepdims=True) @ separation.unidentified
@@ -75,7 +72,7 @@ def _improper(names: list[str], reason: str) -> FitError:
 
 def prior_sensitivity(posterior: Posterior) -> list[Note]:
     """A note if the likelihood, one prior sd away, is still high enough to add to the variance."""
-    spec, coordinates = posterior.spec, posterior.spec._prepared.encoder.coordinates
+    spec, coordinates = posterior.spec, posterior.spec._coordinates
     wide = _with_prior(posterior, "vague", "bugs")
     names = np.array(spec.coefficient_names, object)[coordinates.kept[wide]]
     sensitive = np.isin(names, list(posterior.mle._noted("separation")))
@@ -130,7 +127,8 @@ def power_scaling(draws: Floats, log_component: Floats, change: float = 0.01) ->
     """How far each row of draws moves when a component of the posterior is raised to a power."""
     if not np.ptp(log_component) > 0:
         return np.zeros(len(draws))
-    statistics, powers = array_statistics(), (1 / (1 + change), 1 + change)
+    statistics = array_statistics()
+    powers = (1 / (1 + change), 1 + change)
     lower, upper = (
         np.exp(statistics.psislw((1 - power) * log_component)[0])[None] for power in powers
     )

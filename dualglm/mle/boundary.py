@@ -50,7 +50,8 @@ def follow_barrier(
         if not entry.valid:
             break
         settings = Settings(tol=0.03 * 10.0 ** (-power / 2), max_iter=40, observed=True)
-        before, point = point, climb(fenced, entry, settings, stop_at_walls=False).point
+        before = point
+        point = climb(fenced, entry, settings, stop_at_walls=False).point
         if point.slack < 1e-11 * reach:
             break
     return before, point

@@ -45,10 +45,8 @@ def unit_root(optimum: Optimum) -> Floats:
         return root
 
     def sums(block: Block) -> tuple[Any, ...]:
-        terms, mass = (
-            family.error_terms(block.outcomes, block.predictor(coefficients), auxiliary),
-            block.outcomes.mass,
-        )
+        terms = family.error_terms(block.outcomes, block.predictor(coefficients), auxiliary)
+        mass = block.outcomes.mass
         cross = block.x.transposed_dot(terms.cross_information * mass)
         return (
             block.x.gram(terms.information * mass),
@@ -85,11 +83,9 @@ class _Scores:
     def __call__(self, block: Block) -> tuple[Floats, Floats]:
         """The scores, and the whitened rows √W X L."""
         family: Family = self.estimate.centre.family
-        rows, eta, auxiliary = (
-            block.outcomes,
-            self.estimate.own_predictor(block),
-            self.estimate.auxiliary,
-        )
+        rows = block.outcomes
+        eta = self.estimate.own_predictor(block)
+        auxiliary = self.estimate.auxiliary
         projected = block.x.dot(self.root[: block.x.width])
         score, information = (
             np.nan_to_num(part * rows.weights, posinf=0.0, neginf=0.0)
@@ -109,8 +105,8 @@ def sandwich_root(
 ) -> tuple[Floats, int]:
     """A root of the sandwich covariance (Zeileis 2006), and the number of clusters."""
     power = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0}[choose("kind", kind, SANDWICHES)]
-    scores, n_obs = _Scores(estimate, root), spec._prepared.census.n_obs
-    df = n_obs - spec._prepared.encoder.coordinates.rank
+    scores, n_obs = _Scores(estimate, root), spec._census.n_obs
+    df = n_obs - spec._coordinates.rank
     if df <= 0:
         raise FitError("A saturated model has no residuals from which to form sandwich errors.")
 
@@ -130,7 +126,8 @@ def sandwich_root(
         return adjusted.T @ adjusted
 
     if cluster is None:
-        meat, groups = spec._rows.sum(unclustered) * (n_obs / df if kind == "HC1" else 1.0), 0
+        meat = spec._rows.sum(unclustered) * (n_obs / df if kind == "HC1" else 1.0)
+        groups = 0
     else:
         meat, groups = _clustered(spec, scores, power, cluster)
         meat *= (groups / (groups - 1) if not power else 1.0) * (
@@ -142,7 +139,7 @@ def sandwich_root(
 
 def _clustered(spec: Spec, scores: _Scores, power: float, cluster: Any) -> tuple[Floats, int]:
     """HC2 and HC3 adjust each cluster for its own leverage (Bell and McCaffrey 2002)."""
-    source, encoder, size = spec._prepared.source, spec._prepared.encoder, scores.root.shape[1]
+    source, encoder, size = spec._source, spec._prepared.encoder, scores.root.shape[1]
     name = cluster if isinstance(cluster, str) else "(cluster)"
     if isinstance(cluster, str) and cluster not in source.names:
         raise missing_column(cluster, source.names)

@@ -52,7 +52,7 @@ def describe(fit: Any) -> Document:
         "loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic,
     }  # fmt: skip
     shown = {name: numbers.statistic(value) for name, value in totals.items()}
-    null_df = fit.n_obs - fit.spec._prepared.encoder.design.has_intercept
+    null_df = fit.n_obs - fit.spec._design.has_intercept
     text = (
         f"Deviance {shown['deviance']} on {fit.df_resid:,} df; null deviance "
         f"{shown['null_deviance']} on {null_df:,} df. Pearson's statistic {shown['pearson_chi2']}."

@@ -50,7 +50,9 @@ def solve_firth(problem: Problem, settings: Settings, start: Floats | None = Non
     if start is None:
         first = first_point(problem, guess(problem), None, False)
         start = problem.origin if first is None else first.coefficients
-    coefficients, history, previous = problem.project(start), [], None
+    coefficients = problem.project(start)
+    history = []
+    previous = None
     for _ in range(10 * settings.max_iter):
         plain = whole.evaluate(coefficients, None, observed=False)
         try:

@@ -41,10 +41,8 @@ def fit_mle(
     if not isinstance(tol, Real) or not 0 < tol < 1:
         raise SpecError(f"tol is a distance in standard errors, between 0 and 1, not {tol!r}.")
     observed = choose("information", information, ("expected", "observed")) == "observed"
-    settings, problem = (
-        Settings(float(tol), whole_number("max_iter", max_iter, 1), observed),
-        Problem.of(spec),
-    )
+    settings = Settings(float(tol), whole_number("max_iter", max_iter, 1), observed)
+    problem = Problem.of(spec)
     hint = None if start is None else _working_start(spec, start)
     if flag("firth", firth):
         check_firth(spec)
@@ -53,7 +51,7 @@ def fit_mle(
 
 
 def _working_start(spec: Spec, start: Any) -> Floats:
-    names, coordinates = spec.coefficient_names, spec._prepared.encoder.coordinates
+    names, coordinates = spec.coefficient_names, spec._coordinates
     if isinstance(start, dict | pd.Series) and set(start.keys()) == set(names):
         start = [start[name] for name in names]
     try:
@@ -94,11 +92,9 @@ class MLEFit(Fit):
         family, found = optimum.problem.family, optimum.point
         auxiliary = None if found.auxiliary is None else np.array([found.auxiliary])
         point = Parameters(family, found.coefficients[:, None], auxiliary, optimum.limit)
-        coordinates, totals = (
-            spec._prepared.encoder.coordinates,
-            statistics.discrepancy(spec, point),
-        )
-        df, dispersion = spec._prepared.census.n_obs - coordinates.rank, spec._known_dispersion
+        coordinates = spec._coordinates
+        totals = statistics.discrepancy(spec, point)
+        df, dispersion = spec._census.n_obs - coordinates.rank, spec._known_dispersion
         if dispersion is None:
             dispersion = (
                 (totals.deviance if spec.dispersion == "deviance" else totals.pearson) / df
@@ -158,7 +154,7 @@ class MLEFit(Fit):
     @cached_property
     def _estimates(self) -> tuple[Floats, Floats]:
         """The coefficients, and a root of their covariance."""
-        coordinates, estimate = self.spec._prepared.encoder.coordinates, self._uncertainty
+        coordinates, estimate = self.spec._coordinates, self._uncertainty
         values = user_coefficients(coordinates, estimate.centre)[:, 0]
         root = coordinates.to_user @ estimate.root[: coordinates.rank]
         unknown = ~np.isfinite(values)
@@ -205,10 +201,8 @@ class MLEFit(Fit):
         for name, value in self.auxiliary.items():
             error, ends = np.nan, np.full(2, np.nan)
             if name == "dispersion" and (df := self.df_resid):
-                error, ends = (
-                    value * (2 / df) ** 0.5,
-                    value * df / special.chdtri(df, [(1 - level) / 2, (1 + level) / 2]),
-                )
+                error = value * (2 / df) ** 0.5
+                ends = value * df / special.chdtri(df, [(1 - level) / 2, (1 + level) / 2])
             elif isinstance(estimate.centre.family, MixtureFamily) and kind is not None:
                 free_error = float(np.linalg.norm(estimate.root[-1]))
                 error = free_error * kind.value_slope(value)
@@ -235,7 +229,7 @@ class MLEFit(Fit):
 
     @property
     def df_resid(self) -> int:
-        return self.n_obs - self.spec._prepared.encoder.coordinates.rank
+        return self.n_obs - self.spec._coordinates.rank
 
     @property
     def null_deviance(self) -> float:
@@ -276,9 +270,7 @@ class MLEFit(Fit):
 
     @property
     def _n_parameters(self) -> int:
-        return self.spec._prepared.encoder.coordinates.rank + (
-            self.spec._sampled_auxiliary is not None
-        )
+        return self.spec._coordinates.rank + (self.spec._sampled_auxiliary is not None)
 
     @property
     def aic(self) -> float:
@@ -310,7 +302,7 @@ class MLEFit(Fit):
     @property
     def iterations(self) -> pd.DataFrame:
         """A row for each point on the way: its deviance, distance to go, and coefficients."""
-        history, coordinates = self._history, self.spec._prepared.encoder.coordinates
+        history, coordinates = self._history, self.spec._coordinates
         progress = pd.DataFrame({name: history[name] for name in ("deviance", "decrement", "step")})
         progress["information"] = np.where(history["observed"], "observed", "expected")
         coefficients = history["coefficients"] @ coordinates.to_user.T
@@ -327,10 +319,8 @@ class MLEFit(Fit):
         fraction("level", level)
         if choose("kind", kind or "wald", ("wald", "profile")) == "profile":
             return self._profile_intervals(level)
-        values, margins = (
-            self._estimates[0],
-            self._uncertainty.multiplier(level) * self.se.to_numpy(),
-        )
+        values = self._estimates[0]
+        margins = self._uncertainty.multiplier(level) * self.se.to_numpy()
         unbounded = np.isinf(values)
         values = np.where(unbounded, 0.0, values)
         return pd.DataFrame({"lower": values - margins, "upper": values + margins}, self._terms)
@@ -342,7 +332,7 @@ class MLEFit(Fit):
                 "No likelihood lies behind sandwich errors, or behind Firth's method off the "
                 "canonical link, so there is no profile. Use kind='wald'."
             )
-        coordinates = self.spec._prepared.encoder.coordinates
+        coordinates = self.spec._coordinates
         row, root = coordinates.to_user[index], self._unit_root[: coordinates.rank]
         along = row @ root
         slope = (
@@ -356,14 +346,13 @@ class MLEFit(Fit):
         )
 
     def _profile_intervals(self, level: float, with_auxiliary: bool = True) -> pd.DataFrame:
-        target, coordinates = (
-            float(special.ndtri((1 + level) / 2)),
-            self.spec._prepared.encoder.coordinates,
-        )
+        target = float(special.ndtri((1 + level) / 2))
+        coordinates = self.spec._coordinates
         table = pd.DataFrame(np.nan, self._terms, ["lower", "upper"])
         values, errors = self._estimates[0], self.se.to_numpy()
         for index in coordinates.kept if self.dispersion > 0 else ():
-            curve, unit = self._profile(index), float(np.linalg.norm(coordinates.to_user[index]))
+            curve = self._profile(index)
+            unit = float(np.linalg.norm(coordinates.to_user[index]))
             if not np.isfinite(values[index]):
                 table.iloc[index] = profile.infinite_coefficient_limits(
                     curve, values[index], unit, target

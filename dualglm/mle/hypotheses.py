@@ -19,14 +19,14 @@ from dualglm.results.uncertainty import Estimate
 
 def constraints(spec: Spec, hypothesis: Any) -> tuple[Floats, Floats]:
     """R and q of the hypothesis R β = q, from text, a term's name, a matrix, or (R, q)."""
-    names, design = spec.coefficient_names, spec._prepared.encoder.design
+    names, design = spec.coefficient_names, spec._design
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if not (
         isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts)
     ):
         return _from_matrix(hypothesis, len(names))
     terms = {term.label: span for term, span in zip(design.terms, design.spans, strict=True)}
-    aliased, rows = spec._prepared.encoder.coordinates.aliased, []
+    aliased, rows = spec._coordinates.aliased, []
     for text in texts:
         if text in terms:
             rows += [
@@ -90,7 +90,7 @@ def _equalities(node: Node, names: list[str], text: str) -> list[Floats]:
 
 def wald_test(spec: Spec, estimate: Estimate, hypothesis: Any) -> pd.Series:
     matrix, values = constraints(spec, hypothesis)
-    coordinates, point = spec._prepared.encoder.coordinates, estimate.centre
+    coordinates, point = spec._coordinates, estimate.centre
     rows = matrix @ coordinates.to_user
     separation = point.limit.separation
     infinite = separation is not None and np.any(
@@ -102,10 +102,8 @@ def wald_test(spec: Spec, estimate: Estimate, hypothesis: Any) -> pd.Series:
             "The hypothesis involves a coefficient that is infinite or aliased, so has no Wald "
             "test. Use dg.anova."
         )
-    gaps, spread = (
-        rows @ point.coefficients[:, 0] - values,
-        rows @ estimate.root[: coordinates.rank],
-    )
+    gaps = rows @ point.coefficients[:, 0] - values
+    spread = rows @ estimate.root[: coordinates.rank]
     errors = np.linalg.norm(spread, axis=1)
     if not np.all(errors > 1e-12 * np.linalg.norm(rows, axis=1) * np.linalg.norm(estimate.root)):
         raise FitError(
@@ -119,7 +117,8 @@ def wald_test(spec: Spec, estimate: Estimate, hypothesis: Any) -> pd.Series:
         raise SpecError(
             "The hypotheses contradict each other, or outnumber the clusters. Remove one."
         )
-    df, chi2 = int(kept.sum()), float(np.sum((along / sizes[kept]) ** 2))
+    df = int(kept.sum())
+    chi2 = float(np.sum((along / sizes[kept]) ** 2))
     if np.isfinite(estimate.df):
         result = {
             "statistic": chi2 / df,
@@ -145,7 +144,7 @@ def goodness_of_fit(
         spec._family.auxiliary is not None and spec._sampled_auxiliary is not None
     ):
         caution = "The variance was estimated from these same residuals, so they cannot test it."
-    elif family.has_trials and not spec._prepared.census.grouped:
+    elif family.has_trials and not spec._census.grouped:
         caution = (
             "With one trial a row these statistics are not chi-squared. Group the rows, or "
             "compare models."
@@ -171,7 +170,8 @@ def _cochran(spec: Spec, estimate: Estimate) -> str:
     light = replace(estimate, root=np.zeros((0, 0)))
 
     def tally(block: Block) -> Floats:
-        rows, mean = block.outcomes, family.mean(light.own_predictor(block), None)
+        rows = block.outcomes
+        mean = family.mean(light.own_predictor(block), None)
         cells = [mean * rows.trials, (1 - mean) * rows.trials] if family.has_trials else [mean]
         return np.array(
             [

@@ -62,14 +62,16 @@ def climb(
     least_auxiliary: float = -np.inf,
 ) -> Climb:
     """Go uphill from a valid point. `least_auxiliary` is a log spread below which to give up."""
-    result, observed = Climb(start), settings.observed or problem.joint
+    result = Climb(start)
+    observed = settings.observed or problem.joint
     previous, length, blocked = np.inf, 0.0, 0
     costly = problem.size * problem.dimension**2 > _COSTLY_GRAM and not problem.joint
     with np.errstate(all="ignore"):
         while True:
             point = result.point
             step, result.singular = newton_step(point)
-            decrement, scale = float(step @ point.score), problem.scale(point.value)
+            decrement = float(step @ point.score)
+            scale = problem.scale(point.value)
             relative = max(decrement, 0.0) / scale if scale else 0.0
             target, rate = settings.tol**2 * scale + point.floor, decrement / previous
             # Rounding, or quadrature's error, can keep the decrement from ever reaching the target.

@@ -27,14 +27,13 @@ def fit_notes(
 def _separation(spec: Spec, optimum: Optimum, coefficients: Floats) -> Note | None:
     if optimum.separation is None:
         return None
-    names, coordinates = (
-        np.array(spec.coefficient_names, object),
-        spec._prepared.encoder.coordinates,
-    )
+    names = np.array(spec.coefficient_names, object)
+    coordinates = spec._coordinates
     lost = ~np.isfinite(coefficients)
     lost[coordinates.aliased] = False
-    infinite, loose = names[lost & np.isinf(coefficients)], names[lost & np.isnan(coefficients)]
-    rows = spec._prepared.census.rows - optimum.problem.rows.sum(len)
+    infinite = names[lost & np.isinf(coefficients)]
+    loose = names[lost & np.isnan(coefficients)]
+    rows = spec._census.rows - optimum.problem.rows.sum(len)
     message = f"The model fits {rows:,} rows best in a limit"
     message += f", so the estimate is infinite for {listing(infinite)}." if len(infinite) else "."
     if len(loose):
@@ -52,9 +51,9 @@ def _separation(spec: Spec, optimum: Optimum, coefficients: Floats) -> Note | No
 def _wall(spec: Spec, optimum: Optimum) -> Note | None:
     if optimum.wall_rows is None:
         return None
-    back = spec._prepared.encoder.coordinates.from_user
+    back = spec._coordinates.from_user
     involved = (np.abs(optimum.wall_rows @ back) > 1e-9 * np.linalg.norm(back, axis=0)).any(axis=0)
-    involved[spec._prepared.encoder.coordinates.aliased] = False
+    involved[spec._coordinates.aliased] = False
     terms = tuple(
         name for name, bound in zip(spec.coefficient_names, involved, strict=True) if bound
     )
@@ -112,7 +111,7 @@ def can_be_overdispersed(spec: Spec) -> bool:
     """Whether the model fixes the variance, and the data are able to contradict it."""
     family = spec._family
     fixed = family.auxiliary is None and spec._known_dispersion is not None
-    return fixed and (spec._prepared.census.grouped or not family.has_trials)
+    return fixed and (spec._census.grouped or not family.has_trials)
 
 
 def _overdispersion(spec: Spec, totals: Discrepancy, df: int) -> Note | None:

@@ -69,11 +69,11 @@ class Problem:
 
     @classmethod
     def of(cls, spec: Spec) -> "Problem":
-        family, census, known = spec._family, spec._prepared.census, spec._known_dispersion
+        family, census, known = spec._family, spec._census, spec._known_dispersion
         return cls(
             spec._rows,
             family,
-            np.zeros(spec._prepared.encoder.coordinates.rank),
+            np.zeros(spec._coordinates.rank),
             census.n_obs,
             unit=None if known is None else known * min(1.0, census.mean_weight),
             saturated=saturated_total(spec._rows, family),
@@ -147,20 +147,16 @@ class Problem:
                 coefficients, auxiliary, -np.inf, np.zeros(0), np.zeros((0, 0)), slack=nearest
             )
         with np.errstate(all="ignore"):
-            value, score, gram = (
-                (value + self.constant) / self.divisor,
-                score / self.divisor,
-                gram / self.divisor,
-            )
+            value = (value + self.constant) / self.divisor
+            score = score / self.divisor
+            gram = gram / self.divisor
             if self.penalty is not None:
                 value, score, gram = (
                     a + b
                     for a, b in zip((value, score, gram), self.penalty(coefficients), strict=True)
                 )
-            score, information = (
-                self.reduce(score),
-                self.reduce_matrix(gram) if curvature is None else curvature,
-            )
+            score = self.reduce(score)
+            information = self.reduce_matrix(gram) if curvature is None else curvature
             if self.joint:
                 cross = self.reduce(extra[2:])
                 score = np.append(score, extra[0])

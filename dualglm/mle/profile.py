@@ -57,18 +57,19 @@ class Profile:
                 * (far - near)
                 / (far - inside)
             )
-            near, near_root, far = (
-                far,
-                far_root,
-                far + (far - inside) * float(np.clip(stretch, 1e-3, 1.5)),
-            )
+            near = far
+            near_root = far_root
+            far = far + (far - inside) * float(np.clip(stretch, 1e-3, 1.5))
         return float(np.copysign(np.inf, step))
 
     def _between(
         self, near: float, near_root: float, far: float, far_root: float, target: float
     ) -> float:
         """The Illinois method, or bisection while the far end has no likelihood."""
-        below, above, span, last = near_root - target, far_root - target, abs(far - near), 0
+        below = near_root - target
+        above = far_root - target
+        span = abs(far - near)
+        last = 0
         guess = far
         while abs(self.root(guess) - target) > 1e-6 and abs(far - near) > 1e-9 * span:
             share = below / (below - above) if above < 10 else 0.5
@@ -76,9 +77,15 @@ class Profile:
             if guess in (near, far):
                 break
             if (gap := self.root(guess) - target) < 0:
-                near, below, above, last = guess, gap, above / (2 if last < 0 else 1), -1
+                near = guess
+                below = gap
+                above = above / (2 if last < 0 else 1)
+                last = -1
             else:
-                far, above, below, last = guess, gap, below / (2 if last > 0 else 1), 1
+                far = guess
+                above = gap
+                below = below / (2 if last > 0 else 1)
+                last = 1
         return guess
 
 
@@ -137,7 +144,8 @@ def spread_profile(problem: Problem, best: Optimum) -> Profile:
 
 
 def auxiliary_limits(problem: Problem, best: Optimum, target: float) -> tuple[float, float]:
-    kind, profile = problem.family.auxiliary, spread_profile(problem, best)
+    kind = problem.family.auxiliary
+    profile = spread_profile(problem, best)
     assert kind is not None
     if best.point.auxiliary is None:
         inside, edge_is_inside = -3.0, True

@@ -31,7 +31,8 @@ class _Candidates:
 
     def __call__(self, block: Block) -> Floats:
         family, rows = self.family, block.outcomes
-        eta, sides = block.predictor(self.coefficients), np.zeros(len(block))
+        eta = block.predictor(self.coefficients)
+        sides = np.zeros(len(block))
         kernel, nearest = None, np.full(len(block), np.inf)
         for side, end in zip((-1.0, 1.0), family.predictor_range, strict=True):
             if np.isfinite(end):
@@ -127,7 +128,8 @@ def _null_space(problem: Problem, which: Any) -> Floats:
 
 def _widest_direction(vectors: Floats) -> tuple[Floats, Mask]:
     """A direction d with vectors @ d ≥ 0, and above zero in as many rows as any such has."""
-    direction, separated = np.zeros(vectors.shape[1]), np.zeros(len(vectors), bool)
+    direction = np.zeros(vectors.shape[1])
+    separated = np.zeros(len(vectors), bool)
     while not separated.all():
         found = _best_direction(vectors, vectors[~separated].mean(axis=0))
         fresh = ~separated & (vectors @ found > 1e-9)

@@ -223,10 +223,8 @@ class _Solver:
     def _best_of_many(
         self, problem: Problem, guesses: Guesses, safe: Point, first: Optimum
     ) -> Optimum:
-        found, quick = (
-            [first],
-            replace(self, settings=replace(self.settings, observed=True), search=False),
-        )
+        found = [first]
+        quick = replace(self, settings=replace(self.settings, observed=True), search=False)
         for start in other_starts(problem, guesses, first.point):
             point = towards(problem, replace(safe, observed=True), start)
             if point is None:
@@ -275,10 +273,10 @@ class _Solver:
                 replace(problem, family=family.plain, held_auxiliary=None), guesses, None, True
             )
             if inside is None:
-                problem, inside = (
-                    replace(plain.problem, family=family, held_auxiliary=problem.held_auxiliary),
-                    plain.point,
+                problem = replace(
+                    plain.problem, family=family, held_auxiliary=problem.held_auxiliary
                 )
+                inside = plain.point
             starts, reach = [0.9 * starts[0] + 0.1 * inside.coefficients], guesses.typical_slack
 
         if problem.held_auxiliary is not None:
@@ -329,7 +327,8 @@ def spreads_to_try(
     def moments(block: Block) -> tuple[Any, ...]:
         rows, eta = block.outcomes, block.predictor(coefficients)
         score, information = family.plain.score_and_information(rows, eta, None)
-        inflation, pearson = family.inflation(rows, eta), np.nan_to_num(score**2 / information)
+        inflation = family.inflation(rows, eta)
+        pearson = np.nan_to_num(score**2 / information)
         parts = (
             1.0,
             family.edge_score(rows, eta),

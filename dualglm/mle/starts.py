@@ -32,7 +32,8 @@ def guess(problem: Problem) -> Guesses:
         rows = block.outcomes
         eta = family.starting_predictor(rows)
         weights = weighted(family.score_and_information(rows, eta, None)[1], rows.mass)
-        known, counts = block.predictor(origin), block.full(rows.mass * rows.trials)
+        known = block.predictor(origin)
+        counts = block.full(rows.mass * rows.trials)
         products = [block.x.transposed_dot(weights * part) for part in (eta, known, 1.0)]
         totals = [
             counts.sum(),
@@ -104,7 +105,9 @@ def interior_point(problem: Problem, guesses: Guesses) -> Floats | None:
 
     family, unit, size = problem.family, guesses.typical_slack, problem.dimension
     start = found = guesses.level
-    margin, gradients, slacks = 0.1, np.zeros((0, size)), np.zeros(0)
+    margin = 0.1
+    gradients = np.zeros((0, size))
+    slacks = np.zeros(0)
     for _ in range(100):
         nearest = partial(
             wall_constraints, family, coefficients=found, below=margin * unit / 2, most=200
@@ -130,10 +133,12 @@ def other_starts(problem: Problem, guesses: Guesses, best: Point) -> Iterator[Fl
     yield guesses.level
     if problem.size > _MOST_ROWS_SEARCHED or not 0 < problem.dimension <= 30:
         return
-    block, random = problem.rows.collect(), np.random.default_rng(0)
+    block = problem.rows.collect()
+    random = np.random.default_rng(0)
     with np.errstate(all="ignore"):
         eta = problem.family.plain.starting_predictor(block.outcomes)
-    gaps, x = eta - block.predictor(problem.origin), problem.reduce(block.x.numeric).T
+    gaps = eta - block.predictor(problem.origin)
+    x = problem.reduce(block.x.numeric).T
     # An order that depends on the rows' contents alone, so that shuffling them changes nothing.
     order = np.lexsort((block.predictor(best.coefficients).round(6), eta))
     for attempt in range(24 if len(block) <= 200 else 6):

@@ -38,7 +38,8 @@ def discrepancy(spec: Spec, point: Parameters) -> Discrepancy:
     family = point.family
 
     def totals(block: Block) -> Any:
-        rows, (eta, auxiliary) = block.outcomes, _predictor(point, block)
+        rows = block.outcomes
+        eta, auxiliary = _predictor(point, block)
         deviance = rows.weights * family.unit_deviance(rows, eta, auxiliary)
         # A row with almost no expected count would otherwise swamp the rest.
         kurtosis = np.minimum(family.excess_kurtosis(rows, eta) / rows.weights, 50.0)
@@ -47,14 +48,14 @@ def discrepancy(spec: Spec, point: Parameters) -> Discrepancy:
 
     deviance, pearson, kurtosis = spec._rows.sum(totals)
     return Discrepancy(
-        max(float(deviance), 0.0), float(pearson), float(kurtosis) / spec._prepared.census.n_obs
+        max(float(deviance), 0.0), float(pearson), float(kurtosis) / spec._census.n_obs
     )
 
 
 def weight_counts(spec: Spec) -> Any:
     """The distinct weights, and how often each occurs."""
-    if not spec._prepared.census.weighted:
-        return np.array([[1.0], [spec._prepared.census.n_obs]])
+    if not spec._census.weighted:
+        return np.array([[1.0], [spec._census.n_obs]])
 
     def tally(block: Block) -> list[Any]:
         weights, which = np.unique(block.full(block.outcomes.weights), return_inverse=True)
@@ -65,7 +66,7 @@ def weight_counts(spec: Spec) -> Any:
 
 def likelihood_dispersion(spec: Spec, deviance: float) -> float:
     """The dispersion that maximises the likelihood, given the deviance."""
-    family, n_obs = spec._family, spec._prepared.census.n_obs
+    family, n_obs = spec._family, spec._census.n_obs
     assert isinstance(family, DispersionFamily)
     if deviance == 0 or type(family).log_normaliser is DispersionFamily.log_normaliser:
         return deviance / n_obs

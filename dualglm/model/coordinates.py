@@ -48,7 +48,8 @@ class Coordinates:
         """Drop aliased columns and fix the conditioning, given R of S = QR over `count` rows."""
         norms = np.linalg.norm(factor, axis=0)
         magnitudes = norms + np.sqrt(count) * np.abs(self.centre) / self.scale
-        basis, triangle = np.zeros((len(factor), len(norms))), np.zeros((len(norms), len(norms)))
+        basis = np.zeros((len(factor), len(norms)))
+        triangle = np.zeros((len(norms), len(norms)))
         inverse = np.zeros_like(triangle)
         kept: list[int] = []
         for index, column in enumerate(factor.T):
@@ -57,7 +58,8 @@ class Coordinates:
                 overlap = basis[:, :rank].T @ residual
                 residual = residual - basis[:, :rank] @ overlap
                 triangle[:rank, index] += overlap
-            shares, size = inverse[:rank, :rank] @ triangle[:rank, index], np.linalg.norm(residual)
+            shares = inverse[:rank, :rank] @ triangle[:rank, index]
+            size = np.linalg.norm(residual)
             rounding = magnitudes[index] + np.abs(shares) @ magnitudes[kept]
             if size > max(
                 _ALIASED_BELOW_SPREAD * norms[index], _ALIASED_BELOW_MAGNITUDE * rounding

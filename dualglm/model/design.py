@@ -194,7 +194,9 @@ class Design:
 
     def matrix(self, values: dict[str, Any], which: Any, size: int) -> Matrix:
         """The `size` rows that `which` picks, in the user's own units."""
-        numeric, coded, filled = np.empty((len(self.numeric_places), size)), [], 0
+        numeric = np.empty((len(self.numeric_places), size))
+        coded = []
+        filled = 0
         for term, span in zip(self.terms, self.spans, strict=True):
             parts = [values[variable.node.text][..., which] for variable in term.variables]
             if term.kept_as_codes:

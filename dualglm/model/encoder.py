@@ -52,7 +52,8 @@ class Encoder:
         columns = self.response.occurring(columns, self.design.state)
         scope = self.scope(columns)
         values = self.design.values(columns)
-        outcomes, offset = self.response.outcomes(scope), self.response.offset(scope)
+        outcomes = self.response.outcomes(scope)
+        offset = self.response.offset(scope)
         counted = outcomes.mass > 0
         active = None if np.all(counted) else np.flatnonzero(np.broadcast_to(counted, len(columns)))
 

@@ -136,7 +136,8 @@ class Matrix:
 
     def select(self, kept: Integers, factors: Floats) -> "Matrix":
         """Some of the columns, each multiplied by its factor."""
-        rows, position = np.isin(self.places, kept), np.searchsorted(kept, self.places)
+        rows = np.isin(self.places, kept)
+        position = np.searchsorted(kept, self.places)
         coded = []
         for part in self.coded:
             first, last = np.searchsorted(kept, [part.span.start, part.span.stop])

@@ -40,7 +40,8 @@ class Ops:
     def log_sigmoids(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """log expit(x) and log expit(−x), from one exponential."""
         positive = x > 0
-        below, above = self.where(positive, 0.0, x), self.where(positive, -x, 0.0)
+        below = self.where(positive, 0.0, x)
+        above = self.where(positive, -x, 0.0)
         shared = self.log1p(self.exp(below + above))
         return below - shared, above - shared
 

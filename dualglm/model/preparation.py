@@ -168,7 +168,8 @@ def _survey(
 
 
 def _dropped_rows(surveys: list[_Survey]) -> list[Note]:
-    total, complete = sum(s.total for s in surveys), sum(s.complete for s in surveys)
+    total = sum(s.total for s in surveys)
+    complete = sum(s.complete for s in surveys)
     if not total:
         raise DataError(
             "The table is empty: it has no rows. Check the file, or the filter applied."

@@ -150,13 +150,15 @@ class Response:
         if not self.trial_nodes:
             return 1.0
         total = _snap(sum(self._numbers(node, scope) for node in self.trial_nodes))
-        name, bad = self.trial_nodes[0].label, (total < 0) | fractional(total)
+        name = self.trial_nodes[0].label
+        bad = (total < 0) | fractional(total)
         refuse_rows(scope, name, total, bad, "is not a number of trials", "Give whole numbers.")
         return total
 
     def outcomes(self, scope: Scope) -> Outcomes:
         """Rows with no weight or no trials get a weight of zero, and any finite response."""
-        weights, frequencies = self.argument("weights", scope), self.argument("frequencies", scope)
+        weights = self.argument("weights", scope)
+        frequencies = self.argument("frequencies", scope)
         if self.labelled is None:
             given = scope.column(self._numbers(self.parts[0], scope))
         else:
@@ -191,7 +193,8 @@ class Response:
             refuse_rows(scope, self.parts[1].label, failures, failures < 0, "is negative", remedy)
             trials = y + failures
         elif "trials" in self.arguments:
-            trials, total = self.argument("trials", scope), self.arguments["trials"].label
+            trials = self.argument("trials", scope)
+            total = self.arguments["trials"].label
             remedy = (
                 f"There cannot be more successes than trials: correct those rows or, if {total!r} "
                 f"counts failures, write cbind({name}, {total})."
@@ -207,6 +210,7 @@ class Response:
                 return y, 1.0, 1.0
             # A fractional weight on one success or failure cannot be trials, so it stays a weight.
             stays = fractional(_snap(weights)) & ((y == 0) | (y == 1))
-            trials, weights = np.where(stays, 1.0, weights), np.where(stays, weights, 1.0)
+            trials = np.where(stays, 1.0, weights)
+            weights = np.where(stays, weights, 1.0)
             y = y * trials if self.family.quasi else _snap(y * trials, 1e-3)
         return y, trials, weights if np.all(trials > 0) else weights * (trials > 0)

@@ -16,6 +16,8 @@ from dualglm.errors import DataError, SpecError, choose, flag, suggestion
 from dualglm.io.model_file import ModelFile, read_model_file
 from dualglm.io.tables import read_table
 from dualglm.model.contrasts import Coding
+from dualglm.model.coordinates import Coordinates
+from dualglm.model.design import Design
 from dualglm.model.families import (
     DispersionFamily,
     Family,
@@ -28,7 +30,7 @@ from dualglm.model.formula.evaluate import column_names
 from dualglm.model.formula.syntax import Node, name_node, parse
 from dualglm.model.formula.terms import read_formula
 from dualglm.model.links import Link
-from dualglm.model.preparation import Prepared, prepare
+from dualglm.model.preparation import Census, Prepared, prepare
 from dualglm.model.priors import Priors
 from dualglm.model.response import ROW_ARGUMENTS, Response
 from dualglm.model.rows import Rows
@@ -155,7 +157,7 @@ class Spec:
 
     @property
     def coefficient_names(self) -> list[str]:
-        return list(self._prepared.encoder.design.names)
+        return list(self._design.names)
 
     def __getattr__(self, name: str) -> Any:
         arguments = vars(self).get("_arguments", {})
@@ -186,7 +188,23 @@ class Spec:
             if name != "formula" and value is not None
             if not (name in usual and value == usual[name])
         ]
-        return f"Spec({self.formula!r}, <{self._prepared.census.n_obs} rows>, {', '.join(parts)})"
+        return f"Spec({self.formula!r}, <{self._census.n_obs} rows>, {', '.join(parts)})"
+
+    @property
+    def _source(self) -> Source:
+        return self._prepared.source
+
+    @property
+    def _census(self) -> Census:
+        return self._prepared.census
+
+    @property
+    def _design(self) -> Design:
+        return self._prepared.encoder.design
+
+    @property
+    def _coordinates(self) -> Coordinates:
+        return self._prepared.encoder.coordinates
 
     @property
     def _known_dispersion(self) -> float | None:

@@ -230,7 +230,8 @@ def rootogram(axes: Any, edges: Floats, seen: Floats, expected: Floats, engine: 
 
 def caterpillar(axes: Any, table: Floats, engine: str) -> None:
     """Rows of estimate, lower and upper, shown in order of size."""
-    ordered, places = table[np.argsort(table[:, 0])], np.arange(1, len(table) + 1)
+    ordered = table[np.argsort(table[:, 0])]
+    places = np.arange(1, len(table) + 1)
     axes.vlines(places, ordered[:, 1], ordered[:, 2], color=COLOURS[engine], alpha=0.5, linewidth=1)
     axes.plot(places, ordered[:, 0], "o", color=COLOURS[engine], markersize=3)
     axes.axhline(0, color=_FAINT, linewidth=1)

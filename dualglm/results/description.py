@@ -36,10 +36,7 @@ def model_name(spec: Spec) -> str:
 def overview(spec: Spec) -> str:
     """The family, link and rows, and how labels were coded."""
     encoder = spec._prepared.encoder
-    parts = [
-        f"Family: {model_name(spec)}; {spec.link} link; {spec._prepared.census.n_obs:,} "
-        "observations"
-    ]
+    parts = [f"Family: {model_name(spec)}; {spec.link} link; {spec._census.n_obs:,} observations"]
     for name, node in encoder.response.arguments.items():
         given = (
             f"{node.value:g}"
@@ -105,9 +102,7 @@ def equations(spec: Spec) -> Equations:
     link = link or (f"{spec.link}(mu_i)" if spec.link.isalpha() else "g(mu_i)")
     remark = f"for {encoder.response.node.label}"
     if isinstance(family, DispersionFamily) or family.quasi:
-        remark += (
-            "; φ is the dispersion" + ", over the row's weight" * spec._prepared.census.weighted
-        )
+        remark += "; φ is the dispersion" + ", over the row's weight" * spec._census.weighted
     columns = (
         f"x holds {numbers.series(spec.coefficient_names, 10)}" + "; o is the offset" * has_offset
     )
@@ -136,7 +131,7 @@ def versions(found: dict[str, str] | None = None) -> str:
 
 def spec_data(spec: Spec) -> dict[str, Any]:
     keys = ("formula", "family", "link", "observation_effects")
-    return {**{key: getattr(spec, key) for key in keys}, "n_obs": spec._prepared.census.n_obs}
+    return {**{key: getattr(spec, key) for key in keys}, "n_obs": spec._census.n_obs}
 
 
 def fit_data(fit: Any) -> dict[str, Any]:

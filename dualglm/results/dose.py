@@ -24,7 +24,8 @@ def bisect(
     for _ in range(steps):
         middle = first + (second - first) / 2
         like = is_like_first(middle)
-        first, second = np.where(like, middle, first), np.where(like, second, middle)
+        first = np.where(like, middle, first)
+        second = np.where(like, second, middle)
     return first
 
 
@@ -83,7 +84,8 @@ def _target_predictors(parameters: Parameters, target: float) -> Floats:
         return guess
     # The mean is not the link's own: it is truncated, or averaged over an effect.
     reach = 60.0 if family.link.unitless else 1e6 * np.abs(guess)
-    low, high = parameters.in_range(guess - reach), parameters.in_range(guess + reach)
+    low = parameters.in_range(guess - reach)
+    high = parameters.in_range(guess + reach)
     below = parameters.mean(low) < target
     found = bisect(lambda eta: (parameters.mean(eta) < target) == below, low, high, 80)
     return np.where(below != (parameters.mean(high) < target), found, np.nan)
@@ -93,7 +95,9 @@ def dose_table(
     inputs: Inputs, uncertainty: Uncertainty, p: Any, of: str, at: Any, kind: str, level: float
 ) -> pd.DataFrame:
     choose("kind", kind, ("fieller", "wald"))
-    encoder, name, fixed = inputs.spec._prepared.encoder, inputs.numeric(of, "of"), inputs.fixed(at)
+    encoder = inputs.spec._prepared.encoder
+    name = inputs.numeric(of, "of")
+    fixed = inputs.fixed(at)
     exposure = encoder.response.arguments.get("exposure")
     if exposure is not None and exposure.kind == "name" and exposure.value not in inputs.predictors:
         fixed.setdefault(exposure.value, 1.0)
@@ -114,17 +118,16 @@ def dose_table(
     except (TypeError, ValueError):
         raise SpecError(f"p must be a number or a list of numbers, not {p!r}.") from None
     family = uncertainty.centre.family
-    low, high = (
-        max(family.mean_range[0], family.link.mean_range[0]),
-        min(family.mean_range[1], family.link.mean_range[1]),
-    )
+    low = max(family.mean_range[0], family.link.mean_range[0])
+    high = min(family.mean_range[1], family.link.mean_range[1])
     if targets.ndim > 1 or not np.all((targets > low) & (targets < high)):
         raise SpecError(
             f"p is a value of the mean, so must lie strictly between {low:g} and {high:g}; it is "
             f"{p!r}."
         )
 
-    curve, extent = _Curve(encoder, name, fixed), inputs.extent(name)
+    curve = _Curve(encoder, name, fixed)
+    extent = inputs.extent(name)
     with np.errstate(all="ignore"):
         search = _Search(curve, uncertainty, extent, *curve.grid(extent))
         rows = [search.summarise(target, kind, level) for target in targets]

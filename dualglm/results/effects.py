@@ -29,7 +29,9 @@ def _summaries(
     eta = parameters.predictor(block.x, block.offset, own_rows=True)
     sd = np.broadcast_to(parameters.auxiliary, eta.shape).ravel()
     # A row at an infinite η says nothing of its effect.
-    means, variances, skews = np.zeros(eta.size), sd**2, np.zeros(eta.size)
+    means = np.zeros(eta.size)
+    variances = sd**2
+    skews = np.zeros(eta.size)
     for grid in family.conditional_grids(block.outcomes.as_column(), eta, parameters.auxiliary):
         m1, m2, m3 = grid.offsets ** np.arange(1, 4)[:, None] @ grid.chances
         means[grid.members] = sd[grid.members] * (grid.centre + grid.width * m1)

@@ -52,7 +52,7 @@ class Figures:
     @cached_property
     def _block(self) -> Block:
         spec = self.fit.spec
-        return spec._rows.thinned(spec._prepared.census.rows, MOST_POINTS)
+        return spec._rows.thinned(spec._census.rows, MOST_POINTS)
 
     @cached_property
     def _eta(self) -> Floats:
@@ -67,7 +67,7 @@ class Figures:
 
     @property
     def caption(self) -> str:
-        thinned = self.fit.spec._prepared.census.rows > MOST_POINTS
+        thinned = self.fit.spec._census.rows > MOST_POINTS
         return (
             "Residual checks. Curvature in the first or third panel faults the mean or the link; a "
             "trend in the second, or a bend in the Q–Q plot, faults the variance."
@@ -141,10 +141,8 @@ class Figures:
     def _influence(self) -> Floats:
         """Position, leverage, standardised residual and Cook's distance."""
         spec, residuals, leverage = self.fit.spec, self.fit._residuals, self.fit._leverage
-        rank, stride = (
-            spec._prepared.encoder.coordinates.rank,
-            -(-spec._prepared.census.rows // MOST_POINTS),
-        )
+        rank = spec._coordinates.rank
+        stride = -(-spec._census.rows // MOST_POINTS)
 
         def picked(block: Block) -> list[Floats]:
             hat = leverage(block)
@@ -208,7 +206,8 @@ class Figures:
         if not self._model[0].discrete:
             raise SpecError("A rootogram is for counts. For this family use plot('qq').")
         block, random = self._block, np.random.default_rng(0)
-        values, rows = self.fit._uncertainty.replicates(400, random, vary=False), block.outcomes
+        values = self.fit._uncertainty.replicates(400, random, vary=False)
+        rows = block.outcomes
         eta = values.in_range(values.predictor(block.x, block.offset, own_rows=True))
         simulated = values.family.sample(rows.as_column(), eta, values.auxiliary, random)
         top = max(rows.y.max(), np.quantile(simulated, 0.99)) + 1
@@ -275,7 +274,7 @@ def draw_curve(
 
 def _adjusted_points(fit: Any, name: str, fixed: dict[str, Any]) -> tuple[Floats, Floats]:
     encoder, centre = fit.spec._prepared.encoder, fit._uncertainty.centre
-    stride = -(-fit.spec._prepared.census.rows // MOST_POINTS)
+    stride = -(-fit.spec._census.rows // MOST_POINTS)
 
     def points(columns: Columns) -> list[Floats]:
         columns = counted(encoder, columns)[0].take(slice(None, None, stride))
@@ -300,5 +299,5 @@ def _adjusted_points(fit: Any, name: str, fixed: dict[str, Any]) -> tuple[Floats
             adjusted = seen * moved / own if np.isfinite(low) else seen + moved - own
         return [np.array([scope.column(columns[name]), np.where(moved == own, seen, adjusted)])]
 
-    x, y = np.hstack(fit.spec._prepared.source.sum(points))
+    x, y = np.hstack(fit.spec._source.sum(points))
     return x, y

@@ -86,7 +86,7 @@ class Fit(Presentable):
     @property
     def n_obs(self) -> int:
         """The number of observations, counting frequencies and leaving out rows of no weight."""
-        return self.spec._prepared.census.n_obs
+        return self.spec._census.n_obs
 
     @cached_property
     def _terms(self) -> pd.Index:
@@ -115,9 +115,7 @@ class Fit(Presentable):
     @cached_property
     def _leverage(self) -> residuals.Leverage:
         separation = self._uncertainty.centre.limit.separation
-        rank = self.spec._prepared.encoder.coordinates.rank - (
-            separation.unidentified.shape[1] if separation else 0
-        )
+        rank = self.spec._coordinates.rank - (separation.unidentified.shape[1] if separation else 0)
         return residuals.Leverage.of(self.spec._rows, self._uncertainty, rank)
 
     @property
@@ -156,7 +154,7 @@ class Fit(Presentable):
         """
         residuals.require_distribution(self.spec, "simulation")
         count = whole_number("n", n, 1)
-        if isinstance(self.spec._prepared.source, InMemory):
+        if isinstance(self.spec._source, InMemory):
             limits.check_memory(count * self.n_obs, f"{count:,} simulations", "Ask for fewer.")
         return residuals.simulate(self.spec, self._uncertainty, count, generator(seed))
 
@@ -177,9 +175,7 @@ class Fit(Presentable):
         )
 
     def _expression(self, given: Any) -> Expression:
-        return Expression(
-            given, self.spec.coefficient_names, self.spec._prepared.encoder.coordinates
-        )
+        return Expression(given, self.spec.coefficient_names, self.spec._coordinates)
 
     def estimate(self, f: Any, *, level: float = 0.95) -> pd.DataFrame:
         """Any function of the coefficients: text, a callable of their Series, or a list or dict of

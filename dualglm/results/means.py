@@ -48,7 +48,8 @@ def level_means(
         choose("average", average, ("observed", "balanced"))
     ]
     names = [inputs.resolve(name, "by") for name in (by if isinstance(by, list | tuple) else [by])]
-    fixed, levels = inputs.fixed(at), [inputs.levels(name) for name in names]
+    fixed = inputs.fixed(at)
+    levels = [inputs.levels(name) for name in names]
     if not names or set(names) & set(fixed):
         raise SpecError("by must name at least one column, and none that at also fixes.")
     if math.prod(map(len, levels)) > _MOST_LEVELS:
@@ -78,7 +79,8 @@ def _observed(inputs: Inputs, parameters: Parameters, settings: list[dict[str, A
 
     def totals(columns: Columns) -> tuple[Floats, Floats]:
         columns, weights = counted(encoder, columns)
-        sums, units = np.zeros((len(settings), len(parameters))), np.zeros((len(settings), 1))
+        sums = np.zeros((len(settings), len(parameters)))
+        units = np.zeros((len(settings), 1))
         for index, setting in enumerate(settings if len(columns) else ()):
             changed = columns.setting(setting)
             units[index] = np.sum(
@@ -90,7 +92,7 @@ def _observed(inputs: Inputs, parameters: Parameters, settings: list[dict[str, A
                 )
         return sums, units
 
-    sums, units = inputs.spec._prepared.source.sum(totals)
+    sums, units = inputs.spec._source.sum(totals)
     return sums / units
 
 
@@ -148,7 +150,7 @@ def _mean_offsets(inputs: Inputs, settings: list[dict[str, Any]]) -> Floats:
         ]
         return np.array(offsets) @ weights, weights.sum()
 
-    sums, total = inputs.spec._prepared.source.sum(totals)
+    sums, total = inputs.spec._source.sum(totals)
     return sums / total
 
 
@@ -188,7 +190,8 @@ def pairwise_table(
     )
     earlier, later = np.array(pairs, int).reshape(-1, 2).T
 
-    values, typical = means.values, uncertainty.summarise(means.values, level)[:, 0]
+    values = means.values
+    typical = uncertainty.summarise(means.values, level)[:, 0]
     if measure == "odds_ratio" and uncertainty.centre.family.mean_range != (0.0, 1.0):
         raise SpecError("An odds ratio needs means that are probabilities. Use measure='ratio'.")
     if measure == "ratio" and np.any(typical < 0) and np.any(typical > 0):
@@ -212,7 +215,8 @@ def pairwise_table(
 
 
 def _adjusted(statistics: Floats, estimate: Estimate, method: str, levels: int) -> Floats:
-    adjusted, known = estimate.p_values(statistics), np.flatnonzero(~np.isnan(statistics))
+    adjusted = estimate.p_values(statistics)
+    known = np.flatnonzero(~np.isnan(statistics))
     order = known[np.argsort(adjusted[known])]
     rising, count = adjusted[order], len(order)
     if method == "holm":
@@ -233,7 +237,8 @@ def _adjusted(statistics: Floats, estimate: Estimate, method: str, levels: int) 
 
 def average_slope(inputs: Inputs, parameters: Parameters, name: str) -> Floats:
     """The mean over the rows of dμ/dx, as 1 × values."""
-    encoder, extent = inputs.spec._prepared.encoder, inputs.extent(name)
+    encoder = inputs.spec._prepared.encoder
+    extent = inputs.extent(name)
     for variable in encoder.design.variables.values():
         if variable.levels is not None and name in columns_of(inputs.spec, [variable.node]):
             raise SpecError(
@@ -266,7 +271,7 @@ def average_slope(inputs: Inputs, parameters: Parameters, name: str) -> Floats:
             total += (weights[rows] / ((x + step) - (x - step))[rows]) @ slopes
         return total, weights.sum()
 
-    total, count = inputs.spec._prepared.source.sum(totals)
+    total, count = inputs.spec._source.sum(totals)
     if (separation := parameters.limit.separation) is not None and _moves_with(
         inputs, name, separation.unidentified
     ):
@@ -280,10 +285,8 @@ def average_slope(inputs: Inputs, parameters: Parameters, name: str) -> Floats:
 
 
 def _moves_with(inputs: Inputs, name: str, unidentified: Floats) -> bool:
-    design, forward = (
-        inputs.spec._prepared.encoder.design,
-        inputs.spec._prepared.encoder.coordinates.to_user,
-    )
+    design = inputs.spec._design
+    forward = inputs.spec._coordinates.to_user
     rows = [
         index
         for term, span in zip(design.terms, design.spans, strict=True)

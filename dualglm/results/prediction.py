@@ -36,7 +36,7 @@ def predictor_nodes(encoder: Encoder) -> list[Node]:
 
 
 def columns_of(spec: Spec, nodes: list[Node]) -> list[str]:
-    used = spec._prepared.source.used
+    used = spec._source.used
     return [
         name
         for name in dict.fromkeys(n for node in nodes for n in column_names(node))
@@ -52,7 +52,8 @@ def new_blocks(
     offset = np.broadcast_to(encoder.response.offset(encoder.scope(columns), strict), len(columns))
     step = max(1, 1_000_000 // max(width, len(encoder.design.names)))
     for start in range(0, len(columns), step):
-        rows, which = range(len(columns))[start : start + step], slice(start, start + step)
+        rows = range(len(columns))[start : start + step]
+        which = slice(start, start + step)
         x = encoder.standardised(values, which, len(rows))
         known = np.where(encoder.coordinates.estimable(x), offset[which], np.nan)
         yield Block(encoder.coordinates.working(x), Outcomes(np.zeros(len(rows))), known, rows)
@@ -105,7 +106,8 @@ class Predictor:
         return table
 
     def _outcomes(self, columns: Columns) -> Outcomes:
-        response, scope = self.encoder.response, self.encoder.scope(columns)
+        response = self.encoder.response
+        scope = self.encoder.scope(columns)
         if response.family.has_trials:
             return Outcomes(np.zeros(len(columns)), response.trials(scope))
         return Outcomes(
@@ -129,7 +131,8 @@ class Predictor:
             )
         random = np.random.default_rng(0)
         values = uncertainty.replicates(_REPLICATES, random, vary=True)
-        eta, known = values.predictor(x, offset), np.isfinite(means[:, 0]) & (rows.weights > 0)
+        eta = values.predictor(x, offset)
+        known = np.isfinite(means[:, 0]) & (rows.weights > 0)
         known &= ~np.isnan(eta).any(axis=1)
         table = np.full((len(x), 4), np.nan)
         outcomes = family.sample(
@@ -151,9 +154,10 @@ def predict(
         encoder, uncertainty, level, means, observations, data is None, weighted=True
     )
     if data is None:
-        return spec._prepared.source.per_row(predictor, SUMMARY_COLUMNS)
+        return spec._source.per_row(predictor, SUMMARY_COLUMNS)
 
-    nodes, arguments = predictor_nodes(encoder), encoder.response.arguments
+    nodes = predictor_nodes(encoder)
+    arguments = encoder.response.arguments
     source = as_source(data, columns_of(spec, nodes))
     if observations and encoder.response.family.has_trials:
         nodes += encoder.response.trial_nodes
@@ -172,7 +176,7 @@ def predict(
         if name in CONSTANTS and name not in source.names:
             raise DataError(f"The data have no column {name!r}, which the model uses.")
     source = source.using(
-        [name for name in used_columns(nodes, source) if name in spec._prepared.source.used]
+        [name for name in used_columns(nodes, source) if name in spec._source.used]
     )
     for note in reading_notes(source, nodes):
         if note.casts_doubt:

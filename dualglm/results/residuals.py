@@ -23,7 +23,7 @@ RESIDUALS = ("response", "pearson", "deviance", "working", "anscombe", "quantile
 
 
 def has_distribution(spec: Spec) -> bool:
-    reweighted = spec._prepared.census.weighted and not isinstance(spec._family, DispersionFamily)
+    reweighted = spec._census.weighted and not isinstance(spec._family, DispersionFamily)
     return not (spec._is_quasi or reweighted)
 
 
@@ -45,7 +45,7 @@ def per_row(
     spec: Spec, function: Callable[[Block], Floats], names: list[str], uncounted: float = np.nan
 ) -> Any:
     """A frame on the data's index: NaN for a dropped row, and `uncounted` for one of no weight."""
-    source, encoder = spec._prepared.source, spec._prepared.encoder
+    source, encoder = spec._source, spec._prepared.encoder
     built = spec._rows if isinstance(source, InMemory) else None
 
     def placed(block: Block) -> list[tuple[Any, Floats]]:
@@ -168,14 +168,15 @@ class Residuals:
 def simulate(spec: Spec, uncertainty: Uncertainty, count: int, random: np.random.Generator) -> Any:
     """Rows × simulations; a row with a frequency appears that many times."""
     values = uncertainty.replicates(count, random, vary=False)
-    names, entropy = [f"sim_{index + 1}" for index in range(count)], int(random.integers(2**63))
+    names = [f"sim_{index + 1}" for index in range(count)]
+    entropy = int(random.integers(2**63))
 
     def draw(block: Block) -> Floats:
         own = block.generator(entropy)
         eta = values.in_range(values.predictor(block.x, block.offset, own_rows=True))
         return values.family.sample(block.outcomes.as_column(), eta, values.auxiliary, own)
 
-    census, source = spec._prepared.census, spec._prepared.source
+    census, source = spec._census, spec._source
     if census.n_obs == census.rows:
         return per_row(spec, draw, names)
     if not isinstance(source, InMemory):

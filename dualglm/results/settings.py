@@ -49,20 +49,20 @@ class Inputs:
     @cached_property
     def predictors(self) -> list[str]:
         """The columns of the terms, without those that serve only in offsets."""
-        variables = self.spec._prepared.encoder.design.variables.values()
+        variables = self.spec._design.variables.values()
         return columns_of(self.spec, [variable.node for variable in variables])
 
     @cached_property
     def categorical(self) -> set[str]:
         """Columns that hold labels, or numbers that the formula treats as labels."""
         found = set()
-        for variable in self.spec._prepared.encoder.design.variables.values():
+        for variable in self.spec._design.variables.values():
             node = variable.node
             if variable.levels is not None and node.kind == "name":
                 found.add(node.value)
             for call in (part for part in node.walk() if part.is_call(*FACTOR_MAKERS)):
                 found |= {argument.value for argument in call.arguments if argument.kind == "name"}
-        dtypes = self.spec._prepared.source.frame.dtypes
+        dtypes = self.spec._source.frame.dtypes
         texts = {
             name
             for name in self.names
@@ -74,7 +74,7 @@ class Inputs:
         """The column that a name such as "race" or "factor(race)" refers to."""
         if name in self.names:
             return name
-        for variable in self.spec._prepared.encoder.design.variables.values():
+        for variable in self.spec._design.variables.values():
             columns = set(column_names(variable.node)) & set(self.names)
             if variable.node.label == name and variable.levels is not None and len(columns) == 1:
                 return columns.pop()
@@ -107,7 +107,7 @@ class Inputs:
             factor = value if isinstance(value, Factor) else factor_of(value, name)
             return [factor.levels[code] for code in np.unique(factor.codes)]
 
-        found = sort_levels(set(self.spec._prepared.source.sum(distinct)))
+        found = sort_levels(set(self.spec._source.sum(distinct)))
         for variable in variables.values():
             if set(column_names(variable.node)) == {name} and set(variable.labels) == set(
                 map(label, found)
@@ -126,7 +126,7 @@ class Inputs:
                 else np.unique(value)[: most + 1].tolist()
             )
 
-        return len(set(self.spec._prepared.source.sum(distinct)))
+        return len(set(self.spec._source.sum(distinct)))
 
     def extent(self, name: str) -> Extent:
         encoder = self.spec._prepared.encoder
@@ -139,7 +139,7 @@ class Inputs:
             mean = np.average(x, weights=weights)
             return [(x.min(), x.max(), weights.sum(), mean, weights @ (x - mean) ** 2)]
 
-        low, high, weights, means, squares = np.array(self.spec._prepared.source.sum(moments)).T
+        low, high, weights, means, squares = np.array(self.spec._source.sum(moments)).T
         mean = np.average(means, weights=weights)
         variance = (squares.sum() + weights @ (means - mean) ** 2) / weights.sum()
         return Extent(float(low.min()), float(high.max()), float(mean), float(np.sqrt(variance)))

@@ -155,7 +155,8 @@ class Estimate(Uncertainty):
 
     def summarise_rows(self, x: Matrix, offset: Tensor, level: float, means: bool) -> Floats:
         family, auxiliary = self.point.family, self.auxiliary
-        eta, spread = self.point.predictor(x, offset)[:, 0], x.dot(self.root[: self._rank])
+        eta = self.point.predictor(x, offset)[:, 0]
+        spread = x.dot(self.root[: self._rank])
         slope = family.mean_slope(eta, auxiliary) if means else 1.0
         if means and isinstance(family, MixtureFamily) and family.auxiliary is not None:
             # The auxiliary's share of the error, as the change in η that would match it.

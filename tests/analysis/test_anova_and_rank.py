@@ -29,7 +29,8 @@ def test_the_published_analyses_of_deviance(name, response, first, want):
 
 
 def test_the_published_analyses_of_variance():
-    plants, tyres = mle("weight ~ group", table("plants")), mle("y ~ a * b", table("tyres"))
+    plants = mle("weight ~ group", table("plants"))
+    tyres = mle("y ~ a * b", table("tyres"))
     close(
         [*dg.anova(plants).table.iloc[0][["deviance", "statistic"]], plants.deviance],
         [4.0557, 5.145, 3.5474],
@@ -45,7 +46,8 @@ def test_the_published_analyses_of_variance():
 
 
 def test_score_type_three_and_negative_binomial_tests_are_rs():
-    plain, smaller = fitted(cells()), fitted(cells().replace(formula="y ~ tnf"))
+    plain = fitted(cells())
+    smaller = fitted(cells().replace(formula="y ~ tnf"))
     close(dg.anova(plain, test="score").table["statistic"], [548.21556, 84.403659], 1e-4)
     close(dg.anova(smaller, plain, test="score").table["statistic"], 84.403659, 1e-4)
     fit = mle(
@@ -65,10 +67,8 @@ def test_score_type_three_and_negative_binomial_tests_are_rs():
 
 
 def test_nesting_is_judged_by_the_matrices():
-    line, factors = (
-        fitted(cells()),
-        fitted(cells().replace(formula="y ~ factor(tnf) + factor(ifn)")),
-    )
+    line = fitted(cells())
+    factors = fitted(cells().replace(formula="y ~ factor(tnf) + factor(ifn)"))
     close(dg.anova(line, factors).table.iloc[0][["df", "deviance"]], [4, 160.16 - 23.03], 0, 0.01)
     for other, message in [
         (cells().replace(formula="y ~ log(tnf + 1) * ifn"), "not nested"),

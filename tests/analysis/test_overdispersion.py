@@ -88,7 +88,8 @@ def test_the_tests_reject_about_five_percent_of_clean_data():
     rejections = np.zeros(3)
     for seed in range(400):
         spec = dg.Spec("y ~ x", clean(seed), family="poisson")
-        plain, mixed = fitted(spec), fitted(spec.replace(family="negative_binomial"))
+        plain = fitted(spec)
+        mixed = fitted(spec.replace(family="negative_binomial"))
         score = stats.norm.sf(score_statistic(plain, mixed.spec._family))
         rejections += [
             score < 0.05,

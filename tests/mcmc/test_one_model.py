@@ -13,7 +13,8 @@ from dualglm.mle.statistics import log_likelihood
 from dualglm.model.ops import NUMPY, Ops
 from tests.helpers import PAIRS, cells, close, sample_data, sample_spec
 
-pytensor, pt = import_quietly("pytensor"), import_quietly("pytensor.tensor")
+pytensor = import_quietly("pytensor")
+pt = import_quietly("pytensor.tensor")
 INTERPRETED = pytensor.compile.mode.Mode("py", None)
 
 
@@ -31,7 +32,8 @@ def evaluator(inputs, outputs):
 def parts(spec):
     posterior = Posterior.of(spec)
     target = Target.of(posterior, sampling_rows(posterior), laplace_geometry(posterior))
-    position, inputs = pt.dvector(), Inputs(*(pt.as_tensor(part) for part in target.inputs))
+    position = pt.dvector()
+    inputs = Inputs(*(pt.as_tensor(part) for part in target.inputs))
     density = target.structure.log_density(position, inputs, Ops(pt))
     return posterior, target, evaluator([position], [density, pt.grad(density, position)])
 
@@ -54,7 +56,9 @@ def test_the_three_likelihoods_are_equal_near_the_mode_and_in_the_tails(family, 
     data = sample_data(family, rows=9).assign(times=[1, 2, 3] * 3)
     spec = sample_spec(family, link, data, "y ~ x", frequencies="times")
     posterior, target, graph = parts(spec)
-    model, random, gaps = dg.to_pymc(spec), np.random.default_rng(0), []
+    model = dg.to_pymc(spec)
+    random = np.random.default_rng(0)
+    gaps = []
     public = evaluator(model.value_vars, [model.logp(model.observed_RVs), model.logp()])
     far = 2.0 if spec._family.walls else 12.0
     for distance in (0.5, 1.0, far, -far):
@@ -113,7 +117,8 @@ def test_the_public_model_is_exact_where_a_mean_rounds_to_its_limit(family, link
     )
     beta = model.replace_rvs_by_values([model["beta"]])[0]
     function = evaluator(model.value_vars, [beta, model.logp(model.observed_RVs, sum=False)[0]])
-    origin, unit = function([0.0])[0][0], function([1.0])[0][0] - function([0.0])[0][0]
+    origin = function([0.0])[0][0]
+    unit = function([1.0])[0][0] - function([0.0])[0][0]
     for eta in (-40.0, 6.0, 40.0):
         close(function([(eta - origin) / unit])[1][0], want(eta), 1e-9, 1e-12)
 
@@ -131,7 +136,9 @@ def test_the_public_model_is_exact_where_a_mean_rounds_to_its_limit(family, link
 def test_integrating_the_graphs_effects_gives_the_marginal_posterior(family, link):
     spec = sample_spec(family, link, sample_data(family, rows=5), "y ~ x", observation_effects=True)
     posterior, target, graph = parts(spec)
-    model, grid, gaps = dg.to_pymc(spec), np.linspace(-14, 14, 401), []
+    model = dg.to_pymc(spec)
+    grid = np.linspace(-14, 14, 401)
+    gaps = []
     public = evaluator(model.value_vars, model.logp([model["y"], model["effect_z"]], sum=False))
     for lead in np.random.default_rng(0).uniform(-1, 1, (3, 3)):
 

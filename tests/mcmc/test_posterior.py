@@ -149,7 +149,9 @@ def test_frequencies_give_the_posterior_and_loo_of_repeated_rows():
     ],
 )
 def test_a_named_prior_is_on_the_users_scale(text, prior):
-    x, y, grid = np.array([10.0, 20, 30]), np.array([1, 3, 2]), np.linspace(-0.4, 0.2, 6_001)
+    x = np.array([10.0, 20, 30])
+    y = np.array([1, 3, 2])
+    grid = np.linspace(-0.4, 0.2, 6_001)
     weights = prior.pdf(grid * 30) * np.exp(
         stats.poisson.logpmf(y, np.exp(np.outer(grid, x))).sum(axis=1)
     )
@@ -169,7 +171,7 @@ def test_the_vague_and_weak_priors_are_as_documented():
     def moments(priors):
         spec = cells(priors=priors)
         prior = Posterior.of(spec).prior.coefficients
-        root = spec._prepared.encoder.coordinates.to_user @ np.linalg.inv(prior.rows)
+        root = spec._coordinates.to_user @ np.linalg.inv(prior.rows)
         return root @ prior.centres, root @ root.T
 
     mean, covariance = moments("vague")
@@ -234,7 +236,9 @@ def test_r_hat_and_the_bulk_ess_are_arvizs(memory, length):
     draws = lfilter(
         [1], [1, -memory], np.random.default_rng(0).standard_t(5, (6, 4, length))
     ).round(1)
-    ours, theirs, axes = Diagnostics(draws), array_statistics(), {"chain_axis": 1, "draw_axis": 2}
+    ours = Diagnostics(draws)
+    theirs = array_statistics()
+    axes = {"chain_axis": 1, "draw_axis": 2}
     close(
         [ours.r_hat, ours.ess_bulk], [theirs.rhat(draws, **axes), theirs.ess(draws, **axes)], 1e-10
     )
@@ -262,11 +266,9 @@ def test_the_independence_sampler_declines_a_posterior_that_it_cannot_match():
 
 
 def test_loo_with_effects_is_within_half_a_unit_of_exact_refits():
-    post, data, z = (
-        cells_comparison(True).fits["mcmc"],
-        table("cells"),
-        np.linspace(-7, 7, 281)[:, None],
-    )
+    post = cells_comparison(True).fits["mcmc"]
+    data = table("cells")
+    z = np.linspace(-7, 7, 281)[:, None]
     exact = 0.0
     for row in data.itertuples():
         draws = quick(
@@ -317,16 +319,15 @@ def test_power_scaling_picks_out_a_prior_in_conflict():
 
 
 def test_an_effects_posterior_equals_direct_integration():
-    post, effect = cells_comparison(True).fits["mcmc"], np.linspace(-3, 3, 601)[:, None]
+    post = cells_comparison(True).fits["mcmc"]
+    effect = np.linspace(-3, 3, 601)[:, None]
     draws = post.draws.iloc[::4]
     density = stats.poisson.pmf(
         11, np.exp(draws["Intercept"].to_numpy() + effect)
     ) * stats.norm.pdf(effect, 0, draws["effect_sd"])
     weights = (density / density.sum(axis=0)).mean(axis=1)
-    mean, ends = (
-        weights @ effect[:, 0],
-        np.interp([0.025, 0.975], weights.cumsum(), effect[:, 0] + 0.005),
-    )
+    mean = weights @ effect[:, 0]
+    ends = np.interp([0.025, 0.975], weights.cumsum(), effect[:, 0] + 0.005)
     close(
         post.observation_effects.iloc[0, :2],
         [mean, (weights @ (effect[:, 0] - mean) ** 2) ** 0.5],

@@ -65,10 +65,8 @@ def test_a_hair_of_overlap_is_not_separation():
 )
 def test_a_level_of_zeros_leaves_the_other_coefficients_those_of_the_limit(arguments):
     data = ZEROS.assign(y=ZEROS["y"] * (1 + np.arange(45) % 2))
-    fit, rest = (
-        mle("y ~ x + g", data, **arguments),
-        mle("y ~ x + g", data[data["g"] != "b"], **arguments),
-    )
+    fit = mle("y ~ x + g", data, **arguments)
+    rest = mle("y ~ x + g", data[data["g"] != "b"], **arguments)
     assert fit.coef["g[T.b]"] == -np.inf
     close([*fit.coef[rest.coef.index], fit.deviance], [*rest.coef, rest.deviance], 1e-5)
     close(fit.se[rest.coef.index] / fit.dispersion**0.5, rest.se / rest.dispersion**0.5, 1e-5)
@@ -80,10 +78,8 @@ def test_a_level_of_ones_separates_the_truncated_poisson():
 
 
 def test_infinite_coefficients_can_have_a_finite_difference_and_a_one_sided_profile():
-    fit, totals = (
-        mle("y ~ g", ZEROS, family="poisson", reference={"g": "b"}),
-        ZEROS.groupby("g")["y"].sum(),
-    )
+    fit = mle("y ~ g", ZEROS, family="poisson", reference={"g": "b"})
+    totals = ZEROS.groupby("g")["y"].sum()
     close(
         fit.estimate("g[T.c] - g[T.a]").iloc[0, :2],
         [np.log(totals["c"] / totals["a"]), (1 / totals["c"] + 1 / totals["a"]) ** 0.5],
@@ -118,10 +114,8 @@ def test_a_wrong_side_outlier_keeps_its_whole_likelihood():
 
 def test_an_optimum_on_the_boundary_is_the_closed_form():
     data = table("fissures")
-    fit, slope = (
-        mle("y ~ hours", data, family="poisson", link="identity"),
-        data["y"].sum() / (data["hours"] - 400).sum(),
-    )
+    fit = mle("y ~ hours", data, family="poisson", link="identity")
+    slope = data["y"].sum() / (data["hours"] - 400).sum()
     close(fit.coef, [-400 * slope, slope], 1e-9)
     assert fit.fitted[0] == 0
     assert fit.notes[0].code == "boundary"

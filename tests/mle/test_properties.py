@@ -21,8 +21,10 @@ def data_for(family, effects):
 
 @pytest.mark.parametrize(("family", "link"), PAIRS)
 def test_the_score_is_zero_at_the_estimate(family, link):
-    data, fit = sample_data(family), fitted(sample_spec(family, link, formula="y ~ x"))
-    rows, likelihood = fit.spec._rows.collect().outcomes, fit._uncertainty.centre.family
+    data = sample_data(family)
+    fit = fitted(sample_spec(family, link, formula="y ~ x"))
+    rows = fit.spec._rows.collect().outcomes
+    likelihood = fit._uncertainty.centre.family
 
     def kernel(beta):
         return likelihood.log_kernel(
@@ -63,10 +65,8 @@ def test_frequencies_equal_repeated_rows(family, effects):
     data = data_for(family, effects).assign(times=np.arange(45) % 4)
     data.loc[0, "g"] = "only in a row that never occurred"
     formula = "y ~ ns(x, df=2) + g"
-    short, long = (
-        model(family, effects, data, formula=formula, frequencies="times"),
-        model(family, effects, data.loc[data.index.repeat(data["times"])], formula=formula),
-    )
+    short = model(family, effects, data, formula=formula, frequencies="times")
+    long = model(family, effects, data.loc[data.index.repeat(data["times"])], formula=formula)
     for quantity in (
         lambda f: f.summary(),
         lambda f: [f.deviance, f.null_deviance, f.df_resid, f.loglik, f.bic],
@@ -116,7 +116,8 @@ def test_a_poor_start_still_converges(start):
 
 def test_newton_raphson_reaches_the_same_answer_and_the_table_shows_the_way():
     spec = sample_spec("gamma", "identity")
-    scoring, newton = fitted(spec), fitted(spec, information="observed")
+    scoring = fitted(spec)
+    newton = fitted(spec, information="observed")
     close(newton.summary(), scoring.summary(), 1e-6)
     assert set(newton.iterations["information"]) == {"observed"}
     assert np.all(np.diff(scoring.iterations["deviance"]) < 1e-10)

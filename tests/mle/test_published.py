@@ -10,7 +10,8 @@ from tests.helpers import GROUPED, cells, close, codes, fitted, mle, sample_data
 
 
 def test_cells_plain_and_with_effects():
-    plain, effects = fitted(cells()), fitted(cells(observation_effects=True))
+    plain = fitted(cells())
+    effects = fitted(cells(observation_effects=True))
     close([plain.deviance, plain.df_resid, plain.aic], [160.16, 13, 259.46], 0, 0.005)
     close([plain.coef.iloc[0], plain.se.iloc[0]], [3.573, 0.052], 0, 5e-4)
     close(

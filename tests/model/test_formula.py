@@ -97,7 +97,8 @@ def test_random_arithmetic_means_what_python_means_and_prints_back_unchanged():
     def expression(depth):
         if not depth:
             return random.choice(["x", "2", "0.5", "1e-1"])
-        left, right = expression(depth - 1), expression(random.integers(depth))
+        left = expression(depth - 1)
+        right = expression(random.integers(depth))
         return random.choice(
             [
                 f"{left} + {right}",
@@ -203,10 +204,8 @@ def test_a_wide_factor_kept_as_codes_equals_its_dummies():
     )
     data["c"] = data["a"] // 10
     dummies = pd.get_dummies(data, columns=["a", "b", "c"], drop_first=True, dtype=float)
-    coded, dense = (
-        mle("y ~ x + factor(a) + factor(b) + factor(c)", data, family="poisson"),
-        mle("y ~ .", dummies, family="poisson"),
-    )
+    coded = mle("y ~ x + factor(a) + factor(b) + factor(c)", data, family="poisson")
+    dense = mle("y ~ .", dummies, family="poisson")
     assert coded.coef.isna().sum() == 16
     close(coded.coef, dense.coef, 1e-7, 1e-10)
     close(coded.se, dense.se, 1e-7)

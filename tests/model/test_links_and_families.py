@@ -50,7 +50,9 @@ def test_links_mean_what_their_names_say():
 
 @pytest.mark.parametrize(("name", "link"), PAIRS)
 def test_score_and_observed_information_are_the_kernels_derivatives(name, link):
-    family, rows, extra = resolve_family(name, link), outcomes(name), AUXILIARY.get(name)
+    family = resolve_family(name, link)
+    rows = outcomes(name)
+    extra = AUXILIARY.get(name)
     eta = family.link.predictor(MEANS)
     terms = family.terms(rows, eta, extra, observed=True)
     close(terms.kernel, family.log_kernel(rows, eta, extra, NUMPY), 1e-12)
@@ -83,13 +85,12 @@ def scipy_distribution(name):
 
 @pytest.mark.parametrize("name", [*AUXILIARY, "exponential", "poisson", "binomial"])
 def test_a_family_is_scipys_distribution(name):
-    family, rows, extra, known = (
-        resolve_family(name, "log"),
-        outcomes(name),
-        AUXILIARY.get(name),
-        scipy_distribution(name),
-    )
-    eta, scale = np.log(MEANS), 1.0 if family.discrete else extra or 1.0
+    family = resolve_family(name, "log")
+    rows = outcomes(name)
+    extra = AUXILIARY.get(name)
+    known = scipy_distribution(name)
+    eta = np.log(MEANS)
+    scale = 1.0 if family.discrete else extra or 1.0
     close(
         family.log_likelihood(rows, eta, extra),
         (known.logpmf if family.discrete else known.logpdf)(rows.y),
@@ -109,7 +110,8 @@ def test_a_family_is_scipys_distribution(name):
 
 
 def test_truncated_poisson_is_the_poisson_given_no_zero_even_at_a_tiny_rate():
-    family, rows = resolve_family("truncated_poisson", None), Outcomes(np.array([1.0, 1, 3, 40]))
+    family = resolve_family("truncated_poisson", None)
+    rows = Outcomes(np.array([1.0, 1, 3, 40]))
     eta = np.array([-40.0, -1, 0.5, 3.5])
     rate = np.exp(eta)
     close(
@@ -161,7 +163,8 @@ def test_the_elementary_special_functions_equal_scipys():
 )
 def test_quadrature_equals_direct_integration(name, link, sd):
     base, rows = resolve_family(name, link), outcomes(name)
-    family, eta = ObservationEffects(base.link, base), np.array([-3.0, 1.0, -2.0, 0.5])
+    family = ObservationEffects(base.link, base)
+    eta = np.array([-3.0, 1.0, -2.0, 0.5])
     z = np.linspace(-12, 12, 48_001)[:, None]
     with np.errstate(all="ignore"):
         joint = np.exp(base.log_likelihood(rows, eta + sd * z, None)) * stats.norm.pdf(z)

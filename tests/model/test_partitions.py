@@ -103,10 +103,8 @@ def test_a_transform_that_needs_all_the_data_is_refused_by_name(client, folder):
 
 def test_a_saved_fit_keeps_the_path_and_outlives_the_folder(client, folder, tmp_path):
     moved = shutil.copytree(folder, tmp_path / "parts")
-    fit, new = (
-        fitted(dg.Spec(FORMULA, dd.read_parquet(moved), family="poisson")),
-        {"x": [0.0], "g": ["b"], "n": [9]},
-    )
+    fit = fitted(dg.Spec(FORMULA, dd.read_parquet(moved), family="poisson"))
+    new = {"x": [0.0], "g": ["b"], "n": [9]}
     fit.save(path := tmp_path / "fit.dualglm")
     close(dg.load(path).fitted.compute(), fit.fitted.compute())
     summary = str(fit)

@@ -81,7 +81,9 @@ def test_an_unknown_option_is_an_error():
 
 
 def test_a_spec_never_changes():
-    data, weights, priors = DATA.copy(), np.ones(len(DATA)), {"x": "normal(0, 1)"}
+    data = DATA.copy()
+    weights = np.ones(len(DATA))
+    priors = {"x": "normal(0, 1)"}
     spec = dg.Spec("y ~ x", data, weights=weights, priors=priors)
     before = dg.fit(spec).predict()
     data.loc[:, "x"], weights[:5], priors["x"] = 0.0, 9, "flat"

@@ -54,7 +54,8 @@ def test_digits_follow_the_standard_error(value, error, want):
 def test_names_stay_text_in_html():
     tags, texts = [], []
     parser = HTMLParser()
-    parser.handle_starttag, parser.handle_data = lambda tag, _: tags.append(tag), texts.append
+    parser.handle_starttag = lambda tag, _: tags.append(tag)
+    parser.handle_data = texts.append
     parser.feed(hostile().render("html") + hostile()._repr_html_())
     assert "script" not in tags
     assert {*NAMES, f"g[T.{LEVEL}]"} <= set(texts)
@@ -173,7 +174,8 @@ def test_the_page_needs_no_network_and_clips_nothing_in_a_browser(report, tmp_pa
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         for width in (1280, 375):
-            page, events = browser.new_page(viewport={"width": width, "height": 800}), []
+            page = browser.new_page(viewport={"width": width, "height": 800})
+            events = []
             for event in ("console", "pageerror", "dialog", "request"):
                 page.on(
                     event,

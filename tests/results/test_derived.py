@@ -130,7 +130,8 @@ def test_any_function_gets_the_delta_method():
 
 
 def test_observed_means_are_direct_standardisation_per_unit_of_exposure():
-    data, fit = sample_data("poisson"), fitted(sample_spec("poisson", exposure="n"))
+    data = sample_data("poisson")
+    fit = fitted(sample_spec("poisson", exposure="n"))
     close(
         fit.means("g")["estimate"],
         [fit.predict(data.assign(g=level))["estimate"].sum() / data["n"].sum() for level in "abc"],

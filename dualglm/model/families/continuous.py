@@ -177,7 +177,8 @@ class InverseGaussian(_Positive, DispersionFamily):
 
     def tails(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, Floats]:
         # Shuster (1968).
-        ratio, root = self._ratio(rows, eta), np.sqrt(rows.weights / (auxiliary * rows.y))
+        ratio = self._ratio(rows, eta)
+        root = np.sqrt(rows.weights / (auxiliary * rows.y))
         reflected = np.exp(2 * ratio * root**2 + special.log_ndtr(-root * (ratio + 1)))
         z = root * (ratio - 1)
         return special.ndtr(z) + reflected, np.maximum(special.ndtr(-z) - reflected, 0.0)

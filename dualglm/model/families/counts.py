@@ -121,7 +121,8 @@ class TruncatedPoisson(_Counts):
     takes_effects = True
 
     def log_kernel(self, rows: Outcomes, eta: Tensor, auxiliary: Tensor, ops: Ops) -> Tensor:
-        log_rate, rate = self.link.log_mean(eta, ops), self.link.mean(eta, ops)
+        log_rate = self.link.log_mean(eta, ops)
+        rate = self.link.mean(eta, ops)
         rare = log_rate < -20
         common = ops.where(rare, 0.0, log_rate)
         # log[rate / (1 − exp(−rate))], which is zero in the limit of a zero rate.
@@ -220,7 +221,8 @@ class NegativeBinomial(_Counts, MixtureFamily):
 
     def joint_terms(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> JointTerms:
         theta, mean = auxiliary, self.link.mean(eta)
-        share, penalty = mean / (mean + theta), theta * np.log1p(mean / theta)
+        share = mean / (mean + theta)
+        penalty = theta * np.log1p(mean / theta)
         first, second = log_rising_slopes(rows.y, theta)
         terms = self.terms(rows, eta, theta, observed=True)
         return JointTerms(

@@ -26,7 +26,8 @@ def learn_polynomial(x: Floats, degree: int, frequencies: Floats, call: str) -> 
     centre = float(np.average(x, weights=frequencies))
     scale = float(np.max(np.abs(x - centre)))
     t = (x - centre) / scale
-    previous, current = np.zeros_like(t), np.full_like(t, frequencies.sum() ** -0.5)
+    previous = np.zeros_like(t)
+    current = np.full_like(t, frequencies.sum() ** -0.5)
     shifts, norms = [], [float(frequencies.sum() ** 0.5)]
     for _ in range(degree):
         shifts.append(float(frequencies @ (t * current**2)))
