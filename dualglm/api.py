@@ -7,7 +7,8 @@ from dualglm.errors import DataError, DualGLMError, SpecError, choose, warn_of
 from dualglm.io.archive import damaged, read_archive
 from dualglm.io.model_file import check_options
 from dualglm.mcmc.fit import MCMCFit, fit_mcmc
-from dualglm.mle.fit import MLEFit, fit_mle
+from dualglm.mle.fit import MLEFit
+from dualglm.mle.fitting import fit_mle
 from dualglm.model.saving import unpack_notes, unpack_spec
 from dualglm.model.spec import Spec, require_spec
 

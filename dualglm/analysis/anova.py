@@ -13,7 +13,8 @@ from dualglm.analysis.base import Report, require_fit, require_same_rows
 from dualglm.analysis.nesting import embedding
 from dualglm.errors import FitError, SpecError, choose, warn
 from dualglm.mle.fit import MLEFit
-from dualglm.mle.solve import Optimum, solve
+from dualglm.mle.optimum import Optimum
+from dualglm.mle.solve import solve
 from dualglm.mle.statistics import submodel
 from dualglm.model.families import MixtureFamily
 from dualglm.report import numbers

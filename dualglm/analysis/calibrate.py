@@ -16,7 +16,7 @@ from dualglm.errors import SpecError, choose, fraction, warn, whole_number
 from dualglm.io.model_file import check_options
 from dualglm.mcmc.prior import build_prior
 from dualglm.mcmc.run import Options
-from dualglm.mle.fit import fit_mle
+from dualglm.mle.fitting import fit_mle
 from dualglm.model.spec import Spec, require_spec
 from dualglm.report import numbers, plots
 from dualglm.report.document import (

@@ -14,7 +14,9 @@ from dualglm.errors import FitError, SpecError, choose, flag, fraction, warn_of
 from dualglm.io.model_file import check_options
 from dualglm.mcmc.fit import MCMCFit, fit_mcmc
 from dualglm.mle import profile
-from dualglm.mle.fit import MLEFit, fit_mle
+from dualglm.mle.fit import MLEFit
+from dualglm.mle.fitting import fit_mle
+from dualglm.mle.intervals import profile_of
 from dualglm.model.families import MixtureFamily
 from dualglm.model.spec import Spec
 from dualglm.report import plots
@@ -195,7 +197,7 @@ def _profile_curve(mle: MLEFit, name: str, estimate: float, error: float) -> tup
     steps = np.array([0, 1, 2, 3.5, -1, -2, -3.5])
     kind = mle.spec._family.auxiliary
     if name in mle._terms:
-        curve = mle._profile(mle._terms.get_loc(name))
+        curve = profile_of(mle, mle._terms.get_loc(name))
         held = values = estimate + error * steps
     elif isinstance(mle.spec._family, MixtureFamily) and kind is not None:
         curve = profile.spread_profile(mle._problem, mle._optimum)

@@ -11,7 +11,8 @@ from scipy import special
 from dualglm.analysis.anova import edge_p_value
 from dualglm.errors import DualGLMError
 from dualglm.mcmc.fit import MCMCFit
-from dualglm.mle.fit import MLEFit, fit_mle
+from dualglm.mle.fit import MLEFit
+from dualglm.mle.fitting import fit_mle
 from dualglm.mle.solve import solve
 from dualglm.mle.statistics import Discrepancy
 from dualglm.model.families import Family, MixtureFamily

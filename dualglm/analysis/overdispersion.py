@@ -14,7 +14,8 @@ from dualglm.errors import FitError, SpecError, choose, warn
 from dualglm.io.model_file import check_options
 from dualglm.mcmc.fit import MCMCFit, fit_mcmc
 from dualglm.mcmc.run import Options
-from dualglm.mle.fit import MLEFit, fit_mle
+from dualglm.mle.fit import MLEFit
+from dualglm.mle.fitting import fit_mle
 from dualglm.mle.notes import can_be_overdispersed
 from dualglm.model.families.base import FAMILIES
 from dualglm.model.spec import Spec, require_spec

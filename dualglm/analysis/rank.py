@@ -10,7 +10,8 @@ from dualglm.analysis.base import Report, loo_cautions, report_loo, require_fit,
 from dualglm.errors import SpecError
 from dualglm.mcmc.criteria import total_error
 from dualglm.mcmc.fit import MCMCFit
-from dualglm.mle.fit import MLEFit, fit_mle
+from dualglm.mle.fit import MLEFit
+from dualglm.mle.fitting import fit_mle
 from dualglm.model.families import DispersionFamily
 from dualglm.report import numbers
 from dualglm.report.document import Block, Document, Finding, Heading, Table

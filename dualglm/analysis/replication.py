@@ -10,7 +10,9 @@ from dualglm.analysis.nesting import aligned_blocks
 from dualglm.arrays import Floats
 from dualglm.errors import DualGLMError, FitError, SpecError
 from dualglm.mcmc.fit import fit_mcmc
-from dualglm.mle.fit import MLEFit, fit_mle
+from dualglm.mle.fit import MLEFit
+from dualglm.mle.fitting import fit_mle
+from dualglm.mle.intervals import profile_intervals
 from dualglm.mle.problem import Problem
 from dualglm.mle.solve import solve
 from dualglm.model.rows import Block, MemoryRows
@@ -125,7 +127,7 @@ class Experiment:
             ends = (
                 mle.interval(self.level)
                 if kind == "wald"
-                else mle._profile_intervals(self.level, with_auxiliary=False)
+                else profile_intervals(mle, self.level, with_auxiliary=False)
             )
             return np.column_stack([mle.coef, ends])
         options = {

@@ -13,6 +13,7 @@ from dualglm.mcmc.diagnostics import LEAST_ESS, WORST_R_HAT
 from dualglm.mcmc.fit import MCMCFit
 from dualglm.mcmc.posterior import kernel_totals
 from dualglm.mle.fit import MLEFit
+from dualglm.mle.intervals import auxiliary_table
 from dualglm.model.families import DispersionFamily, MixtureFamily
 from dualglm.results.description import model_name
 from dualglm.results.limit import Limit
@@ -82,7 +83,7 @@ class Pair:
                 f"The predictor {clash.pop()!r} has the name of this model's auxiliary parameter. "
                 "Rename the column."
             )
-        parts = [self.mle.summary(exponentiate, level), self.mle._auxiliary_table(level)]
+        parts = [self.mle.summary(exponentiate, level), auxiliary_table(self.mle, level)]
         left = pd.concat([part[list(MLE_NAMES)] for part in parts if len(part)]).rename(
             columns=MLE_NAMES
         )

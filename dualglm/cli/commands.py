@@ -16,7 +16,7 @@ from dualglm.errors import DataError, SpecError, warn_of
 from dualglm.io.files import check_writable
 from dualglm.io.model_file import SPEC_KEYS, TABLE_KEYS, ModelFile, read_model_file
 from dualglm.mcmc.fit import fit_mcmc
-from dualglm.mle.fit import fit_mle
+from dualglm.mle.fitting import fit_mle
 from dualglm.report import numbers
 from dualglm.report.document import Document, Table
 from dualglm.report.formats import Presentable, require_format

@@ -16,7 +16,8 @@ from dualglm.mcmc.export import to_arviz
 from dualglm.mcmc.libraries import array_statistics, arviz_figure
 from dualglm.mcmc.posterior import CELLS_IN_CACHE, Posterior, kernel_totals, log_densities
 from dualglm.mcmc.run import Options
-from dualglm.mle.fit import MLEFit, fit_mle
+from dualglm.mle.fit import MLEFit
+from dualglm.mle.fitting import fit_mle
 from dualglm.mle.statistics import log_likelihood
 from dualglm.model.families import DispersionFamily
 from dualglm.model.ops import NUMPY

@@ -12,9 +12,9 @@ import numpy as np
 from dualglm.arrays import Floats, Tensor
 from dualglm.errors import FitError
 from dualglm.mcmc.posterior import Posterior
+from dualglm.mle.mixture import spreads_to_try
 from dualglm.mle.newton import Settings, climb
 from dualglm.mle.problem import Point, Problem, slack
-from dualglm.mle.solve import spreads_to_try
 from dualglm.mle.starts import first_point, guess
 from dualglm.model.families import Family, MixtureFamily
 from dualglm.model.families.base import Auxiliary

@@ -8,9 +8,11 @@ import numpy as np
 from dualglm.arrays import Floats
 from dualglm.errors import FitError
 from dualglm.mcmc.prior import Prior, build_prior
-from dualglm.mle.fit import MLEFit, fit_mle
+from dualglm.mle.fit import MLEFit
+from dualglm.mle.fitting import fit_mle
+from dualglm.mle.optimum import Optimum
 from dualglm.mle.problem import Problem, slack
-from dualglm.mle.solve import Optimum, solve
+from dualglm.mle.solve import solve
 from dualglm.mle.statistics import weight_counts
 from dualglm.model.families import DispersionFamily, MixtureFamily
 from dualglm.model.ops import NUMPY

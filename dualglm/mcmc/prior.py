@@ -9,7 +9,8 @@ from scipy import linalg
 from dualglm.arrays import Floats, Tensor
 from dualglm.errors import FitError
 from dualglm.mle.fit import MLEFit
-from dualglm.mle.solve import Infeasible, solve
+from dualglm.mle.optimum import Infeasible
+from dualglm.mle.solve import solve
 from dualglm.model.families import DispersionFamily
 from dualglm.model.families.base import Auxiliary
 from dualglm.model.ops import NUMPY, Ops

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dualglm.arrays import Floats
-from dualglm.mle.newton import Settings, climb
+from dualglm.mle.newton import Climb, Settings, climb
+from dualglm.mle.optimum import Optimum
 from dualglm.mle.problem import Point, Problem, slack
 from dualglm.model.families import Family
 from dualglm.model.rows import Block
@@ -38,7 +39,52 @@ class Face:
     tolerance: float
 
 
-def follow_barrier(
+def allow_for_walls(
+    problem: Problem,
+    start: Point,
+    attempt: Climb,
+    settings: Settings,
+    reach: float,
+    strongest: int = -1,
+) -> Optimum:
+    """The climb's result, unless a wall was in its way.
+
+    `reach` is a typical distance from a wall, and the first barrier's strength is 10^`strongest`.
+    """
+    clearance = attempt.point.slack
+    out_of_steps = len(attempt.history) > settings.max_iter and clearance > 1e-3 * reach
+    arrived = attempt.converged and clearance > 1e-6 * reach
+    if not problem.family.walls or out_of_steps or arrived:
+        return Optimum(problem, attempt.point, attempt.history, attempt.converged)
+    before, last = _follow_barrier(problem, start, reach, strongest)
+    inside = problem.evaluate(last.coefficients, last.auxiliary, True)
+    face = _find_face(problem, before, last, reach)
+    best = None if face is None else _on_face(problem, face, last.auxiliary, settings, reach)
+    least = inside.value - 1e-7 * problem.scale(inside.value) - inside.noise
+    if best is not None and best.converged and best.value >= least:
+        return replace(best, history=[*attempt.history, *best.history])
+    found = attempt
+    if inside.valid:
+        found = climb(problem, inside, replace(settings, observed=True), stop_at_walls=False)
+    return Optimum(problem, found.point, [*attempt.history, *found.history], found.converged)
+
+
+def _on_face(
+    problem: Problem, face: Face, auxiliary: float | None, settings: Settings, reach: float
+) -> Optimum | None:
+    """The maximum within a face, which may itself lie on a further wall."""
+    entry = face.problem.evaluate(face.problem.origin, auxiliary, False)
+    if not entry.valid:
+        return None
+    found = climb(face.problem, entry, settings)
+    best = Optimum(face.problem, found.point, found.history, found.converged)
+    if face.problem.dimension < problem.dimension:
+        best = allow_for_walls(face.problem, entry, found, settings, reach, strongest=-4)
+    rows = face.rows if best.wall_rows is None else np.vstack([face.rows, best.wall_rows])
+    return replace(best, wall_rows=rows, wall_tolerance=max(face.tolerance, best.wall_tolerance))
+
+
+def _follow_barrier(
     problem: Problem, start: Point, reach: float, strongest: int
 ) -> tuple[Point, Point]:
     """The last two points of the central path (Boyd and Vandenberghe 2004, section 11.3)."""
@@ -57,25 +103,17 @@ def follow_barrier(
     return before, point
 
 
-def find_face(problem: Problem, before: Point, last: Point, reach: float) -> Face | None:
+def _find_face(problem: Problem, before: Point, last: Point, reach: float) -> Face | None:
     """The rows whose slack shrinks with the barrier are those that the optimum puts on a wall."""
     family, earlier, later = problem.family, before.coefficients, last.coefficients
 
     def pressed(block: Block) -> list[Floats]:
         eta = block.predictor(later)
         distance = slack(family, eta)
-        active = (distance < 0.6 * slack(family, block.predictor(earlier))) | (
-            distance < 1e-9 * reach
-        )
-        active &= distance < 1e-2 * reach
-        return [
-            np.unique(
-                np.column_stack(
-                    [block.x.take(active).dense(), _nearest_wall(family, eta[active]) - eta[active]]
-                ),
-                axis=0,
-            )
-        ]
+        shrinking = distance < 0.6 * slack(family, block.predictor(earlier))
+        active = (shrinking | (distance < 1e-9 * reach)) & (distance < 1e-2 * reach)
+        gaps = _nearest_wall(family, eta[active]) - eta[active]
+        return [np.unique(np.column_stack([block.x.take(active).dense(), gaps]), axis=0)]
 
     found = np.vstack(problem.rows.sum(pressed))
     if not len(found):
@@ -92,9 +130,8 @@ def face_through(problem: Problem, reach: float, rows: Floats) -> Face:
     """Set aside the rows that lie on a wall throughout the problem's space."""
     family, origin = problem.family, problem.origin
     basis = problem.expand(np.eye(problem.dimension))
-    tolerance = 1e-12 * max(
-        reach, np.abs(origin).sum() + max(abs(wall) for wall, _ in family.walls)
-    )
+    farthest_wall = max(abs(wall) for wall, _ in family.walls)
+    tolerance = 1e-12 * max(reach, np.abs(origin).sum() + farthest_wall)
 
     def on_wall(block: Block) -> Floats:
         fixed = np.linalg.norm(block.x.dot(basis), axis=1) < 1e-8

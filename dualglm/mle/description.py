@@ -1,41 +1,51 @@
 """A likelihood fit's readable summary."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dualglm.mle.intervals import auxiliary_table
 from dualglm.report import numbers
 from dualglm.report.document import Block, Document, Figure, Heading, Paragraph, Table
 from dualglm.results import description as shared
 from dualglm.results.figures import Figures
 
+if TYPE_CHECKING:
+    from dualglm.mle.fit import MLEFit
 
-def how_fitted(fit: Any) -> str:
+
+def how_fitted(fit: "MLEFit") -> str:
     """A sentence for a methods section."""
-    spec, estimate = fit.spec, fit._uncertainty
-    how = "maximum quasi-likelihood" if spec._is_quasi else "maximum likelihood"
-    how = "Firth's bias-reduced likelihood" if fit._firth else how
-    if spec.observation_effects:
-        how += ", with the observation effects integrated out by adaptive quadrature"
-    else:
-        how += ", using iteratively reweighted least squares"
-    errors = "the observed information" if spec.observation_effects else "the expected information"
-    if spec._known_dispersion is None:
-        errors += (
-            f" scaled by the {'deviance' if spec.dispersion == 'deviance' else 'Pearson'} "
-            "dispersion"
-        )
-    errors = f"the {fit._errors} estimator" if fit._errors else errors
-    intervals = (
-        f"t intervals on {estimate.df:,} degrees of freedom"
-        if np.isfinite(estimate.df)
-        else "Wald intervals"
+    df = fit._uncertainty.df
+    intervals = f"t intervals on {df:,} degrees of freedom" if np.isfinite(df) else "Wald intervals"
+    return (
+        f"The model was fitted by {_method(fit)}. Standard errors are from {_errors(fit)}, with "
+        f"{intervals}."
     )
-    return f"The model was fitted by {how}. Standard errors are from {errors}, with {intervals}."
 
 
-def describe(fit: Any) -> Document:
-    table, auxiliary = fit.summary(), fit._auxiliary_table(0.95)
+def _method(fit: "MLEFit") -> str:
+    criterion = "maximum quasi-likelihood" if fit.spec._is_quasi else "maximum likelihood"
+    if fit._firth:
+        criterion = "Firth's bias-reduced likelihood"
+    if fit.spec.observation_effects:
+        return f"{criterion}, with the observation effects integrated out by adaptive quadrature"
+    return f"{criterion}, using iteratively reweighted least squares"
+
+
+def _errors(fit: "MLEFit") -> str:
+    spec = fit.spec
+    if fit._errors:
+        return f"the {fit._errors} estimator"
+    source = "the observed information" if spec.observation_effects else "the expected information"
+    if spec._known_dispersion is not None:
+        return source
+    statistic = "deviance" if spec.dispersion == "deviance" else "Pearson"
+    return f"{source} scaled by the {statistic} dispersion"
+
+
+def describe(fit: "MLEFit") -> Document:
+    table, auxiliary = fit.summary(), auxiliary_table(fit, 0.95)
     rows = [
         [
             *shared.estimate_cells(name, row),

@@ -7,8 +7,8 @@ import numpy as np
 from dualglm.arrays import Floats
 from dualglm.errors import FitError, SpecError
 from dualglm.mle.newton import Iteration, Settings, climb, newton_step
+from dualglm.mle.optimum import Optimum
 from dualglm.mle.problem import Point, Problem
-from dualglm.mle.solve import Optimum
 from dualglm.mle.starts import first_point, guess
 from dualglm.model.families import Family
 from dualglm.model.rows import Block
@@ -16,9 +16,12 @@ from dualglm.model.spec import Spec
 from dualglm.results.linear import cholesky_root
 
 
+def allows_firth(spec: Spec) -> bool:
+    return spec._family.takes_firth and not spec._is_quasi and not spec._family.walls
+
+
 def check_firth(spec: Spec) -> None:
-    family = spec._family
-    if not family.takes_firth or spec._is_quasi or family.walls:
+    if not allows_firth(spec):
         raise SpecError(
             "firth=True is for the binomial and Poisson families, with no extra variance and a "
             "link whose range is unrestricted. Otherwise use priors='weak' with method='mcmc'."
@@ -66,17 +69,11 @@ def solve_firth(problem: Problem, settings: Settings, start: Floats | None = Non
         history.append(Iteration(plain.value, decrement**0.5, 1.0, True, coefficients))
         if decrement <= settings.tol**2 + point.floor:
             value = plain.value - float(np.log(np.diagonal(root)).sum())
-            return Optimum(
-                problem,
-                Point(
-                    coefficients, None, value, point.score, problem.reduce_matrix(plain.information)
-                ),
-                history,
-            )
-        step = (
-            climb(adjusted, point, Settings(settings.tol, 1, True)).point.coefficients
-            - coefficients
-        )
+            information = problem.reduce_matrix(plain.information)
+            best = Point(coefficients, None, value, point.score, information)
+            return Optimum(problem, best, history)
+        ahead = climb(adjusted, point, Settings(settings.tol, max_iter=1, observed=True)).point
+        step = ahead.coefficients - coefficients
         coefficients, previous = _extrapolated(coefficients, step, previous, decrement)
     raise FitError(
         "Firth's iteration did not converge. Raise max_iter, or use the logit link or "

@@ -1,25 +1,27 @@
 """The maximum-likelihood fit."""
 
-import copy
 from dataclasses import asdict, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from dualglm.arrays import Floats
-from dualglm.errors import FitError, Note, SpecError, choose, flag, fraction, warn, whole_number
-from dualglm.mle import covariance, hypotheses, profile, statistics
+from dualglm.errors import FitError, Note, choose, flag, fraction, warn
+from dualglm.mle import statistics
 from dualglm.mle.description import describe
-from dualglm.mle.firth import check_firth, solve_firth
+from dualglm.mle.firth import solve_firth
+from dualglm.mle.goodness import goodness_of_fit
+from dualglm.mle.hypotheses import wald_test
+from dualglm.mle.intervals import profile_intervals
 from dualglm.mle.newton import Settings
-from dualglm.mle.notes import fit_notes
+from dualglm.mle.optimum import Optimum
 from dualglm.mle.problem import Problem
-from dualglm.mle.solve import Optimum, solve
-from dualglm.model.families import DispersionFamily, MixtureFamily
+from dualglm.mle.sandwich import sandwich_root
+from dualglm.mle.solve import solve
+from dualglm.model.families import DispersionFamily
+from dualglm.model.rows import Block
 from dualglm.model.spec import Spec
 from dualglm.report.document import Document
 from dualglm.results.expressions import user_coefficients
@@ -27,42 +29,6 @@ from dualglm.results.fit import Fit
 from dualglm.results.limit import Limit, Separation
 from dualglm.results.residuals import per_row
 from dualglm.results.uncertainty import Estimate, Parameters
-
-
-def fit_mle(
-    spec: Spec,
-    *,
-    start: Any = None,
-    tol: float = 1e-8,
-    max_iter: int = 100,
-    firth: bool = False,
-    information: str = "expected",
-) -> "MLEFit":
-    if not isinstance(tol, Real) or not 0 < tol < 1:
-        raise SpecError(f"tol is a distance in standard errors, between 0 and 1, not {tol!r}.")
-    observed = choose("information", information, ("expected", "observed")) == "observed"
-    settings = Settings(float(tol), whole_number("max_iter", max_iter, 1), observed)
-    problem = Problem.of(spec)
-    hint = None if start is None else _working_start(spec, start)
-    if flag("firth", firth):
-        check_firth(spec)
-        return MLEFit._at(spec, problem, solve_firth(problem, settings), firth=True)
-    return MLEFit._at(spec, problem, solve(problem, settings, hint), firth=False)
-
-
-def _working_start(spec: Spec, start: Any) -> Floats:
-    names, coordinates = spec.coefficient_names, spec._coordinates
-    if isinstance(start, dict | pd.Series) and set(start.keys()) == set(names):
-        start = [start[name] for name in names]
-    try:
-        values = np.array(start, dtype=float)
-    except (TypeError, ValueError):
-        values = np.zeros(0)
-    if values.shape != (len(names),):
-        raise SpecError(
-            f"start needs {len(names)} numbers, one for each of {', '.join(names[:12])}."
-        )
-    return coordinates.from_user @ np.where(np.isfinite(values), values, 0.0)
 
 
 class MLEFit(Fit):
@@ -87,49 +53,6 @@ class MLEFit(Fit):
         self._unit_root, self._totals, self._history = unit_root, totals, history
         self._firth, self._errors = firth, errors
 
-    @classmethod
-    def _at(cls, spec: Spec, problem: Problem, optimum: Optimum, firth: bool) -> "MLEFit":
-        family, found = optimum.problem.family, optimum.point
-        auxiliary = None if found.auxiliary is None else np.array([found.auxiliary])
-        point = Parameters(family, found.coefficients[:, None], auxiliary, optimum.limit)
-        coordinates = spec._coordinates
-        totals = statistics.discrepancy(spec, point)
-        df, dispersion = spec._census.n_obs - coordinates.rank, spec._known_dispersion
-        if dispersion is None:
-            dispersion = (
-                (totals.deviance if spec.dispersion == "deviance" else totals.pearson) / df
-                if df
-                else np.nan
-            )
-        if isinstance(family, DispersionFamily):
-            point = replace(point, auxiliary=np.array([dispersion]))
-        root = covariance.unit_root(optimum)
-        estimate = Estimate(
-            point, root * dispersion**0.5, df if spec._known_dispersion is None else np.inf
-        )
-        notes = fit_notes(spec, optimum, user_coefficients(coordinates, point)[:, 0], totals, df)
-        steps = optimum.history
-        history = {
-            "deviance": np.maximum(
-                2 * (problem.saturated - np.array([step.value for step in steps])), 0.0
-            ),
-            **{
-                name: np.array([getattr(step, name) for step in steps])
-                for name in ("decrement", "step", "observed", "coefficients")
-            },
-        }
-        fit = cls(
-            spec,
-            estimate,
-            (*spec._prepared.notes, *notes),
-            root,
-            {**asdict(totals), "dispersion": dispersion},
-            history,
-            firth,
-        )
-        vars(fit).update(_problem=problem, _optimum=optimum)
-        return fit
-
     @cached_property
     def _problem(self) -> Problem:
         return Problem.of(self.spec)
@@ -137,19 +60,14 @@ class MLEFit(Fit):
     @cached_property
     def _optimum(self) -> Optimum:
         start = self._uncertainty.centre.coefficients[:, 0]
-        return (
-            solve_firth(self._problem, Settings(), start)
-            if self._firth
-            else solve(self._problem, start=start)
-        )
+        if self._firth:
+            return solve_firth(self._problem, Settings(), start)
+        return solve(self._problem, start=start)
 
     def __getstate__(self) -> dict[str, Any]:
         """The optimiser's state holds closures, and is rebuilt when it is needed."""
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name not in ("_problem", "_optimum")
-        }
+        rebuilt = ("_problem", "_optimum")
+        return {name: value for name, value in vars(self).items() if name not in rebuilt}
 
     @cached_property
     def _estimates(self) -> tuple[Floats, Floats]:
@@ -188,31 +106,11 @@ class MLEFit(Fit):
         """What else was estimated: dispersion, theta, rho or effect_sd."""
         kind, values = self.spec._family.auxiliary, {}
         if kind is not None and kind.edge is not None:
-            values[kind.name] = (
-                kind.edge if self._uncertainty.auxiliary is None else self._uncertainty.auxiliary
-            )
+            estimate = self._uncertainty.auxiliary
+            values[kind.name] = kind.edge if estimate is None else estimate
         elif self.spec._known_dispersion is None:
             values["dispersion"] = self.dispersion
         return pd.Series(values, dtype=float, name="auxiliary")
-
-    def _auxiliary_table(self, level: float) -> pd.DataFrame:
-        """Wald limits on the free scale for a mixture, and χ² limits for a dispersion."""
-        rows, estimate, kind = {}, self._uncertainty, self.spec._family.auxiliary
-        for name, value in self.auxiliary.items():
-            error, ends = np.nan, np.full(2, np.nan)
-            if name == "dispersion" and (df := self.df_resid):
-                error = value * (2 / df) ** 0.5
-                ends = value * df / special.chdtri(df, [(1 - level) / 2, (1 + level) / 2])
-            elif isinstance(estimate.centre.family, MixtureFamily) and kind is not None:
-                free_error = float(np.linalg.norm(estimate.root[-1]))
-                error = free_error * kind.value_slope(value)
-                with np.errstate(over="ignore"):
-                    ends = kind.value(
-                        kind.free(value)
-                        + estimate.multiplier(level) * free_error * np.array([-1, 1])
-                    )
-            rows[name] = [value, error, *ends]
-        return pd.DataFrame.from_dict(rows, "index", float, ["estimate", "se", "lower", "upper"])
 
     @property
     def deviance(self) -> float:
@@ -250,9 +148,8 @@ class MLEFit(Fit):
         point = self._uncertainty.centre
         if isinstance(point.family, DispersionFamily) and self.spec._known_dispersion is None:
             deviance = self.deviance if self.df_resid else 0.0
-            return replace(
-                point, auxiliary=np.array([statistics.likelihood_dispersion(self.spec, deviance)])
-            )
+            dispersion = statistics.likelihood_dispersion(self.spec, deviance)
+            return replace(point, auxiliary=np.array([dispersion]))
         return point
 
     @property
@@ -287,13 +184,12 @@ class MLEFit(Fit):
 
     @property
     def cooks_distance(self) -> pd.Series:
-        leverage, residuals, rank = self._leverage, self._residuals, self.n_obs - self.df_resid
-        return per_row(
-            self.spec,
-            lambda b: residuals.cooks_distance(b, leverage(b), rank),
-            ["cooks_distance"],
-            0.0,
-        )["cooks_distance"]
+        leverage, residuals, rank = self._leverage, self._residuals, self.spec._coordinates.rank
+
+        def distances(block: Block) -> Floats:
+            return residuals.cooks_distance(block, leverage(block), rank)
+
+        return per_row(self.spec, distances, ["cooks_distance"], 0.0)["cooks_distance"]
 
     @property
     def _dispersion(self) -> float:
@@ -307,9 +203,8 @@ class MLEFit(Fit):
         progress["information"] = np.where(history["observed"], "observed", "expected")
         coefficients = history["coefficients"] @ coordinates.to_user.T
         coefficients[:, ~np.isfinite(self._estimates[0])] = np.nan
-        return pd.concat(
-            [progress, pd.DataFrame(coefficients, columns=self.spec.coefficient_names)], axis=1
-        ).rename_axis("iteration")
+        path = pd.DataFrame(coefficients, columns=self.spec.coefficient_names)
+        return pd.concat([progress, path], axis=1).rename_axis("iteration")
 
     def interval(self, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
         """Wald intervals, or with kind="profile" those of the profile likelihood.
@@ -318,56 +213,12 @@ class MLEFit(Fit):
         """
         fraction("level", level)
         if choose("kind", kind or "wald", ("wald", "profile")) == "profile":
-            return self._profile_intervals(level)
+            return profile_intervals(self, level)
         values = self._estimates[0]
         margins = self._uncertainty.multiplier(level) * self.se.to_numpy()
         unbounded = np.isinf(values)
         values = np.where(unbounded, 0.0, values)
         return pd.DataFrame({"lower": values - margins, "upper": values + margins}, self._terms)
-
-    def _profile(self, index: int) -> profile.Profile:
-        family = self.spec._family
-        if self._errors or (self._firth and family.link.name != family.canonical_link):
-            raise SpecError(
-                "No likelihood lies behind sandwich errors, or behind Firth's method off the "
-                "canonical link, so there is no profile. Use kind='wald'."
-            )
-        coordinates = self.spec._coordinates
-        row, root = coordinates.to_user[index], self._unit_root[: coordinates.rank]
-        along = row @ root
-        slope = (
-            root @ along / (along @ along)
-            if np.isfinite(self._estimates[1][index]).all()
-            else row / (row @ row)
-        )
-        problem = statistics.submodel(self._problem, None, self._uncertainty.auxiliary)
-        return profile.coefficient_profile(
-            problem, self._optimum, row, slope, self.dispersion, self._firth
-        )
-
-    def _profile_intervals(self, level: float, with_auxiliary: bool = True) -> pd.DataFrame:
-        target = float(special.ndtri((1 + level) / 2))
-        coordinates = self.spec._coordinates
-        table = pd.DataFrame(np.nan, self._terms, ["lower", "upper"])
-        values, errors = self._estimates[0], self.se.to_numpy()
-        for index in coordinates.kept if self.dispersion > 0 else ():
-            curve = self._profile(index)
-            unit = float(np.linalg.norm(coordinates.to_user[index]))
-            if not np.isfinite(values[index]):
-                table.iloc[index] = profile.infinite_coefficient_limits(
-                    curve, values[index], unit, target
-                )
-                continue
-            if not (step := errors[index]) > 0:
-                step = 0.1 * unit * (float(np.linalg.norm(self._optimum.point.coefficients)) or 1.0)
-            table.iloc[index] = [
-                curve.limit(values[index], side * step, target) for side in (-1, 1)
-            ]
-        if isinstance(self.spec._family, MixtureFamily) and with_auxiliary:
-            table.loc[self.auxiliary.index[0]] = profile.auxiliary_limits(
-                self._problem, self._optimum, target
-            )
-        return table
 
     def summary(self, exponentiate: bool = False, level: float = 0.95) -> pd.DataFrame:
         """Estimates, errors, Wald limits and tests. `exponentiate` gives ratios; the tests stay."""
@@ -379,29 +230,26 @@ class MLEFit(Fit):
     def goodness_of_fit(self) -> pd.DataFrame:
         """The deviance and Pearson tests, with a `caution` wherever their p-values fail."""
         totals = {"deviance": self.deviance, "pearson": self.pearson_chi2}
-        return hypotheses.goodness_of_fit(self.spec, self._uncertainty, totals, self.df_resid)
+        return goodness_of_fit(self.spec, self._uncertainty, totals, self.df_resid)
 
     def test(self, hypothesis: Any) -> pd.Series:
         """A Wald test of "a = b, c = 0", of a term by its name, or of (R, q) in R β = q."""
-        return hypotheses.wald_test(self.spec, self._uncertainty, hypothesis)
+        return wald_test(self.spec, self._uncertainty, hypothesis)
 
     def robust(self, kind: str = "HC3", cluster: Any = None) -> "MLEFit":
         """The same fit with sandwich errors, clustered by a column or an array if one is given."""
         if not self._unit_root.size:
             raise FitError("No coefficient is finite and free, so there are no sandwich errors.")
-        root, groups = covariance.sandwich_root(
+        root, groups = sandwich_root(
             self.spec, self._uncertainty, self._unit_root, self._leverage, kind, cluster
         )
         errors = f"{kind} sandwich" + (f", {groups:,} clusters" if groups else "")
         notes = [note for note in self.notes if note.code not in ("overdispersion", "few_clusters")]
         if 0 < groups < 10:
-            notes.append(
-                Note(
-                    "few_clusters",
-                    f"With only {groups} clusters, sandwich errors are noisy and tend to be too "
-                    "small.",
-                )
+            message = (
+                f"With only {groups} clusters, sandwich errors are noisy and tend to be too small."
             )
+            notes.append(Note("few_clusters", message))
             warn(str(notes[-1]))
         estimate = replace(self._uncertainty, root=root)
         return MLEFit(
@@ -409,7 +257,7 @@ class MLEFit(Fit):
             estimate,
             tuple(notes),
             self._unit_root,
-            copy.copy(self._totals),
+            dict(self._totals),
             self._history,
             self._firth,
             errors,
@@ -439,14 +287,6 @@ class MLEFit(Fit):
         separation = saved["limit"]["separation"]
         limit = Limit(separation and Separation(**separation), saved["limit"]["wall_tolerance"])
         family = spec._family.plain if saved["at_edge"] else spec._family
-        estimate = Estimate(
-            Parameters(family, saved["coefficients"], saved["auxiliary"], limit),
-            saved["root"],
-            saved["df"],
-        )
-        return cls(
-            spec,
-            estimate,
-            notes,
-            *(saved[key] for key in ("unit_root", "totals", "history", "firth", "errors")),
-        )
+        point = Parameters(family, saved["coefficients"], saved["auxiliary"], limit)
+        rest = {key: saved[key] for key in ("unit_root", "totals", "history", "firth", "errors")}
+        return cls(spec, Estimate(point, saved["root"], saved["df"]), notes, **rest)

@@ -64,6 +64,7 @@ def climb(
     """Go uphill from a valid point. `least_auxiliary` is a log spread below which to give up."""
     result = Climb(start)
     observed = settings.observed or problem.joint
+    kind = problem.family.auxiliary if problem.joint else None
     previous, length, blocked = np.inf, 0.0, 0
     costly = problem.size * problem.dimension**2 > _COSTLY_GRAM and not problem.joint
     with np.errstate(all="ignore"):
@@ -83,24 +84,16 @@ def climb(
             result.history.append(
                 Iteration(point.value, relative**0.5, length, point.observed, point.coefficients)
             )
-            if (
-                costly
-                and not point.stale
-                and relative < 1e-9
-                and 0 < rate * decrement <= target
-                and point.slack == np.inf
-            ):
+            unobstructed = point.slack == np.inf and not point.stale
+            if costly and unobstructed and relative < 1e-9 and 0 < rate * decrement <= target:
                 # The next point will meet the target, and is too near to be worth another pass.
                 last = point.coefficients + problem.expand(step)
                 result.point = replace(point, coefficients=last, value=point.value + decrement / 2)
                 result.converged = True
-            if (
-                result.converged
-                or len(result.history) > settings.max_iter
-                or (blocked >= 4 and stop_at_walls)
-            ):
+            walled_in = stop_at_walls and blocked >= 4
+            if result.converged or walled_in or len(result.history) > settings.max_iter:
                 return result
-            if problem.joint and _log_spread(problem, point) < least_auxiliary:
+            if kind is not None and kind.log_spread(point.auxiliary) < least_auxiliary:
                 return result
             # Scoring converges only linearly off the canonical link; when that is slow, change.
             observed |= len(result.history) > 3 and (rate > 0.3 or len(result.history) > 12)
@@ -109,30 +102,24 @@ def climb(
             reuse &= relative < 1e-3 * problem.n_obs and rate * decrement > 1e3 * target
             found = _line_search(problem, point, step, decrement, observed, reuse)
             if found is None:
-                result.converged = relative < 1e-10 and point.slack == np.inf and not point.stale
+                result.converged = unobstructed and relative < 1e-10
                 return result
             result.point, length, hit_wall = found
             previous, blocked = decrement, blocked + hit_wall
 
 
-def _log_spread(problem: Problem, point: Point) -> float:
-    kind = problem.family.auxiliary
-    assert kind is not None
-    return float(kind.free(point.auxiliary) / kind.power)
-
-
 def _line_search(
     problem: Problem, point: Point, step: Floats, decrement: float, observed: bool, stale: bool
 ) -> tuple[Point, float, bool] | None:
-    """Halve the step until it gains (Armijo 1966). Gives the point, the length, and if a wall was
-    met.
+    """Halve the step until it gains (Armijo 1966).
+
+    Gives the point, the step's length, and whether a wall was met.
     """
     kind, length, hit_wall = problem.family.auxiliary, 1.0, False
     move = problem.expand(step[: problem.dimension])
     if problem.joint and kind is not None:
-        length = min(
-            1.0, _LONGEST_AUXILIARY_STEP * abs(kind.power) / 2 / max(abs(step[-1]), 1e-300)
-        )
+        longest = _LONGEST_AUXILIARY_STEP * abs(kind.power) / 2
+        length = min(1.0, longest / max(abs(step[-1]), 1e-300))
     if problem.family.link.unitless and (size := np.abs(move).max(initial=0.0)) > 0:
         # Where the curvature has all but vanished, the step is astronomically long.
         length = min(length, max(10.0, np.abs(point.coefficients).max()) / size)

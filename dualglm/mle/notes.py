@@ -4,7 +4,8 @@ import numpy as np
 
 from dualglm.arrays import Floats
 from dualglm.errors import Note, listing
-from dualglm.mle.solve import Optimum
+from dualglm.mle.firth import allows_firth
+from dualglm.mle.optimum import Optimum
 from dualglm.mle.statistics import Discrepancy
 from dualglm.model.spec import Spec
 from dualglm.report import numbers
@@ -38,9 +39,7 @@ def _separation(spec: Spec, optimum: Optimum, coefficients: Floats) -> Note | No
     message += f", so the estimate is infinite for {listing(infinite)}." if len(infinite) else "."
     if len(loose):
         message += f" The data leave {listing(loose)} undetermined, shown as NaN."
-    remedy = "firth=True, or " * (
-        spec._family.takes_firth and not spec._family.walls and not spec._is_quasi
-    )
+    remedy = "firth=True, or " if allows_firth(spec) else ""
     message += (
         " The finite estimates are those of the limit. For finite ones throughout use "
         f"{remedy}priors='weak' with MCMC."
@@ -79,11 +78,9 @@ def _edge(spec: Spec, optimum: Optimum) -> Note | None:
 
 def _rivals(optimum: Optimum) -> Note | None:
     scale = optimum.problem.scale(optimum.value)
-    if (
-        not optimum.rivals
-        or not scale
-        or (gap := (optimum.value - max(optimum.rivals)) / scale) > 10
-    ):
+    if not optimum.rivals or not scale:
+        return None
+    if (gap := (optimum.value - max(optimum.rivals)) / scale) > 10:
         return None
     message = (
         "The likelihood has more than one maximum. This is the highest found, and another lies "
@@ -96,11 +93,9 @@ def _rivals(optimum: Optimum) -> Note | None:
 def _saturated(spec: Spec, df: int) -> Note | None:
     if df > 0:
         return None
-    lost = (
-        "the dispersion and standard errors are unknown"
-        if spec._known_dispersion is None
-        else "its fit cannot be tested"
-    )
+    lost = "its fit cannot be tested"
+    if spec._known_dispersion is None:
+        lost = "the dispersion and standard errors are unknown"
     return Note(
         "saturated",
         f"The model has as many coefficients as observations, so {lost}. Drop a term, or add data.",

@@ -114,11 +114,8 @@ class Problem:
 
         def kernel(block: Block) -> float:
             block = block.take(pinned(block))
-            return float(
-                np.sum(
-                    block.outcomes.mass * family.log_kernel(block.outcomes, eta(block), None, NUMPY)
-                )
-            )
+            kernels = family.log_kernel(block.outcomes, eta(block), None, NUMPY)
+            return float(np.sum(block.outcomes.mass * kernels))
 
         rows = self.rows.transform(lambda block: block.take(~pinned(block)))
         return replace(self, rows=rows, constant=self.constant + self.rows.sum(kernel))
@@ -138,7 +135,7 @@ class Problem:
             observed,
             self.joint,
             self.row_term,
-            curvature is None,
+            with_gram=curvature is None,
         )
         value, noise, floor, minima, score, gram, extra = self.rows.sum(sums)
         nearest, least = (min(values) for values in zip(*minima, strict=True))
@@ -151,10 +148,8 @@ class Problem:
             score = score / self.divisor
             gram = gram / self.divisor
             if self.penalty is not None:
-                value, score, gram = (
-                    a + b
-                    for a, b in zip((value, score, gram), self.penalty(coefficients), strict=True)
-                )
+                added = self.penalty(coefficients)
+                value, score, gram = value + added[0], score + added[1], gram + added[2]
             score = self.reduce(score)
             information = self.reduce_matrix(gram) if curvature is None else curvature
             if self.joint:
@@ -168,12 +163,12 @@ class Problem:
             float(value),
             score,
             information,
-            noise,
-            floor / self.divisor,
-            nearest,
-            observed,
-            curvature is not None,
-            least,
+            noise=noise,
+            floor=floor / self.divisor,
+            slack=nearest,
+            observed=observed,
+            stale=curvature is not None,
+            least_information=least,
         )
 
 
@@ -217,14 +212,12 @@ class _Sums:
             return -np.inf, 0.0, 0.0, [(nearest, 0.0)], 0.0, 0.0, 0.0
         extra: Any = 0.0
         if self.joint and isinstance(family, MixtureFamily):
-            kernel, score, information, *rest = (
-                weighted(t, mass) for t in family.joint_terms(rows, eta, self.auxiliary)
-            )
-            extra = np.r_[rest[0].sum(), rest[2].sum(), block.x.transposed_dot(rest[1])]
+            terms = (weighted(term, mass) for term in family.joint_terms(rows, eta, self.auxiliary))
+            kernel, score, information, own_score, cross, own_information = terms
+            extra = np.r_[own_score.sum(), own_information.sum(), block.x.transposed_dot(cross)]
         else:
-            kernel, score, information = (
-                weighted(t, mass) for t in family.terms(rows, eta, self.auxiliary, self.observed)
-            )
+            plain = family.terms(rows, eta, self.auxiliary, self.observed)
+            kernel, score, information = (weighted(term, mass) for term in plain)
         if self.row_term is not None:
             added = self.row_term(block, eta)
             kernel, score, information = kernel + added[0], score + added[1], information + added[2]

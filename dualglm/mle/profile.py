@@ -10,8 +10,9 @@ from dualglm.arrays import Floats
 from dualglm.errors import FitError
 from dualglm.mle.firth import solve_firth
 from dualglm.mle.newton import Settings
+from dualglm.mle.optimum import Infeasible, Optimum
 from dualglm.mle.problem import Problem
-from dualglm.mle.solve import Infeasible, Optimum, solve
+from dualglm.mle.solve import solve
 
 _SETTINGS = Settings(tol=1e-5, max_iter=200, observed=True)
 
@@ -28,20 +29,17 @@ class Profile:
 
     def root(self, held: float) -> float:
         if held not in self._known:
-            nearest = min(
-                (value for value, (found, _) in self._known.items() if found),
-                key=lambda value: abs(value - held),
-                default=held,
-            )
-            try:
-                found = self.refit(held, self._known.get(nearest, (None,))[0], nearest)
-                self._known[held] = (
-                    found,
-                    float(np.sqrt(max(2 * (self.peak - found.value), 0.0) / self.dispersion)),
-                )
-            except Infeasible:
-                self._known[held] = None, np.inf
+            self._known[held] = self._refitted(held)
         return self._known[held][1]
+
+    def _refitted(self, held: float) -> tuple[Optimum | None, float]:
+        solved = {value: found for value, (found, _) in self._known.items() if found}
+        nearest = min(solved, key=lambda value: abs(value - held), default=held)
+        try:
+            found = self.refit(held, solved.get(nearest), nearest)
+        except Infeasible:
+            return None, np.inf
+        return found, float(np.sqrt(max(2 * (self.peak - found.value), 0.0) / self.dispersion))
 
     def limit(self, inside: float, step: float, target: float, reach: int = 40) -> float:
         """Where the root reaches the target, going from `inside` in the direction of `step`."""
@@ -50,16 +48,10 @@ class Profile:
             if (far_root := self.root(far)) >= target - 1e-6:
                 return self._between(near, near_root, far, far_root, target)
             # The root is nearly linear, so aim a little past where a line would arrive.
-            stretch = (
-                1.02
-                * (target - far_root)
-                / max(far_root - near_root, 1e-9)
-                * (far - near)
-                / (far - inside)
-            )
-            near = far
-            near_root = far_root
-            far = far + (far - inside) * float(np.clip(stretch, 1e-3, 1.5))
+            spans = 1.02 * (target - far_root) / max(far_root - near_root, 1e-9)
+            stretch = float(np.clip(spans * (far - near) / (far - inside), 1e-3, 1.5))
+            near, near_root = far, far_root
+            far += (far - inside) * stretch
         return float(np.copysign(np.inf, step))
 
     def _between(
@@ -96,9 +88,8 @@ def coefficient_profile(
     basis, axis = linalg.null_space(row[None]), row / (row @ row)
 
     def refit(held: float, near: Optimum | None, near_held: float) -> Optimum:
-        near, near_held = (
-            (near, near_held) if near else (best, float(row @ best.point.coefficients))
-        )
+        if near is None:
+            near, near_held = best, float(row @ best.point.coefficients)
         start = near.point.coefficients + slope * (held - near_held)
         constrained = replace(problem, origin=start + axis * (held - row @ start), basis=basis)
         if firth:
@@ -132,13 +123,9 @@ def spread_profile(problem: Problem, best: Optimum) -> Profile:
     assert kind is not None
 
     def refit(held: float, near: Optimum | None, _: float) -> Optimum:
-        fixed = replace(problem, held_auxiliary=float(kind.value(kind.power * held)))
-        return solve(
-            fixed,
-            _SETTINGS,
-            None if best.separation else (near or best).point.coefficients,
-            search=False,
-        )
+        fixed = replace(problem, held_auxiliary=kind.at_log_spread(held))
+        hint = None if best.separation else (near or best).point.coefficients
+        return solve(fixed, _SETTINGS, hint, search=False)
 
     return Profile(refit, best.value, 1.0)
 
@@ -152,7 +139,7 @@ def auxiliary_limits(problem: Problem, best: Optimum, target: float) -> tuple[fl
         while profile.root(inside) >= target and inside > -15:
             inside -= 2
     else:
-        inside = float(kind.free(best.point.auxiliary) / kind.power)
+        inside = kind.log_spread(best.point.auxiliary)
         edge = solve(replace(problem, family=problem.family.plain))
         edge_is_inside = 2 * (best.value - edge.value) < target**2
     low = -np.inf if edge_is_inside else profile.limit(inside, -0.2, target)

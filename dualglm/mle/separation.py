@@ -1,7 +1,7 @@
 """Separation, decided by linear programming (Albert and Anderson 1984; Konis 2007)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -53,18 +53,12 @@ class _Candidates:
 def find_separation(problem: Problem, attempt: Climb) -> Separation | None:
     point = attempt.point
     settled = attempt.converged and not attempt.singular
-    if (
-        settled
-        and problem.family.discrete
-        and point.least_information > 1e-6 * problem.scale(point.value)
-    ):
+    scale = problem.scale(point.value)
+    every_row_informs = problem.family.discrete and point.least_information > 1e-6 * scale
+    if not problem.dimension or (settled and every_row_informs):
         return None
-    sides = _Candidates(
-        problem.family.plain, point.coefficients, problem.scale(point.value), settled
-    )
-    if not problem.dimension or not problem.rows.sum(
-        lambda block: int(np.count_nonzero(sides(block)))
-    ):
+    sides = _Candidates(problem.family.plain, point.coefficients, scale, settled)
+    if not problem.rows.sum(lambda block: int(np.count_nonzero(sides(block)))):
         return None
     free = _null_space(problem, lambda block: sides(block) == 0)
     if not free.shape[1]:
@@ -94,9 +88,8 @@ def at_the_limit(problem: Problem, separation: Separation) -> Problem:
     rest = problem.setting_aside(
         lambda b: separation.separated(b.x), lambda b: separation.limits(b.x, own_rows=True)
     )
-    return replace(
-        rest, basis=problem.expand(_kernel(problem.reduce(separation.unidentified).T, 0.5))
-    )
+    identified = _kernel(problem.reduce(separation.unidentified).T, 0.5)
+    return replace(rest, basis=problem.expand(identified))
 
 
 def _distinct(vectors: Floats) -> Floats:
@@ -111,7 +104,7 @@ def _kernel(matrix: Floats, tolerance: float) -> Floats:
     return directions[np.count_nonzero(sizes > tolerance) :].T
 
 
-def _null_space(problem: Problem, which: Any) -> Floats:
+def _null_space(problem: Problem, which: Callable[[Block], Mask]) -> Floats:
     """The directions in γ that leave the chosen rows' η unchanged."""
 
     def weights(block: Block) -> Floats:
@@ -121,9 +114,8 @@ def _null_space(problem: Problem, which: Any) -> Floats:
     if well_conditioned(gram) and np.diagonal(gram).min() > 1e-6:
         return np.zeros((len(problem.origin), 0))
     factor = problem.reduce(problem.rows.triangular_factor(weights).T).T
-    return problem.expand(
-        _kernel(factor, max(NEGLIGIBLE / 10, 1e-13 * np.abs(factor).max(initial=0.0)))
-    )
+    tolerance = max(NEGLIGIBLE / 10, 1e-13 * np.abs(factor).max(initial=0.0))
+    return problem.expand(_kernel(factor, tolerance))
 
 
 def _widest_direction(vectors: Floats) -> tuple[Floats, Mask]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dualglm.arrays import Floats
-from dualglm.mle.newton import newton_step
+from dualglm.mle.newton import Settings, climb, newton_step
 from dualglm.mle.problem import Point, Problem, saturated_total, slack, weighted
 from dualglm.model.families import Family
 from dualglm.model.rows import Block
@@ -45,9 +45,8 @@ def guess(problem: Problem) -> Guesses:
         offsets = block.x.transposed_dot(weights * block.offset)
         return block.x.gram(weights), *products, offsets, np.array(totals)
 
-    gram, own, known, ones, offsets, (count, total, offset, size, log_slack) = problem.rows.sum(
-        sums
-    )
+    gram, own, known, ones, offsets, totals = problem.rows.sum(sums)
+    count, total, offset, size, log_slack = totals
 
     def solved(product: Floats) -> Floats:
         system = Point(origin, None, 0.0, problem.reduce(product), problem.reduce_matrix(gram))
@@ -71,7 +70,7 @@ def first_point(
         return point
     safe = problem.evaluate(guesses.level, auxiliary, observed)
     if not safe.valid:
-        inside = interior_point(problem, guesses) if problem.family.walls else problem.origin
+        inside = _interior_point(problem, guesses) if problem.family.walls else problem.origin
         if inside is None or not (safe := problem.evaluate(inside, auxiliary, observed)).valid:
             return None
     return towards(problem, safe, guesses.regression) or safe
@@ -86,7 +85,7 @@ def towards(problem: Problem, safe: Point, target: Floats) -> Point | None:
     return None
 
 
-def wall_constraints(
+def _wall_constraints(
     family: Family, block: Block, coefficients: Floats, below: float, most: int
 ) -> list[Floats]:
     """For the rows nearest each wall: the gradient of their slack in γ, then the slack."""
@@ -99,7 +98,7 @@ def wall_constraints(
     return found
 
 
-def interior_point(problem: Problem, guesses: Guesses) -> Floats | None:
+def _interior_point(problem: Problem, guesses: Guesses) -> Floats | None:
     """Coefficients that keep every η inside its range, by a linear program over the worst rows."""
     from scipy.optimize import linprog
 
@@ -110,7 +109,7 @@ def interior_point(problem: Problem, guesses: Guesses) -> Floats | None:
     slacks = np.zeros(0)
     for _ in range(100):
         nearest = partial(
-            wall_constraints, family, coefficients=found, below=margin * unit / 2, most=200
+            _wall_constraints, family, coefficients=found, below=margin * unit / 2, most=200
         )
         worst = np.vstack(problem.rows.sum(nearest))
         if not len(worst):
@@ -143,13 +142,30 @@ def other_starts(problem: Problem, guesses: Guesses, best: Point) -> Iterator[Fl
     order = np.lexsort((block.predictor(best.coefficients).round(6), eta))
     for attempt in range(24 if len(block) <= 200 else 6):
         some = order[random.permutation(len(block))[: problem.dimension + attempt % 2]]
-        within = np.linalg.lstsq(
-            x[some], gaps[some] * (1 + 3 * (attempt % 3 == 2) * problem.family.has_trials)
-        )[0]
+        steepness = 4 if problem.family.has_trials and attempt % 3 == 2 else 1
+        within = np.linalg.lstsq(x[some], steepness * gaps[some])[0]
         yield problem.origin + problem.expand(within)
 
 
-def on_subsample(problem: Problem) -> Problem | None:
+def subsample_start(problem: Problem, observed: bool) -> Point | None:
+    """For a large problem, the rough maximum of a subsample, with its information scaled up."""
+    small = _on_subsample(problem)
+    first = None if small is None else first_point(small, guess(small), None, True)
+    if small is None or first is None:
+        return None
+    # The subsample's own error is far larger than one of its standard errors in each direction.
+    roughly = Settings(tol=1 + small.dimension**0.5 / 2, max_iter=8, observed=True)
+    attempt = climb(small, first, roughly)
+    if not attempt.converged or attempt.singular:
+        return None
+    start = attempt.point.coefficients + small.expand(newton_step(attempt.point)[0])
+    information = attempt.point.information * problem.size / small.size
+    del small  # Its rows are a copy.
+    point = problem.evaluate(start, None, observed, information)
+    return point if point.valid else None
+
+
+def _on_subsample(problem: Problem) -> Problem | None:
     """A much smaller problem whose answer is a good start, if this one is large."""
     if problem.family.walls or problem.penalty:
         return None

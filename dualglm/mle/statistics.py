@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from dualglm.mle.optimum import Infeasible
 from dualglm.mle.problem import Problem
-from dualglm.mle.solve import Infeasible, solve
+from dualglm.mle.solve import solve
 from dualglm.model.families import DispersionFamily, MixtureFamily
 from dualglm.model.ops import NUMPY
 from dualglm.model.rows import Block
@@ -76,18 +77,16 @@ def likelihood_dispersion(spec: Spec, deviance: float) -> float:
 
     def loss(shift: float) -> float:
         dispersion = deviance / n_obs * np.exp(shift)
-        return deviance / (2 * dispersion) - counts @ family.log_normaliser(
-            weights / dispersion, NUMPY
-        )
+        normalisers = family.log_normaliser(weights / dispersion, NUMPY)
+        return deviance / (2 * dispersion) - counts @ normalisers
 
     return deviance / n_obs * float(np.exp(minimize_scalar(loss, (-0.5, 0.1), tol=1e-10).x))
 
 
 def log_likelihood(spec: Spec, point: Parameters) -> float:
     def total(block: Block) -> float:
-        return block.outcomes.total(
-            point.family.log_likelihood(block.outcomes, *_predictor(point, block))
-        )
+        rows = block.outcomes
+        return rows.total(point.family.log_likelihood(rows, *_predictor(point, block)))
 
     return spec._rows.sum(total)
 
@@ -104,13 +103,9 @@ def submodel(problem: Problem, basis: Any, auxiliary: float | None) -> Problem:
 
 def null_deviance(spec: Spec, problem: Problem, auxiliary: float | None) -> float:
     """Of the intercept with the offset, or of the offset alone if there is no intercept."""
-    encoder = spec._prepared.encoder
-    basis = encoder.coordinates.span([0] if encoder.design.has_intercept else [])
+    basis = spec._coordinates.span([0] if spec._design.has_intercept else [])
     try:
         null = solve(submodel(problem, basis, auxiliary))
     except Infeasible:
         return np.inf
-    held = None if null.point.auxiliary is None else np.array([null.point.auxiliary])
-    return discrepancy(
-        spec, Parameters(null.problem.family, null.point.coefficients[:, None], held, null.limit)
-    ).deviance
+    return discrepancy(spec, null.parameters).deviance

@@ -23,12 +23,14 @@ def user_coefficients(coordinates: Coordinates, parameters: Parameters) -> Float
     values = coordinates.to_user @ parameters.coefficients
     values[coordinates.aliased] = np.nan
     if (separation := parameters.limit.separation) is not None:
-        outside = coordinates.to_user @ separation.unidentified
-        moves = np.linalg.norm(outside, axis=1) > 1e-10 * np.linalg.norm(
-            coordinates.to_user, axis=1
-        )
-        values[moves] = np.inf * separation.signs(outside[moves])[:, None]
+        moves = separation.moves(coordinates.to_user)
+        outside = coordinates.to_user[moves] @ separation.unidentified
+        values[moves] = np.inf * separation.signs(outside)[:, None]
     return values
+
+
+def _unknown_coefficient(name: str, known: list[str]) -> SpecError:
+    return SpecError(f"The fit has no coefficient {name!r}. {suggestion(name, known)}")
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class _Named:
             return self.values[alike[0]]
         if name in CONSTANTS:
             return CONSTANTS[name]
-        raise SpecError(f"The fit has no coefficient {name!r}. {suggestion(name, self.values)}")
+        raise _unknown_coefficient(name, list(self.values))
 
     def __len__(self) -> int:
         return len(next(iter(self.values.values())))
@@ -99,29 +101,26 @@ class Expression:
 
     def _evaluate(self, parameters: Parameters) -> tuple[list[Any], Floats]:
         coefficients = user_coefficients(self.coordinates, parameters)
-        if isinstance(self.given, str):
-            table = dict(zip(self.names, coefficients, strict=True))
-            kind = parameters.family.auxiliary
-            # A dispersion that does not vary with the values would be given an error of zero.
-            if (
-                kind is not None
-                and parameters.auxiliary is not None
-                and np.ptp(parameters.auxiliary)
-            ):
-                table.setdefault(kind.name, parameters.auxiliary)
-            return [self.given], evaluate_named(parse(quote_names(self.given, self.names)), table)[
-                None
-            ]
+        if not isinstance(self.given, str):
+            return self._called(self.given, coefficients)
+        table = dict(zip(self.names, coefficients, strict=True))
+        kind, auxiliary = parameters.family.auxiliary, parameters.auxiliary
+        # A dispersion that does not vary with the values would be given an error of zero.
+        if kind is not None and auxiliary is not None and np.ptp(auxiliary):
+            table.setdefault(kind.name, auxiliary)
+        node = parse(quote_names(self.given, self.names))
+        return [self.given], evaluate_named(node, table)[None]
+
+    def _called(
+        self, function: Callable[[pd.Series], Any], coefficients: Floats
+    ) -> tuple[list[Any], Floats]:
         index = pd.Index(self.names)
         try:
-            results = [self.given(pd.Series(row, index)) for row in coefficients.T]
+            results = [function(pd.Series(row, index)) for row in coefficients.T]
         except KeyError as error:
-            name = error.args[0]
-            raise SpecError(
-                f"The fit has no coefficient {name!r}. {suggestion(name, self.names)}"
-            ) from error
+            raise _unknown_coefficient(error.args[0], self.names) from error
         values = np.array([np.ravel(result) for result in results], dtype=float).T
         if isinstance(results[0], pd.Series):
             return list(results[0].index), values
-        name = getattr(self.given, "__name__", "f").strip("<>")
+        name = getattr(function, "__name__", "f").strip("<>")
         return [name] if len(values) == 1 else list(range(len(values))), values

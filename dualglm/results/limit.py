@@ -26,6 +26,11 @@ class Separation:
     def separated(self, x: Matrix) -> Mask:
         return np.linalg.norm(x.dot(self.unidentified), axis=1) > NEGLIGIBLE
 
+    def moves(self, rows: Floats) -> Mask:
+        """For each linear function of γ, whether it changes along an unidentified direction."""
+        outside = np.linalg.norm(rows @ self.unidentified, axis=1)
+        return outside > 1e-10 * np.linalg.norm(rows, axis=1)
+
     def limits(self, x: Matrix, own_rows: bool) -> Floats:
         """What to add to each row's finite η: 0, ±∞, or NaN if the data allow either sign."""
         outside = x.dot(self.unidentified)

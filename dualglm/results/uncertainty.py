@@ -18,6 +18,11 @@ from dualglm.results.limit import Limit
 SUMMARY_COLUMNS = ("estimate", "se", "lower", "upper")
 
 
+def equal_tails(level: float) -> list[float]:
+    """The probabilities below the two ends of an equal-tail interval."""
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
 @dataclass(frozen=True)
 class Parameters:
     """One or more values of all the parameters."""
@@ -30,6 +35,13 @@ class Parameters:
 
     def __len__(self) -> int:
         return self.coefficients.shape[1]
+
+    @classmethod
+    def single(
+        cls, family: Family, coefficients: Floats, auxiliary: float | None, limit: Limit
+    ) -> "Parameters":
+        auxiliaries = None if auxiliary is None else np.array([auxiliary])
+        return cls(family, coefficients[:, None], auxiliaries, limit)
 
     def take(self, which: Any) -> "Parameters":
         auxiliary = None if self.auxiliary is None else self.auxiliary[which]
@@ -177,12 +189,11 @@ class Estimate(Uncertainty):
     def replicates(self, count: int, random: np.random.Generator, vary: bool) -> Parameters:
         if not vary:
             return self.point.take(np.zeros(count, int))
-        ratio = (
-            self.df / random.chisquare(self.df, count) if np.isfinite(self.df) else np.ones(count)
-        )
-        moved = self._moved(
-            self.root @ random.standard_normal((self.root.shape[1], count)) * ratio**0.5
-        )
+        ratio = np.ones(count)
+        if np.isfinite(self.df):
+            ratio = self.df / random.chisquare(self.df, count)
+        normals = random.standard_normal((self.root.shape[1], count))
+        moved = self._moved(self.root @ normals * ratio**0.5)
         if isinstance(moved.family, DispersionFamily) and moved.auxiliary is not None:
             moved = replace(moved, auxiliary=moved.auxiliary * ratio)
         return moved
@@ -218,7 +229,7 @@ class Draws(Uncertainty):
         return self.draws
 
     def summarise(self, values: Floats, level: float, scale: Scale = NATURAL) -> Floats:
-        chances = [0.5, (1 - level) / 2, (1 + level) / 2]
+        chances = [0.5, *equal_tails(level)]
         method: Any = "nearest" if np.isinf(values).any() else "linear"
         with np.errstate(all="ignore"):
             median, lower, upper = np.quantile(values, chances, axis=1, method=method)

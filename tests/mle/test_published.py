@@ -6,6 +6,7 @@ import statsmodels.api as sm
 from scipy import optimize, stats
 
 import dualglm as dg
+from dualglm.mle.intervals import auxiliary_table
 from tests.helpers import GROUPED, cells, close, codes, fitted, mle, sample_data, sample_spec, table
 
 
@@ -111,7 +112,7 @@ def test_the_negative_binomial_is_masss():
     close(
         [
             fit.auxiliary["theta"],
-            fit._auxiliary_table(0.95)["se"]["theta"],
+            auxiliary_table(fit, 0.95)["se"]["theta"],
             fit.null_deviance,
             fit.bic,
         ],

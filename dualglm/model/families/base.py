@@ -34,6 +34,12 @@ class Auxiliary:
     def free(self, value: Tensor) -> Tensor:
         return special.logit(value) if self.is_fraction else np.log(value)
 
+    def log_spread(self, value: float | None) -> float:
+        return float(self.free(value) / self.power)
+
+    def at_log_spread(self, log_spread: float) -> float:
+        return float(self.value(self.power * log_spread))
+
     def value(self, free: Tensor, ops: Ops = NUMPY) -> Tensor:
         return 1 / (1 + ops.exp(-free)) if self.is_fraction else ops.exp(free)
 
