@@ -6,7 +6,8 @@ from typing import Any, Literal, overload
 from dualglm.errors import DataError, DualGLMError, SpecError, choose, warn_of
 from dualglm.io.archive import damaged, read_archive
 from dualglm.io.model_file import check_options
-from dualglm.mcmc.fit import MCMCFit, fit_mcmc
+from dualglm.mcmc.fit import MCMCFit
+from dualglm.mcmc.fitting import fit_mcmc
 from dualglm.mle.fit import MLEFit
 from dualglm.mle.fitting import fit_mle
 from dualglm.model.saving import unpack_notes, unpack_spec
@@ -28,7 +29,8 @@ def fit(spec: Spec, method: str = "mle", **options: Any) -> MLEFit | MCMCFit:
     MCMC options: draws, tune, chains, cores, seed, target_accept, sampler, progress.
     """
     check_options(choose("method", method, ("mle", "mcmc")), options)
-    result = (fit_mle if method == "mle" else fit_mcmc)(require_spec(spec), **options)
+    spec = require_spec(spec)
+    result = fit_mle(spec, **options) if method == "mle" else fit_mcmc(spec, **options)
     warn_of(result.notes)
     return result
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from dualglm.errors import SpecError
-from dualglm.mcmc.criteria import LEAST_LOO_DRAWS, Loo
 from dualglm.mcmc.fit import MCMCFit
+from dualglm.mcmc.loo import LEAST_LOO_DRAWS, Loo
 from dualglm.model.sources import InMemory
 from dualglm.model.spec import Spec
 from dualglm.report.formats import Presentable

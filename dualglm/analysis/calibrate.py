@@ -14,7 +14,7 @@ from dualglm.analysis.replication import Experiment, Outcome
 from dualglm.arrays import Floats
 from dualglm.errors import SpecError, choose, fraction, warn, whole_number
 from dualglm.io.model_file import check_options
-from dualglm.mcmc.prior import build_prior
+from dualglm.mcmc.prior_choice import build_prior
 from dualglm.mcmc.run import Options
 from dualglm.mle.fitting import fit_mle
 from dualglm.model.spec import Spec, require_spec

@@ -12,7 +12,8 @@ from dualglm.analysis.compare_document import describe
 from dualglm.analysis.verdicts import MLE_NAMES, POSTERIOR_NAMES, Pair
 from dualglm.errors import FitError, SpecError, choose, flag, fraction, warn_of
 from dualglm.io.model_file import check_options
-from dualglm.mcmc.fit import MCMCFit, fit_mcmc
+from dualglm.mcmc.fit import MCMCFit
+from dualglm.mcmc.fitting import fit_mcmc
 from dualglm.mle import profile
 from dualglm.mle.fit import MLEFit
 from dualglm.mle.fitting import fit_mle

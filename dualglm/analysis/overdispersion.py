@@ -12,7 +12,8 @@ from dualglm.analysis.overdispersion_document import describe
 from dualglm.analysis.rank import TIE, criteria_row
 from dualglm.errors import FitError, SpecError, choose, warn
 from dualglm.io.model_file import check_options
-from dualglm.mcmc.fit import MCMCFit, fit_mcmc
+from dualglm.mcmc.fit import MCMCFit
+from dualglm.mcmc.fitting import fit_mcmc
 from dualglm.mcmc.run import Options
 from dualglm.mle.fit import MLEFit
 from dualglm.mle.fitting import fit_mle

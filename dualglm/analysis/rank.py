@@ -8,8 +8,8 @@ import pandas as pd
 
 from dualglm.analysis.base import Report, loo_cautions, report_loo, require_fit, require_same_rows
 from dualglm.errors import SpecError
-from dualglm.mcmc.criteria import total_error
 from dualglm.mcmc.fit import MCMCFit
+from dualglm.mcmc.loo import total_error
 from dualglm.mle.fit import MLEFit
 from dualglm.mle.fitting import fit_mle
 from dualglm.model.families import DispersionFamily

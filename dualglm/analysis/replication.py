@@ -9,7 +9,7 @@ import numpy as np
 from dualglm.analysis.nesting import aligned_blocks
 from dualglm.arrays import Floats
 from dualglm.errors import DualGLMError, FitError, SpecError
-from dualglm.mcmc.fit import fit_mcmc
+from dualglm.mcmc.fitting import fit_mcmc
 from dualglm.mle.fit import MLEFit
 from dualglm.mle.fitting import fit_mle
 from dualglm.mle.intervals import profile_intervals

@@ -11,7 +11,7 @@ import pandas as pd
 from dualglm.errors import SpecError
 from dualglm.mcmc.diagnostics import LEAST_ESS, WORST_R_HAT
 from dualglm.mcmc.fit import MCMCFit
-from dualglm.mcmc.posterior import kernel_totals
+from dualglm.mcmc.likelihood import kernel_totals
 from dualglm.mle.fit import MLEFit
 from dualglm.mle.intervals import auxiliary_table
 from dualglm.model.families import DispersionFamily, MixtureFamily

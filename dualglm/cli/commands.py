@@ -15,7 +15,7 @@ from dualglm.cli.template import write_template
 from dualglm.errors import DataError, SpecError, warn_of
 from dualglm.io.files import check_writable
 from dualglm.io.model_file import SPEC_KEYS, TABLE_KEYS, ModelFile, read_model_file
-from dualglm.mcmc.fit import fit_mcmc
+from dualglm.mcmc.fitting import fit_mcmc
 from dualglm.mle.fitting import fit_mle
 from dualglm.report import numbers
 from dualglm.report.document import Document, Table

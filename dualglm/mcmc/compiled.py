@@ -29,6 +29,11 @@ _DOUBLES = numba.types.CPointer(numba.types.float64)
 _DENSITY_SIGNATURE = numba.types.int64(_INTEGER, _DOUBLES, _DOUBLES, _DOUBLES, numba.types.voidptr)
 _KEEP_SIGNATURE = numba.types.int64(_INTEGER, _INTEGER, _DOUBLES, _DOUBLES, numba.types.voidptr)
 _COUNT = len(Inputs._fields)
+
+_GRAPH_SOURCES = (
+    "model/families/*.py", "model/links.py", "model/ops.py", "model/outcomes.py",
+    "mcmc/compiled.py", "mcmc/geometry.py", "mcmc/graph.py", "mcmc/prior.py",
+)  # fmt: skip
 _LOCK = threading.Lock()
 _graph: Any = None
 """Each copy of `_density` has its own globals, in which this is PyTensor's compiled function."""
@@ -82,10 +87,8 @@ def _keep(size: Any, kept: Any, position: Any, out: Any, addresses: Any) -> int:
 def symbolic_inputs() -> tuple[Any, Inputs]:
     import pytensor.tensor as pt
 
-    parts = (
-        (pt.dmatrix if index < 2 else pt.dvector)(name) for index, name in enumerate(Inputs._fields)
-    )
-    return pt.dvector("position"), Inputs(*parts)
+    matrices, vectors = map(pt.dmatrix, Inputs._fields[:2]), map(pt.dvector, Inputs._fields[2:])
+    return pt.dvector("position"), Inputs(*matrices, *vectors)
 
 
 def _compile_graph(structure: Structure) -> Any:
@@ -124,19 +127,10 @@ class _Globals(dict[str, Any]):
 @cache
 def _source_digest() -> bytes:
     package = Path(__file__).parent.parent
-    files = [
-        *package.glob("model/families/*.py"),
-        package / "model/ops.py",
-        package / "model/links.py",
-        package / "model/outcomes.py",
-    ]
-    files += [
-        package / "mcmc" / f"{name}.py" for name in ("compiled", "geometry", "graph", "prior")
-    ]
+    files = sorted(file for pattern in _GRAPH_SOURCES for file in package.glob(pattern))
     versions = metadata.version("pytensor") + metadata.version("scipy")
-    return hashlib.sha256(
-        b"".join(file.read_bytes() for file in sorted(files)) + versions.encode()
-    ).digest()
+    source = b"".join(file.read_bytes() for file in files)
+    return hashlib.sha256(source + versions.encode()).digest()
 
 
 def _cached(signature: Any, function: Any, on_disk: bool = True) -> Any:
@@ -159,9 +153,8 @@ def checked_density(target: Target) -> Any:
     call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
     for on_disk in (True, False):
         function = _compiled_density(target.structure, on_disk)
-        call(function.address)(
-            target.size, *(part.ctypes.data for part in (position, gradient, value, addresses))
-        )
+        pointers = [part.ctypes.data for part in (position, gradient, value, addresses)]
+        call(function.address)(target.size, *pointers)
         if np.isclose(value[0], expected, rtol=1e-9, atol=1e-3, equal_nan=True):
             return function
     raise FitError(
@@ -179,9 +172,8 @@ def _compiled_density(structure: Structure, on_disk: bool) -> Any:
     names = _Globals({name: value for name, value in globals().items() if name != "_graph"})
     names.structure = structure
     function = types.FunctionType(_density.__code__, names)
-    function.__qualname__ = (
-        "density_" + hashlib.sha256(_source_digest() + repr(structure).encode()).hexdigest()[:24]
-    )
+    key = hashlib.sha256(_source_digest() + repr(structure).encode()).hexdigest()
+    function.__qualname__ = f"density_{key[:24]}"
     with _LOCK:
         return _cached(_DENSITY_SIGNATURE, function, on_disk and built_in)
 

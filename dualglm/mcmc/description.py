@@ -1,11 +1,15 @@
 """A posterior's readable summary."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dualglm.report import numbers
 from dualglm.report.document import Block, Document, Equations, Figure, Heading, Paragraph, Table
 from dualglm.report.notation import as_unicode
 from dualglm.results import description as shared
+
+
+if TYPE_CHECKING:
+    from dualglm.mcmc.fit import MCMCFit
 
 _SAMPLERS = {
     "nutpie": "the No-U-Turn sampler (nutpie)",
@@ -14,7 +18,7 @@ _SAMPLERS = {
 }
 
 
-def how_sampled(fit: Any) -> str:
+def how_sampled(fit: "MCMCFit") -> str:
     """Sentences for a methods section."""
     options, diagnostics = fit._options, fit._diagnostics
     what = "The posterior"
@@ -23,8 +27,8 @@ def how_sampled(fit: Any) -> str:
             "The quasi-posterior (the quasi-likelihood over a dispersion of "
             f"{fit._record.temperature:.4g})"
         )
-    thinned = f", thinned by {options.thin}" * (options.thin > 1)
-    diverged = f"; there were {fit.divergences:,} divergences" * (options.sampler != "independence")
+    thinned = f", thinned by {options.thin}" if options.thin > 1 else ""
+    diverged = f"; there were {fit.divergences:,} divergences" if options.by_nuts else ""
     return (
         f"{what} was sampled by {_SAMPLERS[options.sampler]}: {options.chains} chains of "
         f"{options.draws:,} draws{thinned}, after {options.tune:,} of warm-up, with seed "
@@ -33,11 +37,11 @@ def how_sampled(fit: Any) -> str:
     )
 
 
-def priors(fit: Any) -> Equations:
+def priors(fit: "MCMCFit") -> Equations:
     return Equations([(notation, remark) for notation, remark in fit._record.priors])
 
 
-def sampling_data(fit: Any) -> dict[str, Any]:
+def sampling_data(fit: "MCMCFit") -> dict[str, Any]:
     stated = [f"{as_unicode(notation)} {remark}" for notation, remark in fit._record.priors]
     settings = {
         name: getattr(fit._options, name)
@@ -51,7 +55,7 @@ def sampling_data(fit: Any) -> dict[str, Any]:
     }
 
 
-def describe(fit: Any) -> Document:
+def describe(fit: "MCMCFit") -> Document:
     table = fit._parameter_table(0.95).rename(columns={"mean": "estimate"})
     rows = [
         [

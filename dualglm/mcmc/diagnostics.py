@@ -60,6 +60,11 @@ class Diagnostics:
     draws: Floats
     """Parameters × chains × draws."""
 
+    @classmethod
+    def of(cls, draws: Floats, chains: int) -> "Diagnostics":
+        """From a row of draws for each parameter, with one chain after another."""
+        return cls(draws.reshape(len(draws), chains, -1))
+
     @cached_property
     def _mixing(self) -> Floats:
         with np.errstate(all="ignore"):
@@ -76,9 +81,8 @@ class Diagnostics:
     def _by_arviz(self, statistic: str, **options: object) -> Floats:
         """On standardised draws, since ArviZ takes any that vary by under 10⁻¹⁵ to be constant."""
         with np.errstate(all="ignore"):
-            draws = (self.draws - self.draws[:, :1, :1]) / self.draws.std(
-                axis=(1, 2), keepdims=True
-            )
+            spreads = self.draws.std(axis=(1, 2), keepdims=True)
+            draws = (self.draws - self.draws[:, :1, :1]) / spreads
             values = np.full(len(draws), np.nan)
             usable = np.isfinite(draws).all(axis=(1, 2))
             compute = getattr(array_statistics(), statistic)

@@ -1,56 +1,58 @@
 """A posterior as ArviZ's own container."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dualglm import limits
+from dualglm.arrays import Floats
 from dualglm.errors import SpecError
-from dualglm.mcmc.criteria import pointwise_log_likelihood
 from dualglm.mcmc.libraries import inference_data
-from dualglm.mcmc.posterior import CELLS_IN_CACHE
+from dualglm.mcmc.likelihood import CELLS_IN_CACHE, pointwise_log_likelihood
+from dualglm.model.rows import Block
+from dualglm.model.spec import Spec
 from dualglm.results.residuals import require_distribution
 
+if TYPE_CHECKING:
+    from dualglm.mcmc.fit import MCMCFit
 
-def to_arviz(fit: Any, log_likelihood: bool, posterior_predictive: bool) -> Any:
-    spec = fit.spec
-    values = fit._uncertainty.values
+
+def to_arviz(fit: "MCMCFit", log_likelihood: bool, posterior_predictive: bool) -> Any:
+    spec, values = fit.spec, fit._uncertainty.values
     shape = (fit._options.chains, fit._options.draws)
     kept, draws = spec._coordinates.kept, fit._diagnostics.draws
     coords: dict[str, Any] = {"coefficient": [spec.coefficient_names[index] for index in kept]}
+    dims = {"beta": ["coefficient"]}
     groups = {
-        "posterior": {
-            "beta": np.moveaxis(draws[kept], 0, -1),
-            **{name: draws[-1].copy() for name in fit._names[len(fit._terms) :]},
-        },
+        "posterior": {"beta": np.moveaxis(draws[kept], 0, -1)},
         "sample_stats": {name: array.copy() for name, array in fit._statistics.items()},
         "log_prior": {"prior": fit._log_priors.reshape(shape)},
     }
+    if spec._sampled_auxiliary is not None:
+        groups["posterior"][spec._sampled_auxiliary.name] = draws[-1].copy()
     if log_likelihood or posterior_predictive:
-        require_distribution(spec, "a pointwise likelihood or prediction")
-        if not spec._rows.in_memory:
-            raise SpecError("A matrix of draws × rows needs the data in memory. Use loo() instead.")
-        limits.check_memory(
-            2.0 * len(values) * fit.n_obs, "A matrix of draws × rows", "Use loo() instead."
-        )
-        block = spec._rows.collect().repeated()
-        index = spec._source.frame.index[block.positions]
-        coords["row"] = (
-            index.to_numpy() if index.is_unique and index.nlevels == 1 else np.arange(len(index))
-        )
-        groups["observed_data"] = {"y": block.outcomes.y}
+        block, coords["row"] = _labelled_rows(spec, len(values))
+        groups["observed_data"], dims["y"] = {"y": block.outcomes.y}, ["row"]
     if log_likelihood:
-        logs = [
-            pointwise_log_likelihood(piece, values)
-            for piece in block.pieces(len(values), 4 * CELLS_IN_CACHE)
-        ]
-        groups["log_likelihood"] = {"y": np.vstack(logs).T.reshape(*shape, -1)}
+        pieces = block.pieces(len(values), 4 * CELLS_IN_CACHE)
+        logs = np.vstack([pointwise_log_likelihood(piece, values) for piece in pieces])
+        groups["log_likelihood"] = {"y": logs.T.reshape(*shape, -1)}
     if posterior_predictive:
-        eta = values.predictor(block.x, block.offset)
-        random = np.random.default_rng(fit._options.seed)
+        eta, random = values.predictor(block.x, block.offset), np.random.default_rng(fit.seed)
         with np.errstate(all="ignore"):
             fresh = values.family.sample(block.outcomes.as_column(), eta, values.auxiliary, random)
         groups["posterior_predictive"] = {"y": fresh.T.reshape(*shape, -1)}
-    return inference_data(
-        groups, coords, {"beta": ["coefficient"], **({"y": ["row"]} if "row" in coords else {})}
-    )
+    return inference_data(groups, coords, dims)
+
+
+def _labelled_rows(spec: Spec, draws: int) -> tuple[Block, Floats]:
+    """A row for each observation, if there is room for that many values of each."""
+    require_distribution(spec, "a pointwise likelihood or prediction")
+    if not spec._rows.in_memory:
+        raise SpecError("A matrix of draws × rows needs the data in memory. Use loo() instead.")
+    cells = 2.0 * draws * spec._census.n_obs
+    limits.check_memory(cells, "A matrix of draws × rows", "Use loo() instead.")
+    block = spec._rows.collect().repeated()
+    index = spec._source.frame.index[block.positions]
+    usable = index.is_unique and index.nlevels == 1
+    return block, index.to_numpy() if usable else np.arange(len(index))

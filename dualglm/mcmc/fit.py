@@ -9,23 +9,22 @@ import pandas as pd
 
 from dualglm.arrays import Floats
 from dualglm.errors import Note, SpecError, choose, flag, fraction, warn, whole_number
-from dualglm.mcmc import criteria, sampling, sensitivity
 from dualglm.mcmc.description import describe
 from dualglm.mcmc.diagnostics import Diagnostics
 from dualglm.mcmc.export import to_arviz
 from dualglm.mcmc.libraries import array_statistics, arviz_figure
-from dualglm.mcmc.posterior import CELLS_IN_CACHE, Posterior, kernel_totals, log_densities
+from dualglm.mcmc.likelihood import deviances, kernel_totals, log_densities, log_likelihoods
+from dualglm.mcmc.loo import LEAST_LOO_DRAWS, WORST_PARETO_K, Loo, leave_one_out
+from dualglm.mcmc.posterior import parameter_draws, parameter_names
+from dualglm.mcmc.power_scaling import sensitivity_table
+from dualglm.mcmc.predictive import predictive_check
 from dualglm.mcmc.run import Options
 from dualglm.mle.fit import MLEFit
 from dualglm.mle.fitting import fit_mle
-from dualglm.mle.statistics import log_likelihood
 from dualglm.model.families import DispersionFamily
-from dualglm.model.ops import NUMPY
-from dualglm.model.rows import Block
 from dualglm.model.spec import Spec
 from dualglm.report import plots
 from dualglm.report.document import Document
-from dualglm.results.description import library_versions
 from dualglm.results.effects import effect_summaries
 from dualglm.results.figures import MOST_PANELS
 from dualglm.results.fit import Fit, generator
@@ -33,61 +32,6 @@ from dualglm.results.residuals import has_distribution, per_row, require_distrib
 from dualglm.results.uncertainty import SUMMARY_COLUMNS, Draws, Parameters
 
 _CELLS_IN_IDATA = 10_000_000
-_LIBRARIES = {"nutpie": ("pytensor", "nutpie"), "pymc": ("pymc",), "independence": ()}
-
-
-def fit_mcmc(spec: Spec, mle: MLEFit | None = None, **given: Any) -> "MCMCFit":
-    """`mle` is the spec's own plain maximum-likelihood fit, if it is already at hand."""
-    options = Options.of(spec._rows.in_memory, **given)
-    sampling.check_size(spec, options)
-    posterior = Posterior.of(spec, mle)
-    sensitivity.refuse_improper(posterior)
-    result = sampling.sample(posterior, options)
-    run, prior = result.run, posterior.prior
-    values = posterior.parameters(run.coefficients, run.free)
-    notes = (
-        *spec._prepared.notes,
-        *(note for note in posterior.mle.notes if note.code == "overdispersion"),
-        *_separation_notes(posterior),
-        *sensitivity.prior_sensitivity(posterior),
-        *sampling.sampling_notes(result, sampling.named_draws(spec, values)[0]),
-    )
-    log_priors = prior.coefficients.log_density(run.coefficients)
-    if prior.auxiliary is not None and spec._sampled_auxiliary is not None:
-        # On the auxiliary's own scale: a Jacobian is no part of what the prior says.
-        log_priors += prior.auxiliary.log_density(run.free) - np.log(
-            spec._sampled_auxiliary.value_slope(values.auxiliary)
-        )
-    record = Record(
-        posterior.mode.point.coefficients,
-        log_likelihood(spec, posterior.mode_parameters) if not spec._is_quasi else np.nan,
-        posterior.temperature,
-        prior.statements,
-        library_versions("arviz-stats", *_LIBRARIES[options.sampler]),
-    )
-    fit = MCMCFit(spec, Draws(values), notes, result.options, run.statistics, log_priors, record)
-    vars(fit).update(
-        {"_diagnostics": result.diagnostics},
-        **({} if run.kernels is None else {"_kernels": run.kernels}),
-    )
-    return fit
-
-
-def _separation_notes(posterior: Posterior) -> list[Note]:
-    """Worth raising only while the prior on the separated coefficients is still a default."""
-    spec = posterior.spec
-    separated = posterior.mle._noted("separation")
-    priors = dict(zip(spec.coefficient_names, spec._priors.coefficients, strict=True))
-    terms = tuple(name for name in priors if name in separated)
-    if not terms or not all(priors[name] in ("vague", "bugs") for name in terms):
-        return []
-    return [
-        Note(
-            "separation",
-            "The data are separated: only the prior keeps these coefficients finite.",
-            terms,
-        )
-    ]
 
 
 @dataclass(frozen=True)
@@ -124,15 +68,16 @@ class MCMCFit(Fit):
         self._statistics = statistics
         self._log_priors = log_priors
         self._record = record
-        self._names, self._draws = sampling.named_draws(spec, draws.values)
-        self._loos: dict[int | None, criteria.Loo] = {}
+        self._names = parameter_names(spec)
+        self._draws = parameter_draws(spec, draws.values)
+        self._loos: dict[int | None, Loo] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("model", "idata")}
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
-        return Diagnostics(self._draws.reshape(len(self._draws), self._options.chains, -1))
+        return Diagnostics.of(self._draws, self._options.chains)
 
     @property
     def _coefficient_draws(self) -> Floats:
@@ -169,21 +114,17 @@ class MCMCFit(Fit):
     @property
     def auxiliary(self) -> pd.Series:
         """Posterior medians; for a quasi-posterior, the dispersion that it was given."""
-        values = dict(
-            zip(
-                self._names[len(self._terms) :],
-                np.median(self._draws[len(self._terms) :], axis=1),
-                strict=True,
-            )
-        )
+        kind = self.spec._sampled_auxiliary
+        values = {} if kind is None else {kind.name: np.median(self._draws[-1])}
         if self.spec._is_quasi and self.spec._known_dispersion is None:
             values["dispersion"] = self._record.temperature
         return pd.Series(values, dtype=float, name="auxiliary")
 
     @property
     def _dispersion(self) -> float:
-        scaled = isinstance(self.spec._family, DispersionFamily)
-        return self._uncertainty.auxiliary or 1.0 if scaled else self._record.temperature
+        if isinstance(self.spec._family, DispersionFamily):
+            return self._uncertainty.auxiliary or 1.0
+        return self._record.temperature
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -224,31 +165,19 @@ class MCMCFit(Fit):
                 ["median", "se", "lower", "upper"],
             )
             table.insert(0, "mean", draws.mean(axis=1))
-        mcse = (
-            Diagnostics(draws.reshape(diagnostics.draws.shape)).mcse
-            if exponentiate
-            else diagnostics.mcse
-        )
+        mcse = (Diagnostics.of(draws, self._options.chains) if exponentiate else diagnostics).mcse
         return table.assign(mcse=mcse, ess_bulk=diagnostics.ess_bulk, r_hat=diagnostics.r_hat)
 
     def summary(self, exponentiate: bool = False, level: float = 0.95) -> pd.DataFrame:
-        """Means, sds, equal-tail limits and diagnostics. `exponentiate` gives exp(mean), as a
-        ratio.
-        """
-        table = (
-            self._parameter_table(level)
-            .iloc[: len(self._terms)]
-            .drop(columns="median")
-            .rename(columns={"mean": "estimate"})
-        )
-        return (
-            self._as_ratios(table, ["se", "mcse"]) if flag("exponentiate", exponentiate) else table
-        )
+        """Means, sds, equal-tail limits and diagnostics. `exponentiate` gives exp(mean)."""
+        table = self._parameter_table(level).iloc[: len(self._terms)]
+        table = table.drop(columns="median").rename(columns={"mean": "estimate"})
+        if flag("exponentiate", exponentiate):
+            return self._as_ratios(table, ["se", "mcse"])
+        return table
 
     def probability(self, statement: Any) -> float:
-        """The posterior probability of a condition, such as "tnf > 0" or a function of the
-        coefficients.
-        """
+        """The posterior probability of a condition: text such as "tnf > 0", or a function."""
         _, values = self._expression(statement).labelled(self._uncertainty.values)
         if len(values) != 1 or not np.isin(values, (0, 1)).all():
             raise SpecError(
@@ -263,32 +192,11 @@ class MCMCFit(Fit):
 
     @cached_property
     def _deviances(self) -> Floats:
-        values = self._uncertainty.values
-        if isinstance(values.family, DispersionFamily):
-            return -2 * self._kernels
-
-        def saturated(block: Block) -> Any:
-            pieces = block.pieces(len(values) if values.family.auxiliary else 1, 8 * CELLS_IN_CACHE)
-            parts = (piece.outcomes.as_column() for piece in pieces)
-            return sum(
-                np.sum(rows.mass * values.family.saturated_kernel(rows, values.auxiliary), axis=0)
-                for rows in parts
-            )
-
-        return 2 * (self.spec._rows.sum(saturated) - self._kernels)
+        return deviances(self.spec, self._uncertainty.values, self._kernels)
 
     @cached_property
     def _log_likelihoods(self) -> Floats:
-        spec, family = self.spec, self.spec._family
-        if spec._is_quasi:
-            return np.full(len(self._kernels), np.nan)
-        scaled = isinstance(family, DispersionFamily)
-        constant = spec._rows.sum(
-            lambda b: b.outcomes.total(
-                family.log_constant(b.outcomes, NUMPY) * (1.0 if scaled else b.outcomes.weights)
-            )
-        )
-        return log_densities(spec, self._uncertainty.values, self._kernels) + constant
+        return log_likelihoods(self.spec, self._uncertainty.values, self._kernels)
 
     @property
     def deviance_draws(self) -> pd.Series:
@@ -305,27 +213,25 @@ class MCMCFit(Fit):
         """On the scale of AIC; NaN for a quasi-posterior."""
         return float(self.p_dic - 2 * self._log_likelihoods.mean())
 
-    def _loo(self, max_rows: int | None) -> criteria.Loo:
-        max_rows = None if max_rows is None or max_rows >= self.spec._census.rows else max_rows
+    def _loo(self, max_rows: int | None) -> Loo:
+        if max_rows is not None and max_rows >= self.spec._census.rows:
+            max_rows = None
         if max_rows not in self._loos:
-            self._loos[max_rows] = criteria.leave_one_out(self.spec, self._uncertainty, max_rows)
+            self._loos[max_rows] = leave_one_out(self.spec, self._uncertainty, max_rows)
         return self._loos[max_rows]
 
-    def loo(self, max_rows: int | None = None) -> criteria.Loo:
-        """PSIS-LOO, with any observation effects integrated out. `max_rows` estimates it from a
-        subsample.
-        """
+    def loo(self, max_rows: int | None = None) -> Loo:
+        """PSIS-LOO, with any observation effects integrated out. `max_rows` takes a subsample."""
         require_distribution(self.spec, "LOO")
-        if self._draws.shape[1] < criteria.LEAST_LOO_DRAWS:
+        if self._draws.shape[1] < LEAST_LOO_DRAWS:
             raise SpecError(
-                f"LOO needs at least {criteria.LEAST_LOO_DRAWS} draws to smooth their weights. "
-                "Raise draws."
+                f"LOO needs at least {LEAST_LOO_DRAWS} draws to smooth their weights. Raise draws."
             )
         result = self._loo(None if max_rows is None else whole_number("max_rows", max_rows, 10))
         if result.unreliable_rows:
             warn(
                 f"LOO is unreliable for {result.unreliable_rows} rows, whose Pareto k is above "
-                f"{criteria.WORST_PARETO_K}: the fit depends heavily on each. Look at those rows, "
+                f"{WORST_PARETO_K}: the fit depends heavily on each. Look at those rows, "
                 "or allow for more variance."
             )
         return replace(result, pareto_k=result.pareto_k.copy(), pointwise=result.pointwise.copy())
@@ -335,33 +241,14 @@ class MCMCFit(Fit):
     ) -> pd.DataFrame:
         """The dispersion, zeros and maximum of the data beside those of `n` replicates."""
         require_distribution(self.spec, "a predictive check")
-        return criteria.predictive_check(
-            self.spec,
-            self._uncertainty,
-            whole_number("n", n, 2),
-            generator(seed),
-            fraction("level", level),
-        )
+        count, level = whole_number("n", n, 2), fraction("level", level)
+        return predictive_check(self.spec, self._uncertainty, count, generator(seed), level)
 
     def sensitivity(self) -> pd.DataFrame:
         """Power-scaling sensitivity of each parameter to the prior and to the likelihood."""
-        likelihood = (
-            log_densities(self.spec, self._uncertainty.values, self._kernels)
-            / self._record.temperature
-        )
-        parts = {"prior": self._log_priors, "likelihood": likelihood}
-        table = pd.DataFrame(
-            {name: sensitivity.power_scaling(self._draws, logs) for name, logs in parts.items()},
-            pd.Index(self._names, name="term"),
-        )
-        moved = table > sensitivity.POWER_THRESHOLD
-        return table.assign(
-            diagnosis=np.select(
-                [moved.all(axis=1), moved["prior"]],
-                ["prior-data conflict", "strong prior, weak likelihood"],
-                "",
-            )
-        )
+        likelihood = log_densities(self.spec, self._uncertainty.values, self._kernels)
+        tempered = likelihood / self._record.temperature
+        return sensitivity_table(self._names, self._draws, self._log_priors, tempered)
 
     @property
     def _effect_values(self) -> Parameters:
@@ -398,13 +285,9 @@ class MCMCFit(Fit):
         """A matplotlib figure. `of` and `at` choose the column and fixed values of a "curve"."""
         if kind not in ("trace", "rank"):
             return super().plot(kind, of=of, at=at)
-        return arviz_figure(
-            kind,
-            {
-                plots.literal(self._names[i], 60).replace("/", "∕"): self._diagnostics.draws[i]
-                for i in self._shown
-            },
-        )
+        # xarray takes a slash in a name for a path.
+        labels = [plots.literal(name, 60).replace("/", "∕") for name in self._names]
+        return arviz_figure(kind, {labels[i]: self._diagnostics.draws[i] for i in self._shown})
 
     @property
     def _shown(self) -> list[int]:
@@ -414,10 +297,8 @@ class MCMCFit(Fit):
 
     def _draw(self, figure: Any, kind: str, of: str | None = None, at: Any = None) -> None:
         if kind == "densities":
-            plots.densities(
-                figure,
-                [plots.Density(self._names[index], self._draws[index]) for index in self._shown],
-            )
+            shown = [plots.Density(self._names[i], self._draws[i]) for i in self._shown]
+            plots.densities(figure, shown)
         elif kind == "deviance":
             self._draw_deviance(figure, None)
         else:
@@ -425,16 +306,11 @@ class MCMCFit(Fit):
 
     def _draw_deviance(self, figure: Any, mle: MLEFit | None) -> None:
         """With an auxiliary, it is −2 log-likelihood that the MLE minimises."""
-        mle = mle or fit_mle(self.spec)
+        mle, axes = mle or fit_mle(self.spec), plots.single(figure)
         if self.spec._sampled_auxiliary is None:
-            plots.deviance(plots.single(figure), self._deviances, mle.deviance, "deviance")
+            plots.deviance(axes, self._deviances, mle.deviance, "deviance")
         else:
-            plots.deviance(
-                plots.single(figure),
-                -2 * self._log_likelihoods,
-                -2 * mle.loglik,
-                "−2 log-likelihood",
-            )
+            plots.deviance(axes, -2 * self._log_likelihoods, -2 * mle.loglik, "−2 log-likelihood")
 
     def _document(self) -> Document:
         return describe(self)
@@ -454,15 +330,8 @@ class MCMCFit(Fit):
     @classmethod
     def _unpack(cls, spec: Spec, notes: tuple[Note, ...], saved: dict[str, Any]) -> "MCMCFit":
         draws = Draws(Parameters(spec._family, saved["coefficients"], saved["auxiliary"]))
-        fit = cls(
-            spec,
-            draws,
-            notes,
-            Options(**saved["options"]),
-            saved["statistics"],
-            saved["log_priors"],
-            Record(**saved["record"]),
-        )
+        options, record = Options(**saved["options"]), Record(**saved["record"])
+        fit = cls(spec, draws, notes, options, saved["statistics"], saved["log_priors"], record)
         if saved["kernels"] is not None:
             vars(fit)["_kernels"] = saved["kernels"]
         return fit

@@ -7,7 +7,8 @@ import numpy as np
 
 from dualglm.arrays import Floats, Tensor
 from dualglm.mcmc.geometry import Geometry, spread_terms, wall_factor
-from dualglm.mcmc.posterior import CELLS_IN_CACHE, Posterior
+from dualglm.mcmc.likelihood import CELLS_IN_CACHE
+from dualglm.mcmc.posterior import Posterior
 from dualglm.mcmc.prior import log_auxiliary_prior, log_student
 from dualglm.model.families import Family, ObservationEffects
 from dualglm.model.families.quadrature import conditional_modes
@@ -33,9 +34,7 @@ class Inputs(NamedTuple):
     effect_pulls: Tensor
     drift: Tensor
     constants: Tensor
-    """The divisor of the log-likelihood, any known dispersion, the spread's four, the prior's
-    eight.
-    """
+    """The temperature, any known dispersion, the spread's four and the prior's eight."""
 
 
 @dataclass(frozen=True)
@@ -48,48 +47,32 @@ class Structure:
     def log_density(self, position: Tensor, data: Inputs, ops: Ops) -> Tensor:
         family, size = self.family, data.x.shape[0]
         move, auxiliary, density = position[:size], data.constants[1], 0.0
-        if self.samples_auxiliary and family.auxiliary is not None:
+        if self.samples_auxiliary and (kind := family.auxiliary) is not None:
             v = position[size]
-            free, widening, log_jacobian = spread_terms(
-                v, data.constants[2:6], family.auxiliary, ops
-            )
-            move = data.drift * v + widening * move
-            auxiliary = family.auxiliary.value(free, ops)
-            density = (
-                log_jacobian
-                + size * ops.log(widening)
-                + log_auxiliary_prior(free, data.constants[6:], ops)
-            )
+            free, widening, log_jacobian = spread_terms(v, data.constants[2:6], kind, ops)
+            move, auxiliary = data.drift * v + widening * move, kind.value(free, ops)
+            log_prior = log_auxiliary_prior(free, data.constants[6:], ops)
+            density = log_jacobian + size * ops.log(widening) + log_prior
 
-        change = move.dot(data.x)
-        prior_change = data.prior_rows.dot(move)
+        change, prior_change = move.dot(data.x), data.prior_rows.dot(move)
         if family.walls:
-            factor, log_jacobian = wall_factor(
-                _reach(family, change, data.eta_at_centre, ops), size, ops
-            )
-            change = factor * change
-            prior_change = factor * prior_change
-            density = density + log_jacobian
+            reach = _reach(family, change, data.eta_at_centre, ops)
+            factor, log_jacobian = wall_factor(reach, size, ops)
+            change, prior_change = factor * change, factor * prior_change
+            density += log_jacobian
         density += log_student(data.prior_at_centre + prior_change, data.prior_df, ops).sum()
 
-        eta = data.eta_at_centre + change
-        rows = Outcomes(data.y, data.trials, data.weights)
+        eta, rows = data.eta_at_centre + change, Outcomes(data.y, data.trials, data.weights)
         if isinstance(family, ObservationEffects):
             # Each effect is centred and scaled by its normal approximation given β and effect_sd.
             precision = data.effect_weights + auxiliary**-2
-            effects = (data.effect_pulls - data.effect_weights * eta) / precision + position[
-                size + 1 :
-            ] / ops.sqrt(precision)
-            each = (
-                family.base.log_kernel(rows, eta + effects, None, ops)
-                - ((effects / auxiliary) ** 2 + ops.log(precision)) / 2
-            )
+            centres = (data.effect_pulls - data.effect_weights * eta) / precision
+            effects = centres + position[size + 1 :] / ops.sqrt(precision)
+            each = family.base.log_kernel(rows, eta + effects, None, ops)
+            each -= ((effects / auxiliary) ** 2 + ops.log(precision)) / 2
             return density + each.sum() - eta.shape[0] * ops.log(auxiliary)
-        return (
-            density
-            + (data.frequencies * family.log_density(rows, eta, auxiliary, ops)).sum()
-            / data.constants[0]
-        )
+        likelihood = (data.frequencies * family.log_density(rows, eta, auxiliary, ops)).sum()
+        return density + likelihood / data.constants[0]
 
 
 def _reach(family: Family, change: Tensor, eta: Tensor, ops: Ops) -> Tensor:
@@ -110,9 +93,8 @@ def sampling_rows(posterior: Posterior) -> Block:
     table = np.column_stack([block.x.numeric.T, rows.y, rows.trials, rows.weights, block.offset])
     _, first, which = np.unique(table, axis=0, return_index=True, return_inverse=True)
     block = block.take(first)
-    return replace(
-        block, outcomes=replace(block.outcomes, frequencies=np.bincount(which, rows.frequencies))
-    )
+    merged = replace(block.outcomes, frequencies=np.bincount(which, rows.frequencies))
+    return replace(block, outcomes=merged)
 
 
 @dataclass(frozen=True)
@@ -159,16 +141,10 @@ class Target:
         moves, free, _ = self.geometry.moves(positions)
         family, data = self.structure.family, self.inputs
         if family.walls:
+            count, eta = moves.shape[1], data.eta_at_centre[:, None]
             pieces = np.array_split(
-                moves,
-                min(moves.shape[1], 1 + moves.shape[1] * len(data.y) // (8 * CELLS_IN_CACHE)),
-                axis=1,
+                moves, min(count, 1 + count * len(eta) // (8 * CELLS_IN_CACHE)), 1
             )
-            reach = np.concatenate(
-                [
-                    _reach(family, data.x.T @ piece, data.eta_at_centre[:, None], NUMPY)
-                    for piece in pieces
-                ]
-            )
-            moves = moves * wall_factor(reach, len(moves), NUMPY)[0]
+            reaches = [_reach(family, data.x.T @ piece, eta, NUMPY) for piece in pieces]
+            moves = moves * wall_factor(np.concatenate(reaches), len(moves), NUMPY)[0]
         return self.geometry.coefficients(moves), free

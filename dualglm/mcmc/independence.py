@@ -44,12 +44,8 @@ def _propose(
         coefficients = geometry.coefficients(moves)
         density, kernels = posterior.log_density(coefficients, free)
     proposal = -(df + size) / 2 * np.log1p(np.sum(positions**2, axis=0) / df)
-    return _Proposals(
-        coefficients,
-        free,
-        kernels,
-        np.nan_to_num(density + log_jacobian - proposal, nan=-np.inf, neginf=-np.inf),
-    )
+    log_weights = np.nan_to_num(density + log_jacobian - proposal, nan=-np.inf, neginf=-np.inf)
+    return _Proposals(coefficients, free, kernels, log_weights)
 
 
 def pilot(posterior: Posterior, geometry: Geometry, random: np.random.Generator) -> Geometry:
@@ -90,6 +86,5 @@ def run_independence(posterior: Posterior, geometry: Geometry, options: Options,
     accepted = np.array(states) % length == np.arange(options.tune, length)
     free = None if proposals.free is None else proposals.free[kept]
     statistics = {"diverging": np.zeros_like(accepted), "accepted": accepted}
-    return Run(proposals.coefficients[:, kept], free, statistics, proposals.kernels[kept]).thinned(
-        options.thin
-    )
+    run = Run(proposals.coefficients[:, kept], free, statistics, proposals.kernels[kept])
+    return run.thinned(options.thin)

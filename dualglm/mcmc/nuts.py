@@ -19,10 +19,9 @@ from dualglm.report.progress import is_watched
 
 def run_nuts(target: Target, options: Options, seed: int) -> Run:
     shown = is_watched() if options.progress is None else options.progress
+    sampler = _nutpie if options.sampler == "nutpie" else _pymc
     with single_threaded_blas():
-        positions, statistics = (_nutpie if options.sampler == "nutpie" else _pymc)(
-            target, options, seed, shown
-        )
+        positions, statistics = sampler(target, options, seed, shown)
     if positions.shape[:2] != (options.chains, options.draws * options.thin):
         raise KeyboardInterrupt  # PyMC swallows the interrupt, and returns what it has.
     coefficients, free = target.parameters(positions.reshape(-1, positions.shape[2]).T)

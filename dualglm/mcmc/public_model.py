@@ -8,11 +8,13 @@ import numpy as np
 
 from dualglm.arrays import Floats, Tensor
 from dualglm.errors import SpecError
-from dualglm.mcmc.geometry import Geometry, laplace_geometry
+from dualglm.mcmc.geometry import Geometry
+from dualglm.mcmc.laplace import laplace_geometry
 from dualglm.mcmc.libraries import import_quietly
 from dualglm.mcmc.posterior import Posterior
 from dualglm.mcmc.prior import log_auxiliary_prior, log_student
 from dualglm.mcmc.sensitivity import refuse_improper
+from dualglm.model.families.base import Family
 from dualglm.model.ops import Ops
 from dualglm.model.outcomes import Outcomes
 from dualglm.model.sources import InMemory
@@ -44,19 +46,14 @@ def build_model(spec: Spec, add_to_predictor: Callable[[Any], Tensor] | None = N
     with pm.Model(coords=coords, model=None) as model:
         moves = _whitened_coefficients(pm, ops, posterior, geometry)
         forward = encoder.coordinates.to_user[kept]
-        beta = pm.Deterministic(
-            "beta",
-            forward @ geometry.centre + pm.math.dot(forward @ geometry.root, moves),
-            dims="coefficient",
-        )
+        coefficients = forward @ geometry.centre + pm.math.dot(forward @ geometry.root, moves)
+        beta = pm.Deterministic("beta", coefficients, dims="coefficient")
         auxiliary = _auxiliary(pm, ops, posterior, geometry)
-        eta = pm.math.dot(pm.Data("x", x, dims=("row", "coefficient")), beta) + _row_data(
-            pm, "offset", block.offset, 0.0
-        )
+        eta = pm.math.dot(pm.Data("x", x, dims=("row", "coefficient")), beta)
+        eta += _row_data(pm, "offset", block.offset, 0.0)
         if spec.observation_effects:
-            eta += pm.Deterministic(
-                "effect", auxiliary * pm.Normal("effect_z", dims="row"), dims="row"
-            )
+            effects = auxiliary * pm.Normal("effect_z", dims="row")
+            eta += pm.Deterministic("effect", effects, dims="row")
         if add_to_predictor is not None:
             eta += add_to_predictor(source.frame.iloc[block.positions])
         fields = [
@@ -79,7 +76,7 @@ def build_model(spec: Spec, add_to_predictor: Callable[[Any], Tensor] | None = N
     return model
 
 
-def _given_effects(spec: Spec) -> Any:
+def _given_effects(spec: Spec) -> Family:
     """The response's family once any observation effects are part of η."""
     return spec._family.plain if spec.observation_effects else spec._family
 
@@ -90,7 +87,7 @@ def _row_data(pm: Any, name: str, values: Floats, usual: float) -> Tensor:
 
 
 def _log_likelihood(
-    family: Any,
+    family: Family,
     temperature: float,
     quasi: bool,
     ops: Ops,
@@ -100,7 +97,8 @@ def _log_likelihood(
     *fields: Tensor,
 ) -> Tensor:
     rows = Outcomes(y, *fields)
-    each = (family.log_density if quasi else family.log_likelihood)(rows, eta, auxiliary, ops)
+    log_density = family.log_density if quasi else family.log_likelihood
+    each = log_density(rows, eta, auxiliary, ops)
     for wall, inward in family.walls:
         each = ops.where(inward * (eta - wall) > 0, each, -np.inf)
     return rows.frequencies * each / temperature
@@ -111,10 +109,8 @@ def _responses(
 ) -> Floats:
     require_distribution(spec, "prediction of new responses")
     family = _given_effects(spec)
-    eta = np.clip(
-        np.broadcast_to(eta, np.shape(eta) if size is None else tuple(size)),
-        *family.predictor_range,
-    )
+    shape = np.shape(eta) if size is None else tuple(size)
+    eta = np.clip(np.broadcast_to(eta, shape), *family.predictor_range)
     with np.errstate(all="ignore"):
         return family.sample(Outcomes(0.0, *fields), eta, auxiliary, rng)
 

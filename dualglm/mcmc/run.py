@@ -1,7 +1,7 @@
 """What a sampler is asked for, and what it gives back."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,19 @@ import numpy as np
 from dualglm.arrays import Floats
 from dualglm.errors import choose, flag, fraction, whole_number
 
-SAMPLERS = ("nutpie", "pymc", "independence")
+_DEFAULT_TUNE = {"nutpie": 200, "pymc": 400, "independence": 25}
+SAMPLERS = tuple(_DEFAULT_TUNE)
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def plain_seed(seed: Any) -> int:
+    """A number that reproduces the run, whether a seed, a generator or nothing was given."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**31))
+    return whole_number("seed", seed, 0)
 
 
 @dataclass(frozen=True)
@@ -39,28 +51,29 @@ class Options:
         sampler: str | None = None,
         progress: bool | None = None,
     ) -> "Options":
-        sampler = choose(
-            "sampler", sampler or ("nutpie" if in_memory else "independence"), SAMPLERS
-        )
-        if seed is None or isinstance(seed, np.random.Generator):
-            seed = np.random.default_rng(seed).integers(2**31)
-        available = (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
+        usual = "nutpie" if in_memory else "independence"
+        sampler = choose("sampler", sampler or usual, SAMPLERS)
+        chains = whole_number("chains", chains, 1)
+        tune = _DEFAULT_TUNE[sampler] if tune is None else tune
+        cores = min(chains, available_cores()) if cores is None else cores
         return cls(
-            sampler,
-            whole_number("draws", draws, 4),
-            {"nutpie": 200, "pymc": 400, "independence": 25}[sampler]
-            if tune is None
-            else whole_number("tune", tune, int(sampler != "independence")),
-            whole_number("chains", chains, 1),
-            min(chains, available) if cores is None else whole_number("cores", cores, 1),
-            whole_number("seed", seed, 0),
-            fraction("target_accept", target_accept),
-            None if progress is None else flag("progress", progress),
+            sampler=sampler,
+            draws=whole_number("draws", draws, 4),
+            tune=whole_number("tune", tune, 0 if sampler == "independence" else 1),
+            chains=chains,
+            cores=whole_number("cores", cores, 1),
+            seed=plain_seed(seed),
+            target_accept=fraction("target_accept", target_accept),
+            progress=None if progress is None else flag("progress", progress),
         )
+
+    @property
+    def by_nuts(self) -> bool:
+        return self.sampler != "independence"
+
+    @property
+    def total_draws(self) -> int:
+        return self.chains * self.draws
 
 
 @dataclass(frozen=True)
@@ -83,13 +96,6 @@ class Run:
         statistics = {name: values[:, kept] for name, values in self.statistics.items()}
         windows = self.statistics["diverging"].reshape(chains, -1, step)
         statistics["diverging"] = windows.sum(axis=2) > 0
-        free, kernels = (
-            None if part is None else part[kept].copy() for part in (self.free, self.kernels)
-        )
-        return replace(
-            self,
-            coefficients=self.coefficients[:, kept].copy(),
-            free=free,
-            statistics=statistics,
-            kernels=kernels,
-        )
+        free = None if self.free is None else self.free[kept].copy()
+        kernels = None if self.kernels is None else self.kernels[kept].copy()
+        return Run(self.coefficients[:, kept].copy(), free, statistics, kernels)

@@ -1,19 +1,18 @@
-"""Whether the prior decides the answer: by probing the far likelihood, and by power-scaling."""
+"""Whether the prior decides the answer, found before sampling by probing the far likelihood."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
-from dualglm.arrays import Floats, Mask
+from dualglm.arrays import Floats, Integers, Mask
 from dualglm.errors import FitError, Note, listing
-from dualglm.mcmc.libraries import array_statistics
-from dualglm.mcmc.posterior import Posterior, kernel_totals
+from dualglm.mcmc.likelihood import kernel_totals
+from dualglm.mcmc.posterior import Posterior
 from dualglm.model.families import DispersionFamily
 from dualglm.results.limit import Limit
 
-POWER_THRESHOLD = 0.05
-"""That of Kallioinen and others (2024)."""
+_WIDE_PRIORS = ("vague", "bugs")
 
 
 def _with_prior(posterior: Posterior, *presets: str) -> Mask:
@@ -26,41 +25,37 @@ def _kernels_along(posterior: Posterior, steps: Floats) -> tuple[float, Floats]:
     """The kernel's total at the mode, and after each step from it forwards and backwards."""
     mode = replace(posterior.mode_parameters, limit=Limit())
     moved = mode.coefficients + np.column_stack([steps, -steps])
-    there = kernel_totals(
-        posterior.spec, replace(mode.take(np.zeros(moved.shape[1], int)), coefficients=moved)
-    )
+    copies = mode.take(np.zeros(moved.shape[1], int))
+    there = kernel_totals(posterior.spec, replace(copies, coefficients=moved))
     return float(kernel_totals(posterior.spec, posterior.mode_parameters)[0]), there.reshape(2, -1)
 
 
 def refuse_improper(posterior: Posterior) -> None:
-    flat = _with_prior(posterior, "flat")
-    coordinates = posterior.spec._coordinates
+    spec, flat = posterior.spec, _with_prior(posterior, "flat")
     if not flat.any():
         return
-    names = np.array(posterior.spec.coefficient_names)[coordinates.kept]
     separation = posterior.mle._optimum.separation
     if separation is not None:
         rows = posterior.prior.coefficients.rows
         held = rows / np.linalg.norm(rows, axis=1, keepdims=True) @ separation.unidentified
         if np.count_nonzero(linalg.svdvals(held) > 1e-9 if held.size else 0) < held.shape[1]:
             raise _improper(sorted(posterior.mle._noted("separation")), "the data are separated")
-    if not posterior.spec._family.concave:
-        axes = coordinates.from_user[:, coordinates.kept[flat]]
-        axes = (
-            axes
-            / np.linalg.norm(axes, axis=0)
-            * (1 + np.linalg.norm(posterior.mode.point.coefficients))
-        )
-        (_, near), (_, far) = (
-            _kernels_along(posterior, distance * axes) for distance in (1e5, 1e6)
-        )
-        with np.errstate(invalid="ignore"):
-            # An integrable tail must fall faster than 1 / distance.
-            level = np.any(
-                (far - near) / posterior.mode.problem.divisor > -1.05 * np.log(10), axis=0
-            )
+    if not spec._family.concave:
+        columns = spec._coordinates.kept[flat]
+        level = _levels_off(posterior, spec._coordinates.from_user[:, columns])
         if level.any():
-            raise _improper(names[flat][level].tolist(), "the likelihood levels off")
+            names = [spec.coefficient_names[index] for index in columns[level]]
+            raise _improper(names, "the likelihood levels off")
+
+
+def _levels_off(posterior: Posterior, axes: Floats) -> Mask:
+    """Along each axis. An integrable tail must fall faster than 1 / distance."""
+    size = 1 + np.linalg.norm(posterior.mode.point.coefficients)
+    axes = axes / np.linalg.norm(axes, axis=0) * size
+    near, far = (_kernels_along(posterior, distance * axes)[1] for distance in (1e5, 1e6))
+    with np.errstate(invalid="ignore"):
+        change = (far - near) / posterior.mode.problem.divisor
+        return np.any(change > -1.05 * np.log(10), axis=0)
 
 
 def _improper(names: list[str], reason: str) -> FitError:
@@ -70,35 +65,26 @@ def _improper(names: list[str], reason: str) -> FitError:
     )
 
 
+def separation_notes(posterior: Posterior) -> list[Note]:
+    """Worth raising only while the prior on the separated coefficients is still a default."""
+    spec, separated = posterior.spec, posterior.mle._noted("separation")
+    priors = dict(zip(spec.coefficient_names, spec._priors.coefficients, strict=True))
+    terms = tuple(name for name in priors if name in separated)
+    if not terms or not all(priors[name] in _WIDE_PRIORS for name in terms):
+        return []
+    message = "The data are separated: only the prior keeps these coefficients finite."
+    return [Note("separation", message, terms)]
+
+
 def prior_sensitivity(posterior: Posterior) -> list[Note]:
     """A note if the likelihood, one prior sd away, is still high enough to add to the variance."""
-    spec, coordinates = posterior.spec, posterior.spec._coordinates
-    wide = _with_prior(posterior, "vague", "bugs")
-    names = np.array(spec.coefficient_names, object)[coordinates.kept[wide]]
-    sensitive = np.isin(names, list(posterior.mle._noted("separation")))
-    problem, point = posterior.mode.problem, posterior.mode.point
-    if wide.any():
-        information = problem.evaluate(
-            point.coefficients, problem.held_auxiliary, observed=False
-        ).information
-        # Each coefficient alone, and with the others following it as best they can.
-        within = problem.reduce(coordinates.to_user[coordinates.kept[wide]].T)
-        followed = problem.expand(np.linalg.lstsq(information, within, rcond=1e-14)[0])
-        for axes in (coordinates.from_user[:, coordinates.kept[wide]], followed):
-            with np.errstate(all="ignore"):
-                steps = axes / np.linalg.norm(posterior.prior.coefficients.rows @ axes, axis=0)
-                reduced = problem.reduce(steps)
-                distances = np.sqrt(np.sum(reduced * (information @ reduced), axis=0))
-            # A concave log-likelihood cannot level off once it has begun to fall.
-            doubtful = (
-                np.isfinite(distances)
-                & (distances < (50 if spec._family.concave else np.inf))
-                & ~sensitive
-            )
-            if doubtful.any():
-                sensitive[doubtful] = _falls(posterior, steps[:, doubtful]) + 3 * np.log(
-                    np.maximum(distances[doubtful], 1)
-                ) > np.log(0.25)
+    columns = posterior.spec._coordinates.kept[_with_prior(posterior, *_WIDE_PRIORS)]
+    if not columns.size:
+        return []
+    names = np.array(posterior.spec.coefficient_names, object)[columns]
+    sensitive = _unbounded(
+        posterior, columns, np.isin(names, list(posterior.mle._noted("separation")))
+    )
     if not sensitive.any():
         return []
     message = (
@@ -109,30 +95,35 @@ def prior_sensitivity(posterior: Posterior) -> list[Note]:
     return [Note("prior_sensitive", message, tuple(names[sensitive]))]
 
 
+def _unbounded(posterior: Posterior, columns: Integers, already: Mask) -> Mask:
+    """Each coefficient is moved alone, and with the others following it as best they can."""
+    coordinates, problem = posterior.spec._coordinates, posterior.mode.problem
+    mode = posterior.mode.point.coefficients
+    information = problem.evaluate(mode, problem.held_auxiliary, observed=False).information
+    within = problem.reduce(coordinates.to_user[columns].T)
+    followed = problem.expand(np.linalg.lstsq(information, within, rcond=1e-14)[0])
+    # A concave log-likelihood cannot level off once it has begun to fall.
+    safe_distance = 50 if posterior.spec._family.concave else np.inf
+    found = already.copy()
+    for axes in (coordinates.from_user[:, columns], followed):
+        with np.errstate(all="ignore"):
+            steps = axes / np.linalg.norm(posterior.prior.coefficients.rows @ axes, axis=0)
+            reduced = problem.reduce(steps)
+            distances = np.sqrt(np.sum(reduced * (information @ reduced), axis=0))
+        doubtful = (distances < safe_distance) & ~found
+        if doubtful.any():
+            # The far region's share of the variance grows as its density × distance³.
+            leverage = 3 * np.log(np.maximum(distances[doubtful], 1))
+            found[doubtful] = _falls(posterior, steps[:, doubtful]) + leverage > np.log(0.25)
+    return found
+
+
 def _falls(posterior: Posterior, steps: Floats) -> Floats:
     """The change in log-likelihood over each step, in whichever direction falls less."""
     here, there = _kernels_along(posterior, steps)
     spec, best = posterior.spec, there.max(axis=0)
-    if (
-        isinstance(spec._family, DispersionFamily)
-        and spec._known_dispersion is None
-        and not posterior.mle._fits_exactly
-    ):
+    estimated = isinstance(spec._family, DispersionFamily) and spec._known_dispersion is None
+    if estimated and not posterior.mle._fits_exactly:
         # A larger dispersion would take up much of the misfit.
         return -posterior.mle.n_obs / 2 * np.log(best / here)
     return (best - here) / posterior.mode.problem.divisor
-
-
-def power_scaling(draws: Floats, log_component: Floats, change: float = 0.01) -> Floats:
-    """How far each row of draws moves when a component of the posterior is raised to a power."""
-    if not np.ptp(log_component) > 0:
-        return np.zeros(len(draws))
-    statistics = array_statistics()
-    powers = (1 / (1 + change), 1 + change)
-    lower, upper = (
-        np.exp(statistics.psislw((1 - power) * log_component)[0])[None] for power in powers
-    )
-    values = np.full(len(draws), np.nan)
-    for index in np.flatnonzero(np.isfinite(draws).all(axis=1)):
-        values[index] = statistics.power_scale_sense(draws[index][None], lower, upper, *powers)
-    return values

@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, stats
 
 import dualglm as dg
-from dualglm.mcmc.geometry import laplace_geometry
 from dualglm.mcmc.graph import Inputs, Target, sampling_rows
+from dualglm.mcmc.laplace import laplace_geometry
 from dualglm.mcmc.libraries import import_quietly
 from dualglm.mcmc.posterior import Posterior
 from dualglm.mle.statistics import log_likelihood

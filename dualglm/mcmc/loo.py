@@ -1,5 +1,6 @@
-"""How well a posterior predicts: leave-one-out cross-validation and posterior predictive checks."""
+"""Leave-one-out cross-validation, by Pareto-smoothed importance sampling."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +10,12 @@ from scipy import special
 
 from dualglm.arrays import Floats
 from dualglm.mcmc.libraries import array_statistics
-from dualglm.mcmc.posterior import CELLS_IN_CACHE
+from dualglm.mcmc.likelihood import CELLS_IN_CACHE, pointwise_log_likelihood
 from dualglm.mle.statistics import log_likelihood
 from dualglm.model.rows import Block
 from dualglm.model.sources import InMemory
 from dualglm.model.spec import Spec
-from dualglm.results.uncertainty import Draws, Parameters
+from dualglm.results.uncertainty import Draws
 
 WORST_PARETO_K = 0.7
 LEAST_LOO_DRAWS = 50
@@ -49,13 +50,6 @@ class Loo:
         )
 
 
-def pointwise_log_likelihood(block: Block, values: Parameters) -> Floats:
-    """Rows × values, with any observation effects integrated out."""
-    eta = values.predictor(block.x, block.offset)
-    with np.errstate(all="ignore"):
-        return values.family.log_likelihood(block.outcomes.as_column(), eta, values.auxiliary)
-
-
 def _leave_out(block: Block, draws: Draws) -> Floats:
     """For each row: position, frequency, elpd, Pareto k, in-sample lpd, and the plug-in value."""
     parts = [np.zeros((6, 0))]
@@ -68,28 +62,17 @@ def _leave_out(block: Block, draws: Draws) -> Floats:
         if varies.any():
             with np.errstate(all="ignore"):
                 weights, shape[varies] = array_statistics().psislw(logs[varies], axis=-1)
-            elpd[varies] = special.logsumexp(weights + logs[varies], axis=1) - special.logsumexp(
-                weights, axis=1
-            )
+            weighted = special.logsumexp(weights + logs[varies], axis=1)
+            elpd[varies] = weighted - special.logsumexp(weights, axis=1)
         plugged = pointwise_log_likelihood(piece, draws.centre)[:, 0]
-        parts.append(
-            np.array(
-                [
-                    piece.positions,
-                    piece.full(piece.outcomes.frequencies),
-                    elpd,
-                    shape,
-                    within,
-                    plugged,
-                ]
-            )
-        )
+        counts = piece.full(piece.outcomes.frequencies)
+        parts.append(np.array([piece.positions, counts, elpd, shape, within, plugged]))
     return np.hstack(parts)
 
 
 def leave_one_out(spec: Spec, draws: Draws, max_rows: int | None) -> Loo:
     census, source = spec._census, spec._source
-    stride = 1 if max_rows is None else -(-census.rows // max_rows)
+    stride = 1 if max_rows is None else math.ceil(census.rows / max_rows)
     found = spec._rows.sum(lambda block: [_leave_out(block.take(slice(None, None, stride)), draws)])
     positions, counts, elpd, shape, within, plugged = np.hstack(found)
     total = counts @ elpd
@@ -107,16 +90,14 @@ def leave_one_out(spec: Spec, draws: Draws, max_rows: int | None) -> Loo:
         column[positions.astype(int)] = values
         return pd.Series(column, source.frame.index, name=name)
 
-    p = float(scale * counts @ (within - elpd))
-    error = total_error(elpd, counts, census.n_obs)
     return Loo(
-        float(total),
-        error,
-        p,
-        by_row(shape, "pareto_k"),
-        by_row(elpd, "elpd"),
-        counts,
-        subsample_se,
+        elpd=float(total),
+        se=total_error(elpd, counts, census.n_obs),
+        p=float(scale * counts @ (within - elpd)),
+        pareto_k=by_row(shape, "pareto_k"),
+        pointwise=by_row(elpd, "elpd"),
+        frequencies=counts,
+        subsample_se=subsample_se,
     )
 
 
@@ -124,48 +105,3 @@ def total_error(values: Floats, counts: Floats, n_obs: int) -> float:
     """The standard error of a total over `n_obs` rows, from these with their frequencies."""
     squares = counts @ (values - np.average(values, weights=counts)) ** 2
     return float(np.sqrt(n_obs * squares / max(counts.sum() - 1, 1)))
-
-
-def predictive_check(
-    spec: Spec, draws: Draws, count: int, random: np.random.Generator, level: float
-) -> pd.DataFrame:
-    """The data beside their replicates (Gelman, Meng and Stern 1996)."""
-    values = draws.replicates(count, random, vary=True)
-    entropy = int(random.integers(2**63))
-    family = values.family
-
-    def statistics(block: Block) -> tuple[Any, ...]:
-        sums = np.zeros((2, 2, count))
-        maxima = np.full((2, count), -np.inf)
-        own = block.generator(entropy)
-        for piece in block.repeated().pieces(count, 4 * CELLS_IN_CACHE) if len(block) else ():
-            rows = piece.outcomes.as_column()
-            eta = values.predictor(piece.x, piece.offset)
-            mean = family.mean(eta, values.auxiliary)
-            variance = family.variance(rows, eta, values.auxiliary) / rows.weights
-            for index, y in enumerate((rows.y, family.sample(rows, eta, values.auxiliary, own))):
-                sums[0, index] += np.nansum((y / rows.trials - mean) ** 2 / variance, axis=0)
-                sums[1, index] += np.sum(y == 0, axis=0)
-                maxima[index] = np.maximum(maxima[index], y.max(axis=0))
-        return sums, [maxima]
-
-    (pearson, zeros), maxima = spec._rows.sum(statistics)
-    pairs = {
-        "dispersion": pearson / spec._census.n_obs,
-        "zeros": zeros,
-        "maximum": np.max(maxima, axis=0),
-    }
-    if not family.discrete:
-        del pairs["zeros"]
-    rows = {
-        name: [
-            seen.mean(),
-            fresh.mean(),
-            *np.quantile(fresh, [(1 - level) / 2, (1 + level) / 2]),
-            np.mean(fresh > seen) + np.mean(fresh == seen) / 2,
-        ]
-        for name, (seen, fresh) in pairs.items()
-    }
-    return pd.DataFrame.from_dict(
-        rows, "index", float, ["observed", "replicated", "lower", "upper", "p_value"]
-    ).rename_axis("statistic")
