@@ -12,7 +12,8 @@ from dualglm.model.sources import InMemory
 from dualglm.model.spec import Spec
 from dualglm.report.formats import Presentable
 from dualglm.results.fit import Fit
-from dualglm.results.residuals import has_distribution, per_row
+from dualglm.results.rowwise import per_row
+from dualglm.results.simulation import has_distribution
 
 LOO_ROWS = 2_000
 """Beyond so many rows, a report estimates LOO from a subsample."""

@@ -33,7 +33,7 @@ from dualglm.report.progress import progress_bar
 from dualglm.results import description as shared
 from dualglm.results.figures import MOST_PANELS
 from dualglm.results.fit import Fit
-from dualglm.results.residuals import require_distribution
+from dualglm.results.simulation import require_distribution
 
 INTERVALS = ("wald", "profile", "credible")
 _SECONDS_WORTH_WORKERS = 10

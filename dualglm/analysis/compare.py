@@ -22,7 +22,8 @@ from dualglm.model.families import MixtureFamily
 from dualglm.model.spec import Spec
 from dualglm.report import plots
 from dualglm.report.document import Document
-from dualglm.results.figures import MOST_PANELS, draw_curve
+from dualglm.results.curve import draw_curve
+from dualglm.results.figures import MOST_PANELS
 
 _PROFILED_CELLS = 200_000
 

@@ -22,7 +22,7 @@ from dualglm.report.document import (
     Table,
 )
 from dualglm.results import description as shared
-from dualglm.results.figures import MOST_PANELS, Figures, curve_columns
+from dualglm.results.figures import MOST_PANELS, Figures
 from dualglm.results.settings import Inputs
 
 _MOST_SENTENCES = 3
@@ -247,7 +247,7 @@ def _figures(report: Any) -> Iterator[Block]:
         "deviance",
     )
     inputs = Inputs(mle.spec)
-    for name in curve_columns(inputs)[:2]:
+    for name in inputs.numeric_predictors[:2]:
         held = (
             " Other predictors are at their mean or baseline, and the points are moved to match."
             * (len(inputs.names) > 1)

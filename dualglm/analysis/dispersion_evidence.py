@@ -21,8 +21,9 @@ from dualglm.model.rows import Block
 from dualglm.model.sources import InMemory
 from dualglm.model.spec import Spec
 from dualglm.results.prediction import columns_of
-from dualglm.results.residuals import has_distribution, pearson_residuals
+from dualglm.results.residuals import pearson_residuals
 from dualglm.results.settings import Inputs
+from dualglm.results.simulation import has_distribution
 
 _MOST_FACTOR_LEVELS = 8
 _MOST_EXTRA_TERMS = 30

@@ -22,7 +22,7 @@ from dualglm.report.document import (
     Table,
 )
 from dualglm.results import description as shared
-from dualglm.results.residuals import has_distribution
+from dualglm.results.simulation import has_distribution
 
 _TESTS = {
     "pearson_ratio": "Pearson's statistic / df",

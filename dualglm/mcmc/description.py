@@ -7,7 +7,6 @@ from dualglm.report.document import Block, Document, Equations, Figure, Heading,
 from dualglm.report.notation import as_unicode
 from dualglm.results import description as shared
 
-
 if TYPE_CHECKING:
     from dualglm.mcmc.fit import MCMCFit
 

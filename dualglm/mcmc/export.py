@@ -11,7 +11,7 @@ from dualglm.mcmc.libraries import inference_data
 from dualglm.mcmc.likelihood import CELLS_IN_CACHE, pointwise_log_likelihood
 from dualglm.model.rows import Block
 from dualglm.model.spec import Spec
-from dualglm.results.residuals import require_distribution
+from dualglm.results.simulation import require_distribution
 
 if TYPE_CHECKING:
     from dualglm.mcmc.fit import MCMCFit

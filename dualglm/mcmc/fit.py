@@ -28,7 +28,8 @@ from dualglm.report.document import Document
 from dualglm.results.effects import effect_summaries
 from dualglm.results.figures import MOST_PANELS
 from dualglm.results.fit import Fit, generator
-from dualglm.results.residuals import has_distribution, per_row, require_distribution
+from dualglm.results.rowwise import per_row
+from dualglm.results.simulation import has_distribution, require_distribution
 from dualglm.results.uncertainty import SUMMARY_COLUMNS, Draws, Parameters
 
 _CELLS_IN_IDATA = 10_000_000

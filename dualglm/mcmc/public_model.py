@@ -19,7 +19,7 @@ from dualglm.model.ops import Ops
 from dualglm.model.outcomes import Outcomes
 from dualglm.model.sources import InMemory
 from dualglm.model.spec import Spec
-from dualglm.results.residuals import require_distribution
+from dualglm.results.simulation import require_distribution
 
 
 def build_model(spec: Spec, add_to_predictor: Callable[[Any], Tensor] | None = None) -> Any:

@@ -27,7 +27,7 @@ from dualglm.report.document import Document
 from dualglm.results.expressions import user_coefficients
 from dualglm.results.fit import Fit
 from dualglm.results.limit import Limit, Separation
-from dualglm.results.residuals import per_row
+from dualglm.results.rowwise import per_row
 from dualglm.results.uncertainty import Estimate, Parameters
 
 

@@ -1,5 +1,6 @@
 """Plots. Each fills a matplotlib figure or axes from plain arrays."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -40,7 +41,7 @@ def literal(text: object, most: int = 36) -> str:
 
 def panels(figure: Any, count: int, across: int = 3, height: float = 2.3) -> list[Any]:
     across = 2 if count == 4 else max(1, min(across, count))
-    down = -(-count // across)
+    down = math.ceil(count / across)
     figure.set_size_inches(_WIDTH, down * height + 0.3)
     axes = [figure.add_subplot(down, across, index + 1) for index in range(count)]
     for each in axes:
@@ -195,7 +196,9 @@ def scatter(
     )
     if guide and len(x):
         ends = np.array([x.min(), x.max()])
-        axes.plot(ends, ends * (guide == "diagonal"), color=_FAINT, linewidth=1, zorder=0)
+        axes.plot(
+            ends, ends if guide == "diagonal" else [0, 0], color=_FAINT, linewidth=1, zorder=0
+        )
     axes.locator_params(nbins=5)
     _label(axes, *names)
 

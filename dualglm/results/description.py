@@ -4,17 +4,23 @@ import platform
 from collections.abc import Iterable
 from functools import cache
 from importlib import metadata
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dualglm.errors import Note
 from dualglm.model.families import DispersionFamily
+from dualglm.model.formula.syntax import Node
 from dualglm.model.spec import Spec
 from dualglm.report import numbers
 from dualglm.report.document import Equations, Finding
+from dualglm.results.uncertainty import SUMMARY_COLUMNS
 from dualglm.version import __version__
 
+if TYPE_CHECKING:
+    from dualglm.results.fit import Fit
+
+_LINK_NOTATION = {"identity": "mu_i", "inverse": "1 / mu_i", "inverse_squared": "1 / mu_i^2"}
 _HEADLINES = {
     "separation": "Separation: some estimates are infinite.",
     "boundary": "On a boundary.",
@@ -30,55 +36,54 @@ _HEADLINES = {
 
 
 def model_name(spec: Spec) -> str:
-    return spec.family.replace("_", " ") + " with observation effects" * spec.observation_effects
+    name = spec.family.replace("_", " ")
+    return f"{name} with observation effects" if spec.observation_effects else name
 
 
 def overview(spec: Spec) -> str:
     """The family, link and rows, and how labels were coded."""
-    encoder = spec._prepared.encoder
+    response = spec._prepared.encoder.response
     parts = [f"Family: {model_name(spec)}; {spec.link} link; {spec._census.n_obs:,} observations"]
-    for name, node in encoder.response.arguments.items():
-        given = (
-            f"{node.value:g}"
-            if node.kind == "constant"
-            else "an array"
-            if node.label == f"({name})"
-            else node.label
-        )
-        parts.append(f"{name}: {given}")
-    if spec._known_dispersion != 1 and spec._known_dispersion is not None:
+    parts += [f"{name}: {_as_given(name, node)}" for name, node in response.arguments.items()]
+    if spec._known_dispersion not in (1, None):
         parts.append(f"dispersion known to be {spec._known_dispersion:g}")
     sentences = ["; ".join(parts) + "."]
-    if (labelled := encoder.response.labelled) is not None and spec._family.has_trials:
+    if (labelled := response.labelled) is not None and spec._family.has_trials:
         sentences.append(f"A success is {labelled.node.label} = {labelled.labels[1]}.")
-    pairs = (
-        pair
-        for term in encoder.design.terms
-        for pair in zip(term.variables, term.full, strict=True)
-    )
+    if baselines := _baselines(spec):
+        sentences.append(f"Baselines: {'; '.join(baselines)}.")
+    return " ".join(sentences)
+
+
+def _as_given(name: str, node: Node) -> str:
+    if node.kind == "constant":
+        return f"{node.value:g}"
+    return "an array" if node.label == f"({name})" else node.label
+
+
+def _baselines(spec: Spec) -> list[str]:
     contrasted = {
         variable.node.label: variable
-        for variable, full in pairs
+        for term in spec._design.terms
+        for variable, full in zip(term.variables, term.full, strict=True)
         if variable.levels is not None and not full
     }
-    codings = [
+    return [
         f"{name} = {variable.labels[0]}"
         if variable.contrast == "treatment"
         else f"none for {name} ({variable.contrast} contrasts)"
         for name, variable in contrasted.items()
     ]
-    return " ".join(sentences + ([f"Baselines: {'; '.join(codings)}."] if codings else []))
 
 
 def note_findings(notes: Iterable[Note]) -> list[Finding]:
     return [
-        Finding(
-            _HEADLINES.get(note.code, note.code.replace("_", " ").capitalize() + "."),
-            note.message,
-            note.casts_doubt,
-        )
-        for note in dict.fromkeys(notes)
+        Finding(_headline(note), note.message, note.casts_doubt) for note in dict.fromkeys(notes)
     ]
+
+
+def _headline(note: Note) -> str:
+    return _HEADLINES.get(note.code, note.code.replace("_", " ").capitalize() + ".")
 
 
 def estimate_cells(name: Any, row: Any) -> list[str]:
@@ -86,33 +91,37 @@ def estimate_cells(name: Any, row: Any) -> list[str]:
     estimate, error = row["estimate"], row["se"]
     if not np.isfinite(estimate):
         return [str(name), numbers.significant(estimate) or "n/a", "", "", ""]
-    return [
-        str(name),
-        *(numbers.by_error(row[column], error) for column in ("estimate", "se", "lower", "upper")),
-    ]
+    return [str(name), *(numbers.by_error(row[column], error) for column in SUMMARY_COLUMNS)]
 
 
 def equations(spec: Spec) -> Equations:
-    encoder, family = spec._prepared.encoder, spec._family
-    has_offset = bool(encoder.response.offset_nodes) or "exposure" in encoder.response.arguments
-    predictor = "x_i' * beta" + " + o_i" * has_offset + " + epsilon_i" * spec.observation_effects
-    link = {"identity": "mu_i", "inverse": "1 / mu_i", "inverse_squared": "1 / mu_i^2"}.get(
-        spec.link
-    )
-    link = link or (f"{spec.link}(mu_i)" if spec.link.isalpha() else "g(mu_i)")
-    remark = f"for {encoder.response.node.label}"
+    lines = [_response_line(spec), _predictor_line(spec)]
+    if spec.observation_effects:
+        lines.append(("epsilon_i ~ Normal(0, sigma^2)", "σ is effect_sd"))
+    return Equations(lines)
+
+
+def _response_line(spec: Spec) -> tuple[str, str]:
+    family, remark = spec._family, f"for {spec._prepared.encoder.response.node.label}"
     if isinstance(family, DispersionFamily) or family.quasi:
-        remark += "; φ is the dispersion" + ", over the row's weight" * spec._census.weighted
-    columns = (
-        f"x holds {numbers.series(spec.coefficient_names, 10)}" + "; o is the offset" * has_offset
-    )
-    lines = [
-        (f"y_i ~ {family.distribution}", remark),
-        (f"{link} = {predictor}", columns + f"; g is {spec.link}" * link.startswith("g(")),
-    ]
-    return Equations(
-        lines + [("epsilon_i ~ Normal(0, sigma^2)", "σ is effect_sd")] * spec.observation_effects
-    )
+        remark += "; φ is the dispersion"
+        remark += ", over the row's weight" if spec._census.weighted else ""
+    return f"y_i ~ {family.distribution}", remark
+
+
+def _predictor_line(spec: Spec) -> tuple[str, str]:
+    response = spec._prepared.encoder.response
+    terms, remarks = ["x_i' * beta"], [f"x holds {numbers.series(spec.coefficient_names, 10)}"]
+    if response.offset_nodes or "exposure" in response.arguments:
+        terms.append("o_i")
+        remarks.append("o is the offset")
+    if spec.observation_effects:
+        terms.append("epsilon_i")
+    linked = _LINK_NOTATION.get(spec.link, f"{spec.link}(mu_i)")
+    if spec.link not in _LINK_NOTATION and not spec.link.isalpha():
+        linked = "g(mu_i)"
+        remarks.append(f"g is {spec.link}")
+    return f"{linked} = {' + '.join(terms)}", "; ".join(remarks)
 
 
 @cache
@@ -122,11 +131,8 @@ def library_versions(*libraries: str) -> dict[str, str]:
 
 
 def versions(found: dict[str, str] | None = None) -> str:
-    return (
-        "Software: "
-        + ", ".join(f"{name} {version}" for name, version in (found or library_versions()).items())
-        + "."
-    )
+    listed = (f"{name} {version}" for name, version in (found or library_versions()).items())
+    return f"Software: {', '.join(listed)}."
 
 
 def spec_data(spec: Spec) -> dict[str, Any]:
@@ -134,7 +140,7 @@ def spec_data(spec: Spec) -> dict[str, Any]:
     return {**{key: getattr(spec, key) for key in keys}, "n_obs": spec._census.n_obs}
 
 
-def fit_data(fit: Any) -> dict[str, Any]:
+def fit_data(fit: "Fit") -> dict[str, Any]:
     return {
         "method": fit.method,
         **spec_data(fit.spec),

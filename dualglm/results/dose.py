@@ -7,26 +7,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dualglm.arrays import Floats
+from dualglm.arrays import Floats, Mask
 from dualglm.errors import FitError, SpecError, choose, listing
 from dualglm.model.columns import invented_rows
 from dualglm.model.encoder import Encoder
+from dualglm.model.families.base import Family
 from dualglm.model.rows import Block, MemoryRows
-from dualglm.results.prediction import columns_of, new_blocks
+from dualglm.results.prediction import new_blocks
 from dualglm.results.settings import Extent, Inputs
 from dualglm.results.uncertainty import SUMMARY_COLUMNS, Estimate, Parameters, Uncertainty
 
+_NEARBY = 60
+_OUTWARD = np.r_[np.geomspace(1e-2, 1e3, _NEARBY), np.geomspace(1e4, 1e60, 30)]
+"""Distances beyond the data, in units of their range."""
+_TOWARDS_AN_END = np.r_[np.geomspace(0.5, 1e-6, 20), np.geomspace(1e-8, 1e-100, 24)]
 
-def bisect(
-    is_like_first: Callable[[Floats], Any], first: Floats, second: Floats, steps: int = 64
-) -> Floats:
+
+def _bisect(is_like_first: Callable[[Floats], Any], first: Any, second: Any, steps: int) -> Floats:
     """For each pair of points, the place between them where the test changes its answer."""
+    first, second = np.atleast_1d(first, second)
     for _ in range(steps):
         middle = first + (second - first) / 2
         like = is_like_first(middle)
         first = np.where(like, middle, first)
         second = np.where(like, second, middle)
     return first
+
+
+def _crossings(gaps: Floats) -> Mask:
+    """For each step along the first axis, whether the sign changes within it."""
+    return ((gaps[:-1] > 0) != (gaps[1:] > 0)) & ~np.isnan(np.diff(gaps, axis=0))
 
 
 @dataclass(frozen=True)
@@ -51,29 +61,22 @@ class _Curve:
         inside = np.linspace(extent.low, extent.high, 101)
         if extent.low > 0:
             inside = np.union1d(inside, np.geomspace(extent.low, extent.high, 61))
-        reach = (extent.high - extent.low or 1.0) * np.r_[
-            np.geomspace(1e-2, 1e3, 60), np.geomspace(1e4, 1e60, 30)
-        ]
-        parts, ends = [inside], []
-        for start, sign in ((extent.low, -1), (extent.high, 1)):
-            outward = start + sign * reach
-            count = int(np.argmin(np.r_[self.defined(outward), False]))
-            parts.append(outward[:count])
-            end = sign * np.inf
-            if count < 60:
-                last = outward[count - 1] if count else start
-                end = float(
-                    bisect(self.defined, np.array([last]), outward[count : count + 1], 70)[0]
-                )
-                end = 0.0 if abs(end) < 1e-15 * abs(last) else end
-                parts.append(
-                    end
-                    + (last - end)
-                    * np.r_[np.geomspace(0.5, 1e-6, 20), np.geomspace(1e-8, 1e-100, 24)]
-                )
-            ends.append(end)
-        grid = np.unique(np.concatenate(parts))
-        return grid[self.defined(grid)], (ends[0], ends[1])
+        width = extent.high - extent.low or 1.0
+        below, low = self._beyond(extent.low, -width)
+        above, high = self._beyond(extent.high, width)
+        grid = np.unique(np.concatenate([inside, below, above]))
+        return grid[self.defined(grid)], (low, high)
+
+    def _beyond(self, start: float, unit: float) -> tuple[Floats, float]:
+        """Values outside the data on the side of `unit`'s sign, and the domain's end there."""
+        outward = start + unit * _OUTWARD
+        count = int(np.argmin(np.r_[self.defined(outward), False]))
+        if count >= _NEARBY:
+            return outward[:count], np.copysign(np.inf, unit)
+        last = outward[count - 1] if count else start
+        end = _bisect(self.defined, last, outward[count], 70).item()
+        end = 0.0 if abs(end) < 1e-15 * abs(last) else end
+        return np.r_[outward[:count], end + (last - end) * _TOWARDS_AN_END], end
 
 
 def _target_predictors(parameters: Parameters, target: float) -> Floats:
@@ -87,7 +90,7 @@ def _target_predictors(parameters: Parameters, target: float) -> Floats:
     low = parameters.in_range(guess - reach)
     high = parameters.in_range(guess + reach)
     below = parameters.mean(low) < target
-    found = bisect(lambda eta: (parameters.mean(eta) < target) == below, low, high, 80)
+    found = _bisect(lambda eta: (parameters.mean(eta) < target) == below, low, high, 80)
     return np.where(below != (parameters.mean(high) < target), found, np.nan)
 
 
@@ -95,29 +98,38 @@ def dose_table(
     inputs: Inputs, uncertainty: Uncertainty, p: Any, of: str, at: Any, kind: str, level: float
 ) -> pd.DataFrame:
     choose("kind", kind, ("fieller", "wald"))
-    encoder = inputs.spec._prepared.encoder
     name = inputs.numeric(of, "of")
+    curve = _Curve(inputs.spec._prepared.encoder, name, _other_columns(inputs, name, at))
+    inputs.require_smooth(name, f"cannot be inverted in {name!r}.")
+    targets = _checked_targets(p, uncertainty.centre.family)
+    extent = inputs.extent(name)
+    with np.errstate(all="ignore"):
+        search = _Search(curve, uncertainty, extent, *curve.grid(extent))
+        rows = [search.summarise(target, kind, level) for target in targets]
+    return pd.DataFrame(rows, pd.Index(targets, name="p"), SUMMARY_COLUMNS)
+
+
+def _other_columns(inputs: Inputs, name: str, at: Any) -> dict[str, Any]:
+    """A value for each: the user's, or one unit of exposure."""
     fixed = inputs.fixed(at)
-    exposure = encoder.response.arguments.get("exposure")
+    if name in fixed:
+        raise SpecError(f"at fixes {name!r}, which is the column to solve for. Leave it out.")
+    exposure = inputs.spec._prepared.encoder.response.arguments.get("exposure")
     if exposure is not None and exposure.kind == "name" and exposure.value not in inputs.predictors:
         fixed.setdefault(exposure.value, 1.0)
-    if name in inputs.fixed(at):
-        raise SpecError(f"at fixes {name!r}, which is the column to solve for. Leave it out.")
     if unfixed := [other for other in inputs.names if other != name and other not in fixed]:
         raise SpecError(
             f"The answer depends on {listing(unfixed)}. Give each a value, as in "
             f"at={{{unfixed[0]!r}: ...}}."
         )
-    for variable in encoder.design.variables.values():
-        if variable.levels is not None and name in columns_of(inputs.spec, [variable.node]):
-            raise SpecError(
-                f"The mean jumps with {variable.node.label}, so cannot be inverted in {name!r}."
-            )
+    return fixed
+
+
+def _checked_targets(p: Any, family: Family) -> Floats:
     try:
         targets = np.atleast_1d(np.asarray(p, dtype=float))
     except (TypeError, ValueError):
         raise SpecError(f"p must be a number or a list of numbers, not {p!r}.") from None
-    family = uncertainty.centre.family
     low = max(family.mean_range[0], family.link.mean_range[0])
     high = min(family.mean_range[1], family.link.mean_range[1])
     if targets.ndim > 1 or not np.all((targets > low) & (targets < high)):
@@ -125,13 +137,7 @@ def dose_table(
             f"p is a value of the mean, so must lie strictly between {low:g} and {high:g}; it is "
             f"{p!r}."
         )
-
-    curve = _Curve(encoder, name, fixed)
-    extent = inputs.extent(name)
-    with np.errstate(all="ignore"):
-        search = _Search(curve, uncertainty, extent, *curve.grid(extent))
-        rows = [search.summarise(target, kind, level) for target in targets]
-    return pd.DataFrame(rows, pd.Index(targets, name="p"), SUMMARY_COLUMNS)
+    return targets
 
 
 @dataclass(frozen=True)
@@ -164,7 +170,7 @@ class _Search:
                 f"The curve in {name!r} depends on coefficients that are infinite or aliased. "
                 "Fit with firth=True or priors='weak', or choose other values for at."
             )
-        steps = np.flatnonzero(((gaps[:-1] > 0) != (gaps[1:] > 0)) & ~np.isnan(np.diff(gaps)))
+        steps = np.flatnonzero(_crossings(gaps))
         if not steps.size:
             raise FitError(
                 f"The fitted mean never reaches {target:g} at any value of {name!r}. Choose "
@@ -183,11 +189,9 @@ class _Search:
         return int(steps[np.argmin(np.where(within, -1.0, distances))])
 
     def _roots(self, values: Parameters, targets: Floats, central: int) -> Floats:
-        """Each value's crossing nearest the central one, or the end that it tends to if it has
-        none.
-        """
+        """Each value's crossing nearest the central one, or else the end that it tends to."""
         gaps = self._gaps(self.grid, values, targets)
-        crossing = ((gaps[:-1] > 0) != (gaps[1:] > 0)) & ~np.isnan(np.diff(gaps, axis=0))
+        crossing = _crossings(gaps)
         distance = np.abs(np.arange(len(crossing)) - central)[:, None]
         step = np.argmin(np.where(crossing, distance, np.inf), axis=0)
         positive = gaps[step, np.arange(len(values))] > 0
@@ -197,11 +201,10 @@ class _Search:
             eta = np.einsum("ij,ji->i", block.x.dense(), values.coefficients) + block.offset
             return (eta > targets) == positive
 
-        roots = bisect(same_side, self.grid[step], self.grid[step + 1], 52)
+        roots = _bisect(same_side, self.grid[step], self.grid[step + 1], 52)
         rising = np.median(gaps[central + 1] - gaps[central]) > 0
-        return np.where(
-            crossing.any(axis=0), roots, np.where((gaps[central] > 0) == rising, *self.ends)
-        )
+        ends = np.where((gaps[central] > 0) == rising, *self.ends)
+        return np.where(crossing.any(axis=0), roots, ends)
 
     def _fieller(
         self, estimate: Estimate, targets: Floats, root: float, level: float
@@ -220,16 +223,8 @@ class _Search:
                 limits.append(end)
                 continue
             last = self.grid[outward[count - 1]] if count else root
-            limits.append(
-                float(
-                    bisect(covered, np.array([last]), self.grid[outward[count : count + 1]], 52)[0]
-                )
-            )
+            limits.append(_bisect(covered, last, self.grid[outward[count]], 52).item())
         # With a slope that may be zero the set is two rays, which only the whole range holds.
-        if (
-            inside[0]
-            and inside[-1]
-            and any(limit == end for limit, end in zip(limits, self.ends, strict=True))
-        ):
+        if inside[0] and inside[-1] and np.equal(limits, self.ends).any():
             return self.ends
         return limits[0], limits[1]

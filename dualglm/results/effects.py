@@ -1,12 +1,14 @@
 """Each row's observation effect, recovered from its distribution given the other parameters."""
 
+import math
+
 import numpy as np
 from scipy import special
 
 from dualglm.arrays import Floats
 from dualglm.model.families import ObservationEffects
 from dualglm.model.rows import Block
-from dualglm.results.uncertainty import Parameters
+from dualglm.results.uncertainty import Parameters, equal_tails
 
 _MOST_VALUES = 1_000
 
@@ -16,10 +18,9 @@ def effect_summaries(block: Block, parameters: Parameters, level: float) -> Floa
     family = parameters.family
     if not isinstance(family, ObservationEffects):
         return np.zeros((len(block), 4))
-    some = parameters.take(slice(None, None, -(-len(parameters) // _MOST_VALUES)))
-    return np.concatenate(
-        [_summaries(family, piece, some, level) for piece in block.pieces(len(some), 50_000)]
-    )
+    some = parameters.take(slice(None, None, math.ceil(len(parameters) / _MOST_VALUES)))
+    pieces = block.pieces(len(some), 50_000)
+    return np.concatenate([_summaries(family, piece, some, level) for piece in pieces])
 
 
 def _summaries(
@@ -40,10 +41,9 @@ def _summaries(
     means, variances, skews = (part.reshape(*eta.shape, 1) for part in (means, variances, skews))
     # Each conditional distribution is stood in for by its Cornish–Fisher quantiles.
     count = max(21, 4_000 // len(parameters))
-    z = special.ndtri(
-        (np.arange(count) + np.random.default_rng(0).random((len(parameters), 1))) / count
-    )
+    jitter = np.random.default_rng(0).random((len(parameters), 1))
+    z = special.ndtri((np.arange(count) + jitter) / count)
     points = (means + np.sqrt(variances) * (z + skews * (z**2 - 1) / 6)).reshape(len(block), -1)
-    lower, upper = np.quantile(points, [(1 - level) / 2, (1 + level) / 2], axis=1)
+    lower, upper = np.quantile(points, equal_tails(level), axis=1)
     spread = np.sqrt(variances.mean(axis=(1, 2)) + means.var(axis=(1, 2)))
     return np.column_stack([means.mean(axis=(1, 2)), spread, lower, upper])

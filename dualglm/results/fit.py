@@ -12,26 +12,31 @@ from dualglm import limits
 from dualglm.arrays import Floats
 from dualglm.errors import Note, SpecError, choose, flag, fraction, warn, whole_number
 from dualglm.io.archive import write_archive
+from dualglm.model.rows import Block
 from dualglm.model.saving import pack_notes, pack_spec
 from dualglm.model.sources import InMemory
 from dualglm.model.spec import Spec
 from dualglm.report import plots
 from dualglm.report.formats import Presentable, format_of
-from dualglm.results import means, prediction, residuals
+from dualglm.results import prediction, residuals
+from dualglm.results.curve import draw_curve
 from dualglm.results.description import library_versions
 from dualglm.results.dose import dose_table
 from dualglm.results.expressions import Expression
-from dualglm.results.figures import MOST_PANELS, PANELS, Figures, draw_curve
-from dualglm.results.settings import Inputs
+from dualglm.results.figures import MOST_PANELS, PANELS, Figures
+from dualglm.results.means import level_means, means_table
+from dualglm.results.pairwise import pairwise_table
+from dualglm.results.rowwise import per_row
+from dualglm.results.settings import Inputs, one_or_many
+from dualglm.results.simulation import require_distribution, simulate
+from dualglm.results.slopes import average_slope
 from dualglm.results.uncertainty import SUMMARY_COLUMNS, Parameters, Uncertainty
 
 
 def generator(seed: Any) -> np.random.Generator:
-    return np.random.default_rng(
-        seed
-        if seed is None or isinstance(seed, np.random.Generator)
-        else whole_number("seed", seed, 0)
-    )
+    if seed is not None and not isinstance(seed, np.random.Generator):
+        seed = whole_number("seed", seed, 0)
+    return np.random.default_rng(seed)
 
 
 def is_archive_name(path: str | os.PathLike[str]) -> bool:
@@ -48,6 +53,8 @@ class Fit(Presentable):
 
     method: ClassVar[str]
     _engine: ClassVar[str]
+
+    _plots: ClassVar[tuple[str, ...]] = ("diagnostics", "intervals", "curve", *PANELS)
 
     def __init__(self, spec: Spec, uncertainty: Uncertainty, notes: tuple[Note, ...]) -> None:
         self._spec, self._uncertainty, self._notes = spec, uncertainty, notes
@@ -99,10 +106,8 @@ class Fit(Presentable):
     def _as_ratios(table: pd.DataFrame, errors: list[str]) -> pd.DataFrame:
         """A summary exponentiated, with its errors by the delta method."""
         with np.errstate(over="ignore"):
-            ratios = table.assign(
-                **{name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
-            )
-        return ratios.assign(**{name: table[name] * ratios["estimate"] for name in errors})
+            ratios = {name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
+        return table.assign(**ratios, **{name: table[name] * ratios["estimate"] for name in errors})
 
     def _noted(self, code: str) -> set[str]:
         """The parameters that notes of this code name."""
@@ -114,8 +119,9 @@ class Fit(Presentable):
 
     @cached_property
     def _leverage(self) -> residuals.Leverage:
-        separation = self._uncertainty.centre.limit.separation
-        rank = self.spec._coordinates.rank - (separation.unidentified.shape[1] if separation else 0)
+        rank = self.spec._coordinates.rank
+        if (separation := self._uncertainty.centre.limit.separation) is not None:
+            rank -= separation.unidentified.shape[1]
         return residuals.Leverage.of(self.spec._rows, self._uncertainty, rank)
 
     @property
@@ -136,27 +142,25 @@ class Fit(Presentable):
         governs the randomisation of quantile residuals for counts.
         """
         if choose("residual", kind, residuals.RESIDUALS) == "quantile":
-            residuals.require_distribution(self.spec, "a quantile residual")
+            require_distribution(self.spec, "a quantile residual")
         source, seed = self._residuals, whole_number("seed", seed, 0)
-        if flag("standardized", standardized):
-            leverage = self._leverage
-            return residuals.per_row(
-                self.spec, lambda b: source.standardised(b, kind, leverage(b), seed), [kind]
-            )[kind]
-        uncounted = 0.0 if kind in ("pearson", "deviance", "anscombe") else np.nan
-        return residuals.per_row(self.spec, lambda b: source.of(b, kind, seed), [kind], uncounted)[
-            kind
-        ]
+        leverage = self._leverage if flag("standardized", standardized) else None
+
+        def values(block: Block) -> Floats:
+            if leverage is None:
+                return source.of(block, kind, seed)
+            return source.standardised(block, kind, leverage(block), seed)
+
+        scaled_by_weight = leverage is None and kind in ("pearson", "deviance", "anscombe")
+        return per_row(self.spec, values, [kind], 0.0 if scaled_by_weight else np.nan)[kind]
 
     def simulate(self, n: int = 1, seed: Any = None) -> pd.DataFrame:
-        """New responses, a column for each simulation: at the MLE, or from the posterior
-        predictive.
-        """
-        residuals.require_distribution(self.spec, "simulation")
+        """New responses, a column for each set: at the MLE, or from the posterior predictive."""
+        require_distribution(self.spec, "simulation")
         count = whole_number("n", n, 1)
         if isinstance(self.spec._source, InMemory):
             limits.check_memory(count * self.n_obs, f"{count:,} simulations", "Ask for fewer.")
-        return residuals.simulate(self.spec, self._uncertainty, count, generator(seed))
+        return simulate(self.spec, self._uncertainty, count, generator(seed))
 
     def predict(
         self, data: Any = None, *, scale: str = "response", kind: str = "mean", level: float = 0.95
@@ -169,7 +173,7 @@ class Fit(Presentable):
                 raise SpecError(
                     "A new observation has no value on the link scale. Leave scale out."
                 )
-            residuals.require_distribution(self.spec, "predicting an observation")
+            require_distribution(self.spec, "predicting an observation")
         return prediction.predict(
             self.spec, self._uncertainty, data, fraction("level", level), on_response, observations
         )
@@ -178,27 +182,23 @@ class Fit(Presentable):
         return Expression(given, self.spec.coefficient_names, self.spec._coordinates)
 
     def estimate(self, f: Any, *, level: float = 0.95) -> pd.DataFrame:
-        """Any function of the coefficients: text, a callable of their Series, or a list or dict of
-        these.
+        """Any function of the coefficients.
+
+        `f` is text, a callable of their Series, or a list or dict of these.
         """
-        if isinstance(f, dict | list | tuple):
-            tables = [
-                self.estimate(each, level=level)
-                for each in (f.values() if isinstance(f, dict) else f)
-            ]
-            table = pd.concat(tables)
-            return (
-                table.set_axis(list(f)) if isinstance(f, dict) and len(table) == len(f) else table
-            )
+        if isinstance(f, list | tuple):
+            return pd.concat([self.estimate(each, level=level) for each in f])
+        if isinstance(f, dict):
+            table = self.estimate(list(f.values()), level=level)
+            return table.set_axis(list(f)) if len(table) == len(f) else table
         labels, values = self._expression(f).labelled(self._uncertainty.values)
         if np.isnan(values).any():
             warn(
                 "The function is undefined at some values of the coefficients, or uses one that "
                 "is not estimated."
             )
-        return pd.DataFrame(
-            self._uncertainty.summarise(values, fraction("level", level)), labels, SUMMARY_COLUMNS
-        )
+        rows = self._uncertainty.summarise(values, fraction("level", level))
+        return pd.DataFrame(rows, labels, SUMMARY_COLUMNS)
 
     def dose(
         self, p: Any, *, of: str, at: Any = None, kind: str = "fieller", level: float = 0.95
@@ -212,8 +212,8 @@ class Fit(Presentable):
         self, by: Any, *, at: Any = None, average: str = "observed", level: float = 0.95
     ) -> pd.DataFrame:
         """The adjusted mean at each level, over the "observed" rows or a "balanced" grid."""
-        found = means.level_means(Inputs(self.spec), self._uncertainty.values, by, at, average)
-        return means.means_table(found, self._uncertainty, fraction("level", level))
+        found = level_means(Inputs(self.spec), self._uncertainty.values, by, at, average)
+        return means_table(found, self._uncertainty, fraction("level", level))
 
     def pairwise(
         self,
@@ -227,24 +227,18 @@ class Fit(Presentable):
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Each later level's mean against each earlier one's, or against `reference`."""
-        found = means.level_means(Inputs(self.spec), self._uncertainty.values, by, at, average)
-        return means.pairwise_table(
+        found = level_means(Inputs(self.spec), self._uncertainty.values, by, at, average)
+        return pairwise_table(
             found, self._uncertainty, measure, reference, adjust, fraction("level", level)
         )
 
     def slopes(self, of: Any, *, level: float = 0.95) -> pd.DataFrame:
         """The average marginal effect of a numeric column, or of each in a list."""
         inputs = Inputs(self.spec)
-        names = [
-            inputs.numeric(name, "of") for name in (of if isinstance(of, list | tuple) else [of])
-        ]
-        values = np.vstack(
-            [means.average_slope(inputs, self._uncertainty.values, name) for name in names]
-        )
-        table = self._uncertainty.summarise(values, fraction("level", level))
+        names = [inputs.numeric(name, "of") for name in one_or_many(of)]
+        slopes = [average_slope(inputs, self._uncertainty.values, name) for name in names]
+        table = self._uncertainty.summarise(np.vstack(slopes), fraction("level", level))
         return pd.DataFrame(table, pd.Index(names, name="of"), SUMMARY_COLUMNS)
-
-    _plots: ClassVar[tuple[str, ...]] = ("diagnostics", "intervals", "curve", *PANELS)
 
     def plot(self, kind: str = "diagnostics", *, of: str | None = None, at: Any = None) -> Any:
         """A matplotlib figure. `of` and `at` choose the column and fixed values of a "curve"."""
@@ -258,11 +252,8 @@ class Fit(Presentable):
             draw_curve(figure, [self], of, at)
         elif kind == "intervals":
             table = self.summary().iloc[: 2 * MOST_PANELS]
-            plots.intervals(
-                figure,
-                list(table.index),
-                {self._engine: table[["estimate", "lower", "upper"]].to_numpy()},
-            )
+            rows = table[["estimate", "lower", "upper"]].to_numpy()
+            plots.intervals(figure, list(table.index), {self._engine: rows})
         else:
             Figures(self).panel(plots.single(figure), kind)
 
@@ -271,13 +262,12 @@ class Fit(Presentable):
         if not is_archive_name(path):
             super().save(path)
             return
-        content = {"method": self.method, "written_by": library_versions(), "title": self.title}
-        write_archive(
-            path,
-            {
-                **content,
-                "spec": pack_spec(self.spec),
-                "notes": pack_notes(self.notes),
-                "fit": self._pack(),
-            },
-        )
+        content = {
+            "method": self.method,
+            "written_by": library_versions(),
+            "title": self.title,
+            "spec": pack_spec(self.spec),
+            "notes": pack_notes(self.notes),
+            "fit": self._pack(),
+        }
+        write_archive(path, content)

@@ -1,36 +1,31 @@
-"""Averages of predictions: adjusted means, their comparisons, and slopes."""
+"""Adjusted means: averages of predictions at each level of a factor."""
 
 import math
 from dataclasses import dataclass
-from itertools import combinations, product
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from dualglm import limits
 from dualglm.arrays import Floats
-from dualglm.errors import SpecError, choose, suggestion, warn
+from dualglm.errors import SpecError, choose, warn
 from dualglm.model.columns import Columns, invented_rows
 from dualglm.model.design import Design, Term
 from dualglm.model.formula.evaluate import evaluate
-from dualglm.model.formula.values import Factor, label
+from dualglm.model.formula.values import Factor
 from dualglm.model.matrix import Matrix
-from dualglm.results.prediction import columns_of, new_blocks
-from dualglm.results.settings import Inputs, counted
+from dualglm.results.prediction import new_blocks
+from dualglm.results.settings import Inputs, counted, one_or_many
 from dualglm.results.uncertainty import (
-    LOG,
-    NATURAL,
     SUMMARY_COLUMNS,
-    Estimate,
     Parameters,
     Scale,
     Uncertainty,
 )
 
 _MOST_LEVELS = 1_000
-_ADJUSTMENTS = ("holm", "bonferroni", "sidak", "fdr", "tukey", "none")
 
 
 @dataclass(frozen=True)
@@ -44,10 +39,9 @@ class LevelMeans:
 def level_means(
     inputs: Inputs, parameters: Parameters, by: Any, at: Any, average: str
 ) -> LevelMeans:
-    compute = {"observed": _observed, "balanced": _balanced}[
-        choose("average", average, ("observed", "balanced"))
-    ]
-    names = [inputs.resolve(name, "by") for name in (by if isinstance(by, list | tuple) else [by])]
+    averages = {"observed": _observed, "balanced": _balanced}
+    compute = averages[choose("average", average, averages)]
+    names = [inputs.resolve(name, "by") for name in one_or_many(by)]
     fixed = inputs.fixed(at)
     levels = [inputs.levels(name) for name in names]
     if not names or set(names) & set(fixed):
@@ -58,11 +52,10 @@ def level_means(
             "on a grid."
         )
     settings = [{**fixed, **dict(zip(names, cell, strict=True))} for cell in product(*levels)]
-    index = (
-        pd.MultiIndex.from_product(levels, names=names)
-        if len(names) > 1
-        else pd.Index(levels[0], name=names[0])
-    )
+    if len(names) > 1:
+        index = pd.MultiIndex.from_product(levels, names=names)
+    else:
+        index = pd.Index(levels[0], name=names[0])
     with np.errstate(all="ignore"):
         values = compute(inputs, parameters, settings)
     if np.isnan(values[:, 0]).any():
@@ -83,13 +76,11 @@ def _observed(inputs: Inputs, parameters: Parameters, settings: list[dict[str, A
         units = np.zeros((len(settings), 1))
         for index, setting in enumerate(settings if len(columns) else ()):
             changed = columns.setting(setting)
-            units[index] = np.sum(
-                weights * encoder.response.argument("exposure", encoder.scope(changed))
-            )
+            exposure = encoder.response.argument("exposure", encoder.scope(changed))
+            units[index] = np.sum(weights * exposure)
             for block in new_blocks(encoder, changed, len(parameters)):
-                sums[index] += weights[block.positions] @ parameters.mean(
-                    parameters.predictor(block.x, block.offset)
-                )
+                means = parameters.mean(parameters.predictor(block.x, block.offset))
+                sums[index] += weights[block.positions] @ means
         return sums, units
 
     sums, units = inputs.spec._source.sum(totals)
@@ -104,11 +95,7 @@ def _balanced(inputs: Inputs, parameters: Parameters, settings: list[dict[str, A
     typical = {name: inputs.extent(name).mean for name in free if name not in levels}
 
     def average(term: Term, setting: dict[str, Any]) -> Floats:
-        crossed = [
-            name
-            for name in columns_of(inputs.spec, [v.node for v in term.variables])
-            if name in levels
-        ]
+        crossed = [name for name in inputs.in_term(term) if name in levels]
         sizes = [len(levels[name]) for name in crossed]
         count = math.prod(sizes)
         limits.check_memory(
@@ -116,12 +103,10 @@ def _balanced(inputs: Inputs, parameters: Parameters, settings: list[dict[str, A
         )
         grid = {**typical, **setting}
         for name, codes in zip(crossed, np.indices(sizes).reshape(-1, count), strict=True):
-            is_text = any(isinstance(level, str) for level in levels[name])
-            grid[name] = (
-                Factor(codes, tuple(levels[name]), name)
-                if is_text
-                else np.array(levels[name])[codes]
-            )
+            if any(isinstance(level, str) for level in levels[name]):
+                grid[name] = Factor(codes, tuple(levels[name]), name)
+            else:
+                grid[name] = np.array(levels[name])[codes]
         part = Design((term,), encoder.design.state)
         matrix = part.matrix(part.values(invented_rows(count, grid)), slice(None), count)
         return matrix.transposed_dot(np.full(count, 1 / count))
@@ -159,143 +144,4 @@ def means_table(means: LevelMeans, uncertainty: Uncertainty, level: float) -> pd
     scale = Scale(family.to_interval_scale, family.from_interval_scale)
     return pd.DataFrame(
         uncertainty.summarise(means.values, level, scale), means.index, SUMMARY_COLUMNS
-    )
-
-
-def pairwise_table(
-    means: LevelMeans,
-    uncertainty: Uncertainty,
-    measure: str,
-    reference: Any,
-    adjust: Any,
-    level: float,
-) -> pd.DataFrame:
-    choose("measure", measure, ("ratio", "difference", "odds_ratio"))
-    adjust = choose("adjust", adjust or "none", _ADJUSTMENTS)
-    labels = [
-        ", ".join(map(label, key)) if isinstance(key, tuple) else label(key) for key in means.index
-    ]
-    pairs = list(combinations(range(len(labels)), 2))
-    if reference is not None:
-        baseline = (
-            ", ".join(map(label, reference)) if isinstance(reference, tuple) else label(reference)
-        )
-        if baseline not in labels:
-            raise SpecError(f"There is no level {reference!r}. {suggestion(baseline, labels)}")
-        pairs = [
-            (labels.index(baseline), other) for other, text in enumerate(labels) if text != baseline
-        ]
-    limits.check_memory(
-        len(pairs) * means.values.shape[1], "Comparing every pair", "Give a reference level."
-    )
-    earlier, later = np.array(pairs, int).reshape(-1, 2).T
-
-    values = means.values
-    typical = uncertainty.summarise(means.values, level)[:, 0]
-    if measure == "odds_ratio" and uncertainty.centre.family.mean_range != (0.0, 1.0):
-        raise SpecError("An odds ratio needs means that are probabilities. Use measure='ratio'.")
-    if measure == "ratio" and np.any(typical < 0) and np.any(typical > 0):
-        raise SpecError(
-            "These means differ in sign, so their ratio has no meaning. Use measure='difference'."
-        )
-    with np.errstate(all="ignore"):
-        values = values / (1 - values) if measure == "odds_ratio" else values
-        scale, sign = (NATURAL, "-") if measure == "difference" else (LOG, "/")
-        contrasts = (
-            values[later] - values[earlier] if scale is NATURAL else values[later] / values[earlier]
-        )
-        index = pd.Index([f"{labels[b]} {sign} {labels[a]}" for a, b in pairs], name="contrast")
-        table = pd.DataFrame(uncertainty.summarise(contrasts, level, scale), index, SUMMARY_COLUMNS)
-        if isinstance(uncertainty, Estimate):
-            working = scale.forward(contrasts)
-            table["p_value"] = _adjusted(
-                working[:, 0] / uncertainty.error(working), uncertainty, adjust, len(labels)
-            )
-    return table
-
-
-def _adjusted(statistics: Floats, estimate: Estimate, method: str, levels: int) -> Floats:
-    adjusted = estimate.p_values(statistics)
-    known = np.flatnonzero(~np.isnan(statistics))
-    order = known[np.argsort(adjusted[known])]
-    rising, count = adjusted[order], len(order)
-    if method == "holm":
-        rising = np.maximum.accumulate(rising * np.arange(count, 0, -1))
-    elif method == "bonferroni":
-        rising = rising * count
-    elif method == "sidak":
-        rising = -np.expm1(special.xlog1py(count, -rising))
-    elif method == "fdr":  # Benjamini and Hochberg (1995).
-        rising = np.minimum.accumulate((rising * count / np.arange(1, count + 1))[::-1])[::-1]
-    elif method == "tukey":
-        from scipy.stats import studentized_range
-
-        rising = studentized_range.sf(np.abs(statistics[order]) * 2**0.5, levels, estimate.df)
-    adjusted[order] = np.minimum(rising, 1.0)
-    return adjusted
-
-
-def average_slope(inputs: Inputs, parameters: Parameters, name: str) -> Floats:
-    """The mean over the rows of dμ/dx, as 1 × values."""
-    encoder = inputs.spec._prepared.encoder
-    extent = inputs.extent(name)
-    for variable in encoder.design.variables.values():
-        if variable.levels is not None and name in columns_of(inputs.spec, [variable.node]):
-            raise SpecError(
-                f"The mean jumps with {variable.node.label}, so has no slope in {name!r}. Use "
-                "means()."
-            )
-
-    def totals(columns: Columns) -> tuple[Floats, float]:
-        columns, weights = counted(encoder, columns)
-        total = np.zeros(len(parameters))
-        if not len(columns):
-            return total, 0.0
-        x = encoder.scope(columns).column(columns[name])
-        step = np.maximum(1e-5 * (extent.sd or 1.0), 1e-13 * np.abs(x))
-        if extent.low > 0:  # Stay inside the domain of a log or a root.
-            step = np.minimum(step, 1e-4 * x)
-        here, ahead, behind = (
-            new_blocks(encoder, columns.setting({name: value}), len(parameters), strict=False)
-            for value in (x, x + step, x - step)
-        )
-        for block, upper, lower in zip(here, ahead, behind, strict=True):
-            rows = block.positions
-            change = (upper.x.dense() - lower.x.dense()) @ parameters.coefficients + (
-                upper.offset - lower.offset
-            )[:, None]
-            eta = parameters.predictor(block.x, block.offset, own_rows=True)
-            slopes = np.where(
-                np.isinf(eta), 0.0, parameters.family.mean_slope(eta, parameters.auxiliary) * change
-            )
-            total += (weights[rows] / ((x + step) - (x - step))[rows]) @ slopes
-        return total, weights.sum()
-
-    total, count = inputs.spec._source.sum(totals)
-    if (separation := parameters.limit.separation) is not None and _moves_with(
-        inputs, name, separation.unidentified
-    ):
-        total = total * np.nan
-    if np.isnan(total[0]):
-        warn(
-            f"The slope in {name!r} is not determined: a coefficient is not finite, or a row has "
-            "no derivative."
-        )
-    return total[None] / count
-
-
-def _moves_with(inputs: Inputs, name: str, unidentified: Floats) -> bool:
-    design = inputs.spec._design
-    forward = inputs.spec._coordinates.to_user
-    rows = [
-        index
-        for term, span in zip(design.terms, design.spans, strict=True)
-        if name in columns_of(inputs.spec, [variable.node for variable in term.variables])
-        for index in span
-    ]
-    return bool(
-        np.any(
-            np.linalg.norm(forward[rows] @ unidentified, axis=1)
-            > 1e-10 * np.linalg.norm(forward[rows], axis=1)
-        )
     )

@@ -60,14 +60,14 @@ def new_blocks(
 
 
 @dataclass(frozen=True)
-class Predictor:
+class _Predictor:
     encoder: Encoder
     uncertainty: Uncertainty
     level: float
     means: bool
     observations: bool
     own_rows: bool
-    weighted: bool
+    weighted: bool = True
     """Whether the rows have weights of their own."""
 
     def __call__(self, columns: Columns) -> Floats:
@@ -110,20 +110,14 @@ class Predictor:
         scope = self.encoder.scope(columns)
         if response.family.has_trials:
             return Outcomes(np.zeros(len(columns)), response.trials(scope))
-        return Outcomes(
-            np.zeros(len(columns)),
-            1.0,
-            response.argument("weights", scope) if self.weighted else 1.0,
-        )
+        weights = response.argument("weights", scope) if self.weighted else 1.0
+        return Outcomes(np.zeros(len(columns)), 1.0, weights)
 
     def _new_outcomes(self, x: Matrix, offset: Tensor, rows: Outcomes) -> Floats:
         uncertainty, family = self.uncertainty, self.uncertainty.centre.family
         means = uncertainty.summarise_rows(x, offset, self.level, means=True)
-        if (
-            isinstance(uncertainty, Estimate)
-            and isinstance(family, DispersionFamily)
-            and family.is_linear_model
-        ):
+        is_linear_model = isinstance(family, DispersionFamily) and family.is_linear_model
+        if is_linear_model and isinstance(uncertainty, Estimate):
             errors = np.sqrt(means[:, 1] ** 2 + uncertainty.auxiliary / np.asarray(rows.weights))
             margins = uncertainty.multiplier(self.level) * errors
             return np.column_stack(
@@ -150,9 +144,7 @@ def predict(
     spec: Spec, uncertainty: Uncertainty, data: Any, level: float, means: bool, observations: bool
 ) -> Any:
     encoder = spec._prepared.encoder
-    predictor = Predictor(
-        encoder, uncertainty, level, means, observations, data is None, weighted=True
-    )
+    predictor = _Predictor(encoder, uncertainty, level, means, observations, own_rows=data is None)
     if data is None:
         return spec._source.per_row(predictor, SUMMARY_COLUMNS)
 
@@ -163,10 +155,10 @@ def predict(
         nodes += encoder.response.trial_nodes
     elif observations and "weights" in arguments:
         # As in R, a new row with no weight given has weight one.
-        predictor = replace(
-            predictor, weighted=set(column_names(arguments["weights"])) <= set(source.names)
-        )
-        nodes += [arguments["weights"]] * predictor.weighted
+        if set(column_names(arguments["weights"])) <= set(source.names):
+            nodes.append(arguments["weights"])
+        else:
+            predictor = replace(predictor, weighted=False)
     for name in columns_of(spec, nodes):
         if name.startswith("(") and name[1:-1] in arguments:
             raise SpecError(

@@ -12,6 +12,7 @@ import pandas as pd
 from dualglm.arrays import Floats
 from dualglm.errors import SpecError, suggestion
 from dualglm.model.columns import Columns
+from dualglm.model.design import Term
 from dualglm.model.encoder import Encoder
 from dualglm.model.formula.evaluate import column_names
 from dualglm.model.formula.functions import FACTOR_MAKERS
@@ -25,9 +26,13 @@ def counted(encoder: Encoder, columns: Columns) -> tuple[Columns, Floats]:
     columns = encoder.response.occurring(columns, encoder.design.state)
     rows = encoder.response.outcomes(encoder.scope(columns))
     weights = np.broadcast_to(rows.frequencies * rows.trials * (rows.weights > 0), len(columns))
-    return (
-        (columns, weights) if weights.all() else (columns.take(weights > 0), weights[weights > 0])
-    )
+    if weights.all():
+        return columns, weights
+    return columns.take(weights > 0), weights[weights > 0]
+
+
+def one_or_many(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given]
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,19 @@ class Inputs:
         }
         return (found | texts) & set(self.names)
 
+    @property
+    def numeric_predictors(self) -> list[str]:
+        return [name for name in self.predictors if name not in self.categorical]
+
+    def in_term(self, term: Term) -> list[str]:
+        return columns_of(self.spec, [variable.node for variable in term.variables])
+
+    def require_smooth(self, name: str, consequence: str) -> None:
+        """Refuse a numeric column that the formula also cuts into levels."""
+        for variable in self.spec._design.variables.values():
+            if variable.levels is not None and name in columns_of(self.spec, [variable.node]):
+                raise SpecError(f"The mean jumps with {variable.node.label}, so {consequence}")
+
     def resolve(self, name: Any, role: str) -> str:
         """The column that a name such as "race" or "factor(race)" refers to."""
         if name in self.names:
@@ -96,11 +114,9 @@ class Inputs:
         """The column's values among the rows of the fit, in the model's order."""
         encoder = self.spec._prepared.encoder
         variables = encoder.design.variables
-        own = [
-            v.levels for v in variables.values() if v.node.label == name and v.levels is not None
-        ]
-        if own:
-            return list(own[0])
+        for variable in variables.values():
+            if variable.node.label == name and variable.levels is not None:
+                return list(variable.levels)
 
         def distinct(columns: Columns) -> list[Level]:
             value = encoder.response.occurring(columns, encoder.design.state)[name]
@@ -109,9 +125,8 @@ class Inputs:
 
         found = sort_levels(set(self.spec._source.sum(distinct)))
         for variable in variables.values():
-            if set(column_names(variable.node)) == {name} and set(variable.labels) == set(
-                map(label, found)
-            ):
+            of_this_column = set(column_names(variable.node)) == {name}
+            if of_this_column and set(variable.labels) == set(map(label, found)):
                 return sorted(found, key=lambda level: variable.labels.index(label(level)))
         return found
 
@@ -120,11 +135,9 @@ class Inputs:
 
         def distinct(columns: Columns) -> list[Any]:
             value = columns[name]
-            return (
-                list(value.levels)
-                if isinstance(value, Factor)
-                else np.unique(value)[: most + 1].tolist()
-            )
+            if isinstance(value, Factor):
+                return list(value.levels)
+            return np.unique(value)[: most + 1].tolist()
 
         return len(set(self.spec._source.sum(distinct)))
 
