@@ -116,6 +116,8 @@ class _Predictor:
     def _new_outcomes(self, x: Matrix, offset: Tensor, rows: Outcomes) -> Floats:
         uncertainty, family = self.uncertainty, self.uncertainty.centre.family
         means = uncertainty.summarise_rows(x, offset, self.level, means=True)
+        if isinstance(uncertainty, Estimate) and not uncertainty.df:
+            return means  # With no estimate of the dispersion, its errors and limits are NaN.
         is_linear_model = isinstance(family, DispersionFamily) and family.is_linear_model
         if is_linear_model and isinstance(uncertainty, Estimate):
             errors = np.sqrt(means[:, 1] ** 2 + uncertainty.auxiliary / np.asarray(rows.weights))

@@ -93,6 +93,8 @@ class Residuals:
     def _quantile(self, block: Block, eta: Floats, seed: int) -> Floats:
         """Dunn and Smyth (1996), from whichever tail is the smaller."""
         family, auxiliary, rows = self._family, self.uncertainty.auxiliary, block.outcomes
+        if not self.dispersion > 0:  # An exact fit leaves no distribution to lie in.
+            return np.full(len(eta), np.nan)
         below, above = family.tails(rows, eta, auxiliary)
         if family.discrete:
             share = block.generator(seed).random(len(eta))

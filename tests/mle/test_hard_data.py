@@ -208,6 +208,16 @@ def test_an_exact_fit_converges_with_errors_of_zero():
     close([*fit.coef, *fit.se], [0, 0.3, 0, 0], 0, 1e-12)
 
 
+@pytest.mark.parametrize("family", ["gaussian", "gamma", "inverse_gaussian"])
+def test_what_needs_a_dispersion_is_nan_when_the_data_leave_none(family):
+    constant = mle("y ~ 1", {"y": [1.0] * 4}, family=family, link="identity")
+    assert constant.residuals("quantile").isna().all()
+    saturated = mle("y ~ x", {"y": [1.0, 2.0], "x": [1, 2]}, family=family, link="identity")
+    new = saturated.predict(kind="observation")
+    close(new["estimate"], [1, 2])
+    assert new[["se", "lower", "upper"]].isna().all(axis=None)
+
+
 def test_wildly_uneven_weights_keep_their_digits():
     data = {"g": list("aabb"), "y": [1, 2, 5e13 - 7e6, 5e13 + 7e6]}
     close(mle("y ~ g", data, family="poisson").se, [3**-0.5, 3**-0.5], 1e-7)
