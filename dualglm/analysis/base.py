@@ -7,7 +7,7 @@ import pandas as pd
 
 from dualglm.errors import SpecError
 from dualglm.mcmc.fit import MCMCFit
-from dualglm.mcmc.loo import LEAST_LOO_DRAWS, Loo
+from dualglm.mcmc.loo import LEAST_LOO_DRAWS, WORST_PARETO_K, Loo
 from dualglm.model.sources import InMemory
 from dualglm.model.spec import Spec
 from dualglm.report.formats import Presentable
@@ -17,6 +17,9 @@ from dualglm.results.simulation import has_distribution
 
 LOO_ROWS = 2_000
 """Beyond so many rows, a report estimates LOO from a subsample."""
+
+TIE = 2.0
+"""Models this close in AIC, or in −2 elpd, are not told apart."""
 
 
 class Report(Presentable):
@@ -28,7 +31,7 @@ class Report(Presentable):
 
 def require_fit(fit: Any, caller: str) -> Fit:
     if not isinstance(fit, Fit):
-        hint = " Fit it first, with dg.fit(spec)." * isinstance(fit, Spec)
+        hint = " Fit it first, with dg.fit(spec)." if isinstance(fit, Spec) else ""
         raise SpecError(f"{caller} takes fits, not {type(fit).__name__}.{hint}")
     return fit
 
@@ -36,12 +39,8 @@ def require_fit(fit: Any, caller: str) -> Fit:
 def require_same_rows(first: Spec, second: Spec, caller: str) -> None:
     if first is second or _same_rows(first, second):
         return
-    counts = [spec._census.n_obs for spec in (first, second)]
-    how = (
-        f"{counts[0]:,} and {counts[1]:,} observations"
-        if counts[0] != counts[1]
-        else "different responses"
-    )
+    mine, theirs = first._census.n_obs, second._census.n_obs
+    how = "different responses" if mine == theirs else f"{mine:,} and {theirs:,} observations"
     raise SpecError(
         f"{caller} needs models of the same rows and response, but {first.formula!r} and "
         f"{second.formula!r} have {how}. If gaps dropped different rows, remove those rows first."
@@ -52,21 +51,21 @@ def _same_rows(first: Spec, second: Spec) -> bool:
     mine, theirs = first._census, second._census
     if mine.n_obs != theirs.n_obs or not np.isclose(mine.checksum, theirs.checksum, 1e-11, 1e-11):
         return False
-    if mine.rows != theirs.rows or not all(
-        isinstance(spec._given, InMemory) for spec in (first, second)
-    ):
+    in_memory = isinstance(first._given, InMemory) and isinstance(second._given, InMemory)
+    if mine.rows != theirs.rows or not in_memory:
         return True
-    one, other = (
-        per_row(spec, lambda block: block.outcomes.y, ["y"])["y"].dropna()
-        for spec in (first, second)
-    )
+    one, other = _responses(first), _responses(second)
     if one.index.is_unique and other.index.is_unique and one.index.isin(other.index).all():
         other = other.loc[one.index]
-    elif first._given.frame.index.equals(second._given.frame.index) and not one.index.equals(
-        other.index
-    ):
-        return False
+    elif not one.index.equals(other.index):
+        one_table = first._given.frame.index.equals(second._given.frame.index)
+        if one_table:  # Gaps dropped different rows of it.
+            return False
     return bool(np.allclose(one, other, rtol=1e-12, atol=0))
+
+
+def _responses(spec: Spec) -> pd.Series:
+    return per_row(spec, lambda block: block.outcomes.y, ["y"])["y"].dropna()
 
 
 def report_loo(fit: MCMCFit) -> Loo | None:
@@ -74,14 +73,13 @@ def report_loo(fit: MCMCFit) -> Loo | None:
     return fit._loo(LOO_ROWS) if usable else None
 
 
-def loo_cautions(loo: Loo | None) -> str:
-    if loo is None:
-        return ""
-    text = f" LOO is unreliable for {loo.unreliable_rows} rows (Pareto k above 0.7)." * bool(
-        loo.unreliable_rows
-    )
-    return (
-        text
-        + f" LOO is estimated from a subsample of rows, to ± {2 * loo.subsample_se:.2g}."
-        * bool(loo.subsample_se)
-    )
+def loo_cautions(fit: MCMCFit) -> str:
+    """Sentences to add to a caption, each with a space before it."""
+    text, loo = "", report_loo(fit)
+    if loo is not None and loo.unreliable_rows:
+        text += (
+            f" LOO is unreliable for {loo.unreliable_rows} rows (Pareto k above {WORST_PARETO_K})."
+        )
+    if loo is not None and loo.subsample_se:
+        text += f" LOO is estimated from a subsample of rows, to ± {2 * loo.subsample_se:.2g}."
+    return text

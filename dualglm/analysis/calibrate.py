@@ -7,30 +7,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from dualglm.analysis.base import Report, require_fit, require_same_rows
+from dualglm.analysis.calibrate_document import describe
 from dualglm.analysis.replication import Experiment, Outcome
 from dualglm.arrays import Floats
 from dualglm.errors import SpecError, choose, fraction, warn, whole_number
 from dualglm.io.model_file import check_options
-from dualglm.mcmc.prior_choice import build_prior
 from dualglm.mcmc.run import Options
 from dualglm.mle.fitting import fit_mle
 from dualglm.model.spec import Spec, require_spec
-from dualglm.report import numbers, plots
+from dualglm.report import plots
 from dualglm.report.document import (
-    Block,
     Document,
-    Equations,
-    Figure,
-    Finding,
-    Heading,
-    Paragraph,
-    Table,
 )
 from dualglm.report.progress import progress_bar
-from dualglm.results import description as shared
 from dualglm.results.figures import MOST_PANELS
 from dualglm.results.fit import Fit
 from dualglm.results.simulation import require_distribution
@@ -62,12 +53,8 @@ def calibrate(
             "calibrate refits the model many times, so needs the data in memory. Use a sample of "
             "them."
         )
-    kinds = tuple(
-        dict.fromkeys(
-            choose("interval", kind, INTERVALS)
-            for kind in ([intervals] if isinstance(intervals, str) else intervals)
-        )
-    )
+    asked = [intervals] if isinstance(intervals, str) else intervals
+    kinds = tuple(dict.fromkeys(choose("interval", kind, INTERVALS) for kind in asked))
     count = whole_number("replicates", replicates, 2)
     level = fraction("level", level)
     options = Options.of(True, **mcmc_options, seed=seed, cores=cores, progress=progress)
@@ -90,11 +77,8 @@ def calibrate(
 
 
 def _checked_truth(spec: Spec, truth: Any) -> Fit:
-    truth = (
-        fit_mle(spec if truth is None else truth)
-        if truth is None or isinstance(truth, Spec)
-        else require_fit(truth, "calibrate")
-    )
+    truth = spec if truth is None else truth
+    truth = fit_mle(truth) if isinstance(truth, Spec) else require_fit(truth, "calibrate")
     require_same_rows(spec, truth.spec, "calibrate")
     require_distribution(truth.spec, "simulation from it as the truth")
     centre = truth._uncertainty.centre
@@ -129,15 +113,24 @@ def _run(
         yield from batch
 
 
+def _table(experiment: Experiment, targets: Floats, outcomes: list[Outcome]) -> pd.DataFrame:
+    spec, rows = experiment.spec, []
+    for index, column in enumerate(spec._coordinates.kept):
+        for kind in experiment.kinds:
+            results = [each.intervals[kind][index] for each in outcomes if kind in each.intervals]
+            row = {"term": spec.coefficient_names[column], "interval": kind}
+            summary = _summary(np.reshape(results, (-1, 3)), targets[index])
+            failed = len(outcomes) - summary["used"]
+            rows.append({**row, **summary, "failed": failed, "truth": targets[index]})
+    return pd.DataFrame(rows)
+
+
 def _summary(results: Floats, target: float) -> dict[str, float]:
     """From replicates × (estimate, lower, upper). An unbounded interval covers, but has no bias."""
     results = results[~np.isnan(results[:, 1:]).any(axis=1)]
     if not len(results):
-        return {
-            **dict.fromkeys(("bias", "rmse", "coverage", "coverage_se", "width"), np.nan),
-            "used": 0,
-            "infinite": 0,
-        }
+        unknown = dict.fromkeys(("bias", "rmse", "coverage", "coverage_se", "width"), np.nan)
+        return {**unknown, "used": 0, "infinite": 0}
     estimates, lower, upper = results.T
     errors = estimates[np.isfinite(estimates)] - target
     coverage = float(np.mean((lower <= target) & (target <= upper)))
@@ -173,30 +166,8 @@ class Calibration(Report):
         self.seed = seed
         self.replicates = len(outcomes)
         self.separated = sum(outcome.separated for outcome in outcomes)
-        self.failures = dict(
-            Counter(
-                next(iter(each.failures.values())).split(":")[0]
-                for each in outcomes
-                if each.failures
-            )
-        )
-        spec, rows = experiment.spec, []
-        for index, column in enumerate(spec._coordinates.kept):
-            for kind in experiment.kinds:
-                results = np.array(
-                    [each.intervals[kind][index] for each in outcomes if kind in each.intervals]
-                ).reshape(-1, 3)
-                summary = _summary(results, targets[index])
-                rows.append(
-                    {
-                        "term": spec.coefficient_names[column],
-                        "interval": kind,
-                        **summary,
-                        "failed": len(outcomes) - summary["used"],
-                        "truth": targets[index],
-                    }
-                )
-        self.table = pd.DataFrame(rows)
+        self.failures = dict(Counter(each.reason for each in outcomes if each.failures))
+        self.table = _table(experiment, targets, outcomes)
 
     def plot(self) -> Any:
         """Each interval's coverage, beside the nominal level."""
@@ -205,94 +176,8 @@ class Calibration(Report):
     def _draw(self, figure: Any) -> None:
         names = list(dict.fromkeys(self.table["term"]))[: 2 * MOST_PANELS]
         groups = self.table[self.table["term"].isin(names)].groupby("interval", sort=False)
-        plots.coverage(
-            figure,
-            names,
-            {kind: part[["coverage", "coverage_se"]].to_numpy() for kind, part in groups},
-            self._experiment.level,
-        )
-
-    def _findings(self) -> Iterator[Finding]:
-        level = self._experiment.level
-        table = self.table.dropna(subset="coverage")
-        # A binomial test, allowing for the number of coefficients that are looked at.
-        chance = special.bdtr(np.round(table["coverage"] * table["used"]), table["used"], level)
-        table = table.assign(short=chance < 0.025 / max(1, table["term"].nunique()))
-        for kind, part in table.groupby("interval", sort=False):
-            name = f"{numbers.percent(level)} {'Wald' if kind == 'wald' else kind} intervals"
-            seen = f"Coverage ran from {part['coverage'].min():.1%} to {part['coverage'].max():.1%}"
-            if part["short"].any():
-                yield Finding(
-                    f"The {name} cover too seldom.",
-                    f"{seen}, and falls short for {numbers.series(part['term'][part['short']])}.",
-                    True,
-                )
-            else:
-                yield Finding(
-                    f"The {name} hold.", f"{seen}, with no shortfall beyond Monte Carlo error."
-                )
-        if self.separated:
-            detail = (
-                "There an infinite estimate's Wald interval is the whole line, so covers "
-                "trivially. Bias and RMSE use the finite estimates only."
-            )
-            yield Finding(
-                f"{self.separated} of {self.replicates} replicates were separated.", detail, True
-            )
-        for reason, count in self.failures.items():
-            yield Finding(f"{count} of {self.replicates} replicates failed.", reason, True)
+        kinds = {kind: part[["coverage", "coverage_se"]].to_numpy() for kind, part in groups}
+        plots.coverage(figure, names, kinds, self._experiment.level)
 
     def _document(self) -> Document:
-        spec, truth = self._experiment.spec, self.fits["truth"]
-        rows = [
-            [
-                row.term,
-                row.interval,
-                numbers.by_error(row.bias, row.rmse),
-                numbers.by_error(row.rmse, row.rmse),
-                f"{100 * row.coverage:.1f} ± {100 * row.coverage_se:.1f}" if row.used else "",
-                numbers.significant(row.width),
-                str(row.failed),
-            ]
-            for row in self.table.itertuples()
-        ]
-        caption = (
-            "Bias and RMSE are the MLE's, or the posterior mean's for a credible interval; the "
-            "width is the median."
-        )
-        if truth.spec is not spec:
-            caption += (
-                " Each target is the value that this model would estimate from unlimited data "
-                "from the truth."
-            )
-        how = (
-            f"{self.replicates:,} sets of responses were simulated, with seed {self.seed}, from "
-            f"the {'MLE' if truth.method == 'mle' else 'posterior mean'} of {truth.spec.formula} "
-            f"({shared.model_name(truth.spec)})."
-        )
-        blocks: list[Block] = [
-            *self._findings(),
-            Paragraph(f"{shared.overview(spec)} {how}"),
-            Table(
-                ["", "interval", "bias", "RMSE", "coverage, %", "width", "failed"],
-                rows,
-                caption,
-                words=[1],
-            ),
-        ]
-        if "credible" in self._experiment.kinds:
-            blocks += [Heading("Priors, as they stand for the real data"), Equations(self._priors)]
-        data = {
-            **shared.spec_data(spec),
-            "level": self._experiment.level,
-            **{key: getattr(self, key) for key in ("replicates", "seed", "separated", "failures")},
-        }
-        appendix: list[Block] = [
-            Figure("Coverage, with the nominal level marked.", self._draw),
-            Paragraph(shared.versions()),
-        ]
-        return Document(f"Calibration: {spec.formula}", blocks, self.table, data, appendix)
-
-    @property
-    def _priors(self) -> list[tuple[str, str]]:
-        return build_prior(fit_mle(self._experiment.spec)).statements
+        return describe(self)

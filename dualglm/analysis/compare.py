@@ -9,16 +9,15 @@ import pandas as pd
 
 from dualglm.analysis.base import Report, report_loo, require_fit, require_same_rows
 from dualglm.analysis.compare_document import describe
+from dualglm.analysis.explanations import explanation
 from dualglm.analysis.verdicts import MLE_NAMES, POSTERIOR_NAMES, Pair
-from dualglm.errors import FitError, SpecError, choose, flag, fraction, warn_of
+from dualglm.errors import SpecError, choose, flag, fraction, warn_of
 from dualglm.io.model_file import check_options
 from dualglm.mcmc.fit import MCMCFit
 from dualglm.mcmc.fitting import fit_mcmc
-from dualglm.mle import profile
 from dualglm.mle.fit import MLEFit
 from dualglm.mle.fitting import fit_mle
-from dualglm.mle.intervals import profile_of
-from dualglm.model.families import MixtureFamily
+from dualglm.mle.intervals import profile_curve
 from dualglm.model.spec import Spec
 from dualglm.report import plots
 from dualglm.report.document import Document
@@ -41,18 +40,14 @@ def compare(
     exponentiate = flag("exponentiate", exponentiate)
     if isinstance(mle, Spec) and post is None:
         check_options("mcmc", mcmc_options)
-        mle = fit_mle(mle)
-        post = fit_mcmc(mle.spec, mle, **mcmc_options)
-        warn_of(dict.fromkeys((*mle.notes, *post.notes)))
+        mle, post = fit_both_ways(mle, {}, mcmc_options)
     elif mcmc_options:
         raise SpecError(
             f"{next(iter(mcmc_options))!r} is not an option when comparing finished fits."
         )
-    mle, post = sorted(
-        (require_fit(fit, "compare") for fit in (mle, post)),
-        key=lambda fit: fit.method,
-        reverse=True,
-    )
+    mle, post = require_fit(mle, "compare"), require_fit(post, "compare")
+    if isinstance(mle, MCMCFit):
+        mle, post = post, mle
     if not (isinstance(mle, MLEFit) and isinstance(post, MCMCFit)):
         raise SpecError(
             "compare takes one MLE and one posterior. For other pairs use dg.rank or dg.anova."
@@ -64,6 +59,16 @@ def compare(
             "formulas use dg.rank."
         )
     return Comparison(Pair(mle, post), level, exponentiate)
+
+
+def fit_both_ways(
+    spec: Spec, mle_options: dict[str, Any], mcmc_options: dict[str, Any]
+) -> tuple[MLEFit, MCMCFit]:
+    """A note that the fits share is warned of once."""
+    mle = fit_mle(spec, **mle_options)
+    post = fit_mcmc(spec, None if mle_options else mle, **mcmc_options)
+    warn_of(dict.fromkeys((*mle.notes, *post.notes)))
+    return mle, post
 
 
 def _both(name: str) -> Callable[..., pd.DataFrame]:
@@ -80,9 +85,7 @@ def _both(name: str) -> Callable[..., pd.DataFrame]:
 
 
 class Comparison(Report):
-    """`table` has a row for each parameter, `criteria` the measures of fit, `explanations` the
-    reasons.
-    """
+    """`table` has a row for each parameter, and `explanations` the reason for its verdict."""
 
     def __init__(self, pair: Pair, level: float, exponentiate: bool) -> None:
         self._pair, self.level, self.exponentiate = pair, level, exponentiate
@@ -99,7 +102,7 @@ class Comparison(Report):
     @cached_property
     def _reasons(self) -> dict[str, tuple[str, str]]:
         table = self._pair.table(self.level, False) if self.exponentiate else self.table
-        return {name: self._pair.explanation(name, row) for name, row in table.iterrows()}
+        return {name: explanation(self._pair, name, row) for name, row in table.iterrows()}
 
     @property
     def explanations(self) -> pd.Series:
@@ -127,23 +130,18 @@ class Comparison(Report):
             "elpd_loo_se": (none, loo.se if loo else none),
             "p_loo": (none, loo.p if loo else none),
         }
-        return pd.DataFrame.from_dict(rows, "index", float, ["mle", "posterior"]).rename_axis(
-            "criterion"
-        )
+        table = pd.DataFrame.from_dict(rows, "index", float, ["mle", "posterior"])
+        return table.rename_axis("criterion")
 
     @property
     def _shown(self) -> list[str]:
         """As many parameters as a plot has room for, those that disagree taking precedence."""
         table = self.table[self.table["post_sd"].notna()]
-        chosen = table.index[
-            np.argsort((table["verdict"] == "agree").to_numpy(), kind="stable")[:MOST_PANELS]
-        ]
+        chosen = (table["verdict"] == "agree").sort_values(kind="stable").index[:MOST_PANELS]
         return [name for name in table.index if name in chosen]
 
     def plot(self, kind: str = "intervals", *, of: str | None = None, at: Any = None) -> Any:
-        """Of both fits: "intervals", "densities", "deviance" or "curve". Any other kind is one
-        fit's.
-        """
+        """Both fits' "intervals", "densities", "deviance" or "curve"; or any plot of one fit."""
         mle, post = self._pair.mle, self._pair.post
         if choose("plot", kind, post._plots) in ("intervals", "densities", "deviance", "curve"):
             return plots.new_figure(lambda figure: self._draw(figure, kind, of, at))
@@ -157,21 +155,14 @@ class Comparison(Report):
                 "MLE": ["mle", "mle_lower", "mle_upper"],
                 "posterior": ["post_median", "post_lower", "post_upper"],
             }
-            plots.intervals(
-                figure,
-                self._shown,
-                {engine: table[columns].to_numpy() for engine, columns in ends.items()},
-            )
+            engines = {engine: table[columns].to_numpy() for engine, columns in ends.items()}
+            plots.intervals(figure, self._shown, engines)
         elif kind == "densities":
-            table = self._pair._side_by_side(self.level, False)
-            plots.densities(
-                figure,
-                [self._density(name, *table.loc[name, ["mle", "mle_se"]]) for name in self._shown],
-            )
+            table = self._pair.side_by_side(self.level, False)[["mle", "mle_se"]]
+            plots.densities(figure, [self._density(name, *table.loc[name]) for name in self._shown])
         elif kind == "deviance":
-            post._draw_deviance(
-                figure, mle if self._pair.same_likelihood and not mle._firth else None
-            )
+            is_the_minimum = self._pair.same_likelihood and not mle._firth
+            post._draw_deviance(figure, mle if is_the_minimum else None)
         else:
             draw_curve(figure, [mle, post], of, at, self.level)
 
@@ -180,35 +171,11 @@ class Comparison(Report):
         draws = post._draws[post._names.index(name)]
         if not (np.isfinite(estimate) and 0 < error < np.inf):
             return plots.Density(name, draws)
-        affordable = (
-            mle.spec._rows.in_memory and mle.spec._census.rows * len(mle._terms) <= _PROFILED_CELLS
-        )
-        curve = (
-            _profile_curve(mle, name, estimate, error)
-            if affordable and not (mle._errors or mle._firth)
-            else None
-        )
+        cells = mle.spec._census.rows * len(mle._terms)
+        if not mle.spec._rows.in_memory or cells > _PROFILED_CELLS or mle._errors or mle._firth:
+            return plots.Density(name, draws, (estimate, error))
+        curve = profile_curve(mle, name, estimate, error)
         return plots.Density(name, draws, (estimate, error), curve)
 
     def _document(self) -> Document:
         return describe(self)
-
-
-def _profile_curve(mle: MLEFit, name: str, estimate: float, error: float) -> tuple[Any, Any] | None:
-    """Values of a parameter, and the signed root of the likelihood ratio at each."""
-    steps = np.array([0, 1, 2, 3.5, -1, -2, -3.5])
-    kind = mle.spec._family.auxiliary
-    if name in mle._terms:
-        curve = profile_of(mle, mle._terms.get_loc(name))
-        held = values = estimate + error * steps
-    elif isinstance(mle.spec._family, MixtureFamily) and kind is not None:
-        curve = profile.spread_profile(mle._problem, mle._optimum)
-        free = kind.free(estimate) + min(error / kind.value_slope(estimate), 0.5) * steps
-        held, values = free / kind.power, kind.value(free)
-    else:
-        return None
-    try:
-        roots = np.sign(steps) * np.minimum([curve.root(value) for value in held], 10.0)
-    except FitError:
-        return None
-    return values[np.argsort(values)], roots[np.argsort(values)]

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dualglm.analysis.base import loo_cautions, report_loo
+from dualglm.analysis.base import loo_cautions
+from dualglm.analysis.explanations import shift_error
 from dualglm.analysis.verdicts import LARGEST_SHIFT, WIDTH_RANGE
 from dualglm.mcmc.description import how_sampled, priors, sampling_data
 from dualglm.mle.description import how_fitted
-from dualglm.report import numbers, plots
+from dualglm.report import numbers
 from dualglm.report.document import (
     Block,
     Bullets,
@@ -25,6 +26,9 @@ from dualglm.results import description as shared
 from dualglm.results.figures import MOST_PANELS, Figures
 from dualglm.results.settings import Inputs
 
+if TYPE_CHECKING:
+    from dualglm.analysis.compare import Comparison
+
 _MOST_SENTENCES = 3
 _IN_BRIEF = {
     "separation": "separation",
@@ -37,7 +41,7 @@ _IN_BRIEF = {
 }
 
 
-def describe(report: Any) -> Document:
+def describe(report: "Comparison") -> Document:
     mle, post = report.fits.values()
     blocks: list[Block] = [
         *_findings(report),
@@ -75,7 +79,7 @@ def describe(report: Any) -> Document:
     return Document(f"MLE and posterior: {post.spec.formula}", blocks, report.table, data, appendix)
 
 
-def _findings(report: Any) -> Iterator[Finding]:
+def _findings(report: "Comparison") -> Iterator[Finding]:
     mle, post = report.fits.values()
     verdicts = report.table["verdict"][lambda verdict: verdict != "aliased"]
     differing = verdicts[verdicts != "agree"]
@@ -87,18 +91,15 @@ def _findings(report: Any) -> Iterator[Finding]:
         notes.remove(crowded)
         factor = numbers.significant((mle.pearson_chi2 / mle.df_resid / mle.dispersion) ** 0.5, 2)
         both = any(note.code == "overdispersion" for note in post.notes)
-        who = (
-            "The MLE's intervals are"
-            if not both
-            else "Both engines' intervals are"
-            if len(differing)
-            else "The engines agree, but both are"
-        )
-        yield Finding(
-            f"{who} too narrow by a factor of {factor}: the data are overdispersed.",
-            crowded.message,
-            True,
-        )
+        who = "The MLE's intervals are"
+        if both:
+            who = (
+                "Both engines' intervals are"
+                if len(differing)
+                else "The engines agree, but both are"
+            )
+        headline = f"{who} too narrow by a factor of {factor}: the data are overdispersed."
+        yield Finding(headline, crowded.message, True)
     if len(differing):
         causes = (
             f"{_IN_BRIEF[verdict]} ({numbers.series(group.index, 4)})"
@@ -117,62 +118,52 @@ def _findings(report: Any) -> Iterator[Finding]:
     yield from shared.note_findings(note for note in notes if note.code != "repaired")
 
 
-def _reasons(report: Any) -> Iterator[Bullets]:
+def _reasons(report: "Comparison") -> Iterator[Bullets]:
     """One item for each cause, so that many parameters do not repeat one sentence."""
     groups: dict[tuple[str, str], list[str]] = {}
     for name, (measured, cause) in report._reasons.items():
         if cause:
-            groups.setdefault((report.table["verdict"][name], cause), []).append(
-                f"{name}, {measured}"
-            )
+            verdict = report.table["verdict"][name]
+            groups.setdefault((verdict, cause), []).append(f"{name}, {measured}")
     items = []
     for (verdict, cause), facts in groups.items():
-        rest = f" Likewise for {len(facts) - _MOST_SENTENCES} more." * (
-            len(facts) > _MOST_SENTENCES
-        )
+        unlisted = facts[_MOST_SENTENCES:]
+        rest = f" Likewise for {len(unlisted)} more." if unlisted else ""
         items.append(f"{verdict}: {cause} For {'; for '.join(facts[:_MOST_SENTENCES])}.{rest}")
     if items:
         yield Bullets(items)
 
 
-def _estimates(report: Any) -> Table:
-    rows = []
-    for name, row in report.table.iterrows():
-        finite = np.isfinite(row.mle_se)
-        interval = numbers.span(row.mle_lower, row.mle_upper, row.mle_se) if finite else ""
-        rows.append(
-            [
-                name,
-                numbers.plus_minus(row.mle, row.mle_se),
-                numbers.plus_minus(row.post_mean, row.post_sd),
-                row.verdict,
-                interval,
-                numbers.span(row.post_lower, row.post_upper, row.post_sd),
-            ]
-        )
+def _estimates(report: "Comparison") -> Table:
+    rows = [
+        [
+            name,
+            numbers.plus_minus(row.mle, row.mle_se),
+            numbers.plus_minus(row.post_mean, row.post_sd),
+            row.verdict,
+            numbers.span(row.mle_lower, row.mle_upper, row.mle_se) if row.mle_se < np.inf else "",
+            numbers.span(row.post_lower, row.post_upper, row.post_sd),
+        ]
+        for name, row in report.table.iterrows()
+    ]
     level = numbers.percent(report.level)
-    link = report.fits["mle"].spec._family.link
+    header = ["", "MLE", "posterior", "verdict", f"{level} confidence", f"{level} credible"]
     caption = "The MLE ± its standard error, and the posterior mean ± its sd."
     if report.exponentiate:
-        caption += (
-            " Each coefficient is "
-            f"exponentiated{f', giving the {link.ratio_name}' if link.ratio_name else ''}."
+        ratio = report.fits["mle"].spec._family.link.ratio_name
+        caption += " Each coefficient is exponentiated" + (
+            f", giving the {ratio}." if ratio else "."
         )
-    return Table(
-        ["", "MLE", "posterior", "verdict", f"{level} confidence", f"{level} credible"],
-        rows,
-        caption,
-        words=[3],
-    )
+    return Table(header, rows, caption, words=[3])
 
 
-def _gaps(report: Any) -> Table:
+def _gaps(report: "Comparison") -> Table:
     columns = ("total_shift", "prior_shift", "skew_shift", "sd_ratio")
     rows = [
         [
             name,
             *(numbers.fixed(row[column]) for column in columns),
-            numbers.fixed(row.mcse / row.post_sd * row.sd_ratio),
+            numbers.fixed(shift_error(row)),
             numbers.fixed(row.ess_bulk, 0),
             numbers.fixed(row.r_hat, 3),
         ]
@@ -188,12 +179,13 @@ def _gaps(report: Any) -> Table:
     )
 
 
-def _criteria(report: Any) -> Table:
+def _criteria(report: "Comparison") -> Table:
     mle, posterior = report.criteria["mle"], report.criteria["posterior"]
     show = numbers.statistic
+    deviance = f"deviance ({mle['df_resid']:,.0f} df)"
     rows = [
         [
-            f"deviance ({mle['df_resid']:,.0f} df)",
+            deviance,
             show(mle["deviance"]),
             show(posterior["deviance"]),
         ],
@@ -202,13 +194,8 @@ def _criteria(report: Any) -> Table:
         ["AIC; DIC", show(mle["aic"]), show(posterior["dic"])],
     ]
     if np.isfinite(posterior["elpd_loo"]):
-        rows.append(
-            [
-                "LOO, as −2 elpd",
-                "",
-                f"{-2 * posterior['elpd_loo']:.1f} ± {2 * posterior['elpd_loo_se']:.1f}",
-            ]
-        )
+        loo = f"{-2 * posterior['elpd_loo']:.1f} ± {2 * posterior['elpd_loo_se']:.1f}"
+        rows.append(["LOO, as −2 elpd", "", loo])
     caption = (
         "The posterior's deviance and log-likelihood are means over its draws. Across models, "
         "compare the log-likelihood and the criteria, not the deviance."
@@ -218,44 +205,33 @@ def _criteria(report: Any) -> Table:
             "This is a quasi-posterior: with no likelihood behind it, it has no DIC or LOO, and "
             "its intervals are normal rather than t."
         )
-    return Table(
-        ["", "MLE", "posterior"],
-        [row for row in rows if row[1] or row[2]],
-        caption + loo_cautions(report_loo(report.fits["mcmc"])),
-    )
+    caption += loo_cautions(report.fits["mcmc"])
+    return Table(["", "MLE", "posterior"], [row for row in rows if row[1] or row[2]], caption)
 
 
-def _figures(report: Any) -> Iterator[Block]:
+def _figures(report: "Comparison") -> Iterator[Block]:
     mle, post = report.fits.values()
-    some = f" Only {MOST_PANELS} parameters are shown, those that differ first." * (
-        len(report.table) > MOST_PANELS
-    )
-
-    def figure(caption: str, kind: str, of: str | None = None) -> Figure:
-        return Figure(caption, partial(report._draw, kind=kind, of=of))
-
-    yield figure(
-        f"The MLE and the posterior median, with {numbers.percent(report.level)} intervals.{some}",
-        "intervals",
-    )
-    yield figure(
-        f"Each posterior, with the MLE's normal curve and profile likelihood over it.{some}",
-        "densities",
-    )
-    yield figure(
-        "The draws' misfit. Its mean exceeds the minimum by about the number of parameters.",
-        "deviance",
-    )
-    inputs = Inputs(mle.spec)
+    level, inputs = numbers.percent(report.level), Inputs(mle.spec)
+    some = held = ""
+    if len(report.table) > MOST_PANELS:
+        some = f" Only {MOST_PANELS} parameters are shown, those that differ first."
+    if len(inputs.names) > 1:
+        held = " Other predictors are at their mean or baseline, and the points are moved to match."
+    captions = {
+        "intervals": f"The MLE and the posterior median, with {level} intervals.{some}",
+        "densities": (
+            f"Each posterior, with the MLE's normal curve and profile likelihood over it.{some}"
+        ),
+        "deviance": (
+            "The draws' misfit. Its mean exceeds the minimum by about the number of parameters."
+        ),
+    }
+    for kind, caption in captions.items():
+        yield Figure(caption, partial(report._draw, kind=kind))
     for name in inputs.numeric_predictors[:2]:
-        held = (
-            " Other predictors are at their mean or baseline, and the points are moved to match."
-            * (len(inputs.names) > 1)
-        )
-        yield figure(f"The fitted mean against {name}, with both bands.{held}", "curve", name)
+        caption = f"The fitted mean against {name}, with both bands.{held}"
+        yield Figure(caption, partial(report._draw, kind="curve", of=name))
     yield Figure(Figures(mle).caption, Figures(mle).diagnostics)
     if post.spec.observation_effects:
-        yield Figure(
-            "Each row's effect, with its 95% credible interval.",
-            lambda canvas: Figures(post).panel(plots.single(canvas), "effects"),
-        )
+        caption = "Each row's effect, with its 95% credible interval."
+        yield Figure(caption, partial(post._draw, kind="effects"))

@@ -1,12 +1,14 @@
 """Whether one model is a special case of another, judged by their matrices."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dualglm.arrays import Floats
 from dualglm.model.columns import Columns
+from dualglm.model.encoder import Encoder
 from dualglm.model.rows import Block, MemoryRows
 from dualglm.model.sources import Partitioned
 from dualglm.model.spec import Spec
@@ -14,41 +16,39 @@ from dualglm.model.spec import Spec
 
 def embedding(smaller: Spec, larger: Spec, coefficients: Floats) -> Floats | None:
     """The larger model's γ that reproduces the smaller one's; None unless every one can be."""
-    probes = np.column_stack(
-        [coefficients, np.random.default_rng(0).normal(size=(len(coefficients), 2))]
-    )
-
-    def products(narrow: Block, wide: Block) -> tuple[Any, ...]:
-        if len(narrow) != len(wide) or any(
-            not np.allclose(getattr(narrow.outcomes, f), getattr(wide.outcomes, f), 1e-12, 0)
-            for f in vars(wide.outcomes)
-        ):
-            return 0.0, 0.0, np.full(3, np.inf)
-        targets = (narrow.predictor(probes).T - wide.offset).T
-        return wide.x.gram(), wide.x.numeric @ targets, np.sum(targets**2, axis=0)
-
+    random = np.random.default_rng(0).normal(size=(len(coefficients), 2))
+    probes = np.column_stack([coefficients, random])
     source = larger._source
-    encoders = [spec._prepared.encoder for spec in (smaller, larger)]
-    if isinstance(source, Partitioned):
-        if not set(smaller._source.used) <= set(source.names):
-            return None
-
-        def in_partition(columns: Columns) -> tuple[Any, ...]:
-            return products(
-                *(MemoryRows(encoder.blocks(columns)).collect() for encoder in encoders)
-            )
-
+    if not isinstance(source, Partitioned):
+        gram, cross, squares = _products(probes, *aligned_blocks(smaller, larger))
+    elif set(smaller._source.used) <= set(source.names):
+        in_partition = partial(_partition_products, probes, smaller._encoder, larger._encoder)
         gram, cross, squares = replace(source, also=smaller._source.used).sum(in_partition)
     else:
-        gram, cross, squares = products(*aligned_blocks(smaller, larger))
+        return None
     if not np.isfinite(squares).all():
         return None
     solution = np.linalg.solve(gram, cross)
-    return (
-        solution[:, 0]
-        if np.all(squares - np.sum(cross * solution, axis=0) <= 1e-11 * (squares + squares.max()))
-        else None
-    )
+    unexplained = squares - np.sum(cross * solution, axis=0)
+    return solution[:, 0] if np.all(unexplained <= 1e-11 * (squares + squares.max())) else None
+
+
+def _products(probes: Floats, narrow: Block, wide: Block) -> tuple[Any, ...]:
+    """The sums for regressing the narrow model's η on the wide one's; infinite if rows differ."""
+    pairs = zip(vars(narrow.outcomes).values(), vars(wide.outcomes).values(), strict=True)
+    if len(narrow) != len(wide) or not all(
+        np.allclose(*pair, rtol=1e-12, atol=0) for pair in pairs
+    ):
+        return 0.0, 0.0, np.full(3, np.inf)
+    targets = (narrow.predictor(probes).T - wide.offset).T
+    return wide.x.gram(), wide.x.numeric @ targets, np.sum(targets**2, axis=0)
+
+
+def _partition_products(
+    probes: Floats, narrow: Encoder, wide: Encoder, columns: Columns
+) -> tuple[Any, ...]:
+    blocks = (MemoryRows(encoder.blocks(columns)).collect() for encoder in (narrow, wide))
+    return _products(probes, *blocks)
 
 
 def aligned_blocks(first: Spec, second: Spec) -> tuple[Block, Block]:

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dualglm.analysis.base import loo_cautions, report_loo
-from dualglm.analysis.rank import TIE
+from dualglm.analysis.base import TIE, loo_cautions
 from dualglm.mcmc.description import how_sampled, priors, sampling_data
+from dualglm.mcmc.notes import TROUBLE
 from dualglm.mle.description import how_fitted
 from dualglm.report import numbers
 from dualglm.report.document import (
@@ -24,6 +24,10 @@ from dualglm.report.document import (
 from dualglm.results import description as shared
 from dualglm.results.simulation import has_distribution
 
+if TYPE_CHECKING:
+    from dualglm.analysis.overdispersion import Overdispersion
+
+_SIMULATED = ("predictive_dispersion", "excess_zeros")
 _TESTS = {
     "pearson_ratio": "Pearson's statistic / df",
     "deviance_ratio": "deviance / df",
@@ -40,13 +44,15 @@ _RULE = (
 )
 
 
-def _spoken(name: str) -> str:
+def spoken(name: str) -> str:
     return name.replace("_", " ")
 
 
-def describe(report: Any) -> Document:
+def describe(report: "Overdispersion") -> Document:
     plain, chosen = report._mles["plain"], report._posteriors[report._choice]
+    prior_lines = (line for fit in report._posteriors.values() for line in priors(fit).lines)
     blocks: list[Block] = [
+        *_diagnosis(report),
         *_findings(report),
         Heading("Evidence"),
         Paragraph(shared.overview(plain.spec)),
@@ -55,33 +61,15 @@ def describe(report: Any) -> Document:
         Heading("Models"),
         _models(report),
         *(
-            Paragraph(f"The {_spoken(name)} model was not fitted. {why}")
+            Paragraph(f"The {spoken(name)} model was not fitted. {why}")
             for name, why in report._skipped.items()
         ),
         *_widening(report),
         Heading("Priors"),
-        Equations(
-            list(
-                dict.fromkeys(
-                    line for fit in report._posteriors.values() for line in priors(fit).lines
-                )
-            )
-        ),
+        Equations(list(dict.fromkeys(prior_lines))),
     ]
     appendix: list[Block] = [
-        Figure(
-            "Squared residuals, in bins of the fitted mean, beside each model's variance.",
-            partial(report._draw, kind="variance"),
-        )
-    ]
-    if plain.spec._family.discrete and has_distribution(plain.spec):
-        appendix.append(
-            Figure(
-                "Hanging rootograms: where a model fits, the bars end near zero.",
-                partial(report._draw, kind="rootogram"),
-            )
-        )
-    appendix += [
+        *_figures(report),
         Heading("The recommended model"),
         shared.equations(chosen.spec),
         Paragraph(f"{how_fitted(report._mles[report._choice])} {how_sampled(chosen)}"),
@@ -100,24 +88,31 @@ def describe(report: Any) -> Document:
     return Document(f"Overdispersion: {plain.spec.formula}", blocks, report.table, data, appendix)
 
 
-def _findings(report: Any) -> Iterator[Finding]:
-    ratio, family = report.evidence["statistic"]["pearson_ratio"], report._mles["plain"].spec.family
+def _figures(report: "Overdispersion") -> Iterator[Figure]:
+    caption = "Squared residuals, in bins of the fitted mean, beside each model's variance."
+    yield Figure(caption, partial(report._draw, kind="variance"))
+    plain = report._mles["plain"].spec
+    if plain._family.discrete and has_distribution(plain):
+        caption = "Hanging rootograms: where a model fits, the bars end near zero."
+        yield Figure(caption, partial(report._draw, kind="rootogram"))
+
+
+def _diagnosis(report: "Overdispersion") -> Iterator[Finding]:
+    ratio = report.evidence["statistic"]["pearson_ratio"]
     varies = (
-        f"The data vary {numbers.significant(ratio)} times as much as the plain {_spoken(family)} "
-        "model expects"
+        f"The data vary {numbers.significant(ratio)} times as much as the plain "
+        f"{spoken(report._mles['plain'].spec.family)} model expects"
     )
     factor = numbers.significant(max(ratio, 1 / max(ratio, 1e-12)) ** 0.5, 2)
     if report.diagnosis == "none":
         yield Finding("No sign of overdispersion.", f"{varies}, which is within chance.")
     elif report.diagnosis == "underdispersion":
-        yield Finding(
-            "The data are underdispersed.",
+        detail = (
             f"{varies}, so its intervals are too wide by a factor of {factor}. Look for rows that "
-            "were smoothed, capped or are not independent.",
-            True,
+            "were smoothed, capped or are not independent."
         )
-    elif report.diagnosis == "outlier":
-        found = report._outlier
+        yield Finding("The data are underdispersed.", detail, True)
+    elif report.diagnosis == "outlier" and (found := report._outlier) is not None:
         detail = (
             f"{varies}, but without {found.row}, whose response is {found.response:g}, the ratio "
             f"is {numbers.significant(found.ratio_without)}. Check that row: if it is a mistake, "
@@ -125,45 +120,38 @@ def _findings(report: Any) -> Iterator[Finding]:
         )
         yield Finding("One outlier, not general overdispersion.", detail, True)
     else:
-        yield Finding(
-            "The data are overdispersed.",
-            f"{varies}, so its intervals are too narrow by a factor of {factor}.",
-            True,
-        )
-    if report.diagnosis == "lack_of_fit" or (
-        report._mean_gain > 10 and report.diagnosis != "outlier"
-    ):
-        name, best = next(report.mean_checks.iterrows())
-        detail = (
-            f"With {name} ({best.formula}), the plain model has AIC {best.aic:.1f}, which beats "
-            f"every overdispersion model by {report._mean_gain:.0f}, and Pearson's ratio is "
-            f"{numbers.significant(best.pearson_ratio)}. Mend the formula first, then ask again."
-        )
-        yield Finding(
-            "Much of this is lack of fit in the mean."
-            if report.diagnosis == "lack_of_fit"
-            else "The mean shows lack of fit.",
-            detail,
-            True,
-        )
-    yield Finding(f"With this formula, use the {_spoken(report._choice)} model.", report.reason)
+        detail = f"{varies}, so its intervals are too narrow by a factor of {factor}."
+        yield Finding("The data are overdispersed.", detail, True)
+
+
+def _findings(report: "Overdispersion") -> Iterator[Finding]:
+    if report.diagnosis == "lack_of_fit":
+        yield Finding("Much of this is lack of fit in the mean.", _richer_mean(report), True)
+    elif report._mean_gain > 10 and report.diagnosis != "outlier":
+        yield Finding("The mean shows lack of fit.", _richer_mean(report), True)
+    yield Finding(f"With this formula, use the {spoken(report._choice)} model.", report.reason)
     yield from _zeros(report)
-    yield from shared.note_findings(
-        note for note in report._mles["plain"].notes if note.code != "overdispersion"
-    )
+    notes = report._mles["plain"].notes
+    yield from shared.note_findings(note for note in notes if note.code != "overdispersion")
     for name, fit in report._posteriors.items():
         for note in fit.notes:
-            if note.code in ("divergences", "low_ess", "high_rhat"):
-                yield Finding(f"The {_spoken(name)} posterior:", note.message, True)
+            if note.code in TROUBLE:
+                yield Finding(f"The {spoken(name)} posterior:", note.message, True)
 
 
-def _zeros(report: Any) -> Iterator[Finding]:
+def _richer_mean(report: "Overdispersion") -> str:
+    name, best = next(report.mean_checks.iterrows())
+    return (
+        f"With {name} ({best.formula}), the plain model has AIC {best.aic:.1f}, which beats "
+        f"every overdispersion model by {report._mean_gain:.0f}, and Pearson's ratio is "
+        f"{numbers.significant(best.pearson_ratio)}. Mend the formula first, then ask again."
+    )
+
+
+def _zeros(report: "Overdispersion") -> Iterator[Finding]:
     chosen = report._posteriors[report._choice]
-    if (
-        "excess_zeros" not in report.evidence.index
-        or report.evidence["p_value"]["excess_zeros"] > 0.01
-        or not has_distribution(chosen.spec)
-    ):
+    in_plain_model = report.evidence["p_value"].get("excess_zeros", 1.0) <= 0.01
+    if not in_plain_model or not has_distribution(chosen.spec):
         return
     zeros = chosen.predictive_check(200, seed=chosen.seed).loc["zeros"]
     if zeros.p_value < 0.01:
@@ -175,15 +163,14 @@ def _zeros(report: Any) -> Iterator[Finding]:
         yield Finding("Excess zeros remain.", detail, True)
 
 
-def _evidence(report: Any) -> Table:
+def _evidence(report: "Overdispersion") -> Table:
     rows = [
         [
             _TESTS[name],
             numbers.statistic(row.statistic),
             numbers.statistic(row.expected),
-            numbers.p_value(row.p_value)
-            if row.p_value or name[0] not in "pe" or name == "pearson_ratio"
-            else "<0.005",
+            # A simulation that never matched the data shows only that the chance is small.
+            "<0.005" if name in _SIMULATED and not row.p_value else numbers.p_value(row.p_value),
         ]
         for name, row in report.evidence.iterrows()
     ]
@@ -194,7 +181,7 @@ def _evidence(report: Any) -> Table:
     return Table(["", "observed", "expected", "p"], rows, caption)
 
 
-def _means(report: Any) -> Iterator[Block]:
+def _means(report: "Overdispersion") -> Iterator[Block]:
     if len(report.mean_checks):
         rows = [
             [
@@ -214,10 +201,10 @@ def _means(report: Any) -> Iterator[Block]:
         )
 
 
-def _models(report: Any) -> Table:
+def _models(report: "Overdispersion") -> Table:
     rows = [
         [
-            _spoken(name),
+            spoken(name),
             row.auxiliary,
             numbers.significant(row.mle),
             numbers.significant(row.post_median),
@@ -227,9 +214,9 @@ def _models(report: Any) -> Table:
         for name, row in report.table.iterrows()
     ]
     cautions = "".join(
-        f" {_spoken(name).capitalize()}:{text}"
+        f" {spoken(name).capitalize()}:{text}"
         for name, fit in report._posteriors.items()
-        if (text := loo_cautions(report_loo(fit)))
+        if (text := loo_cautions(fit))
     )
     return Table(
         ["", "parameter", "MLE", "posterior median", "AIC", "LOO"],
@@ -239,47 +226,26 @@ def _models(report: Any) -> Table:
     )
 
 
-def _widening(report: Any) -> Iterator[Block]:
+def _widening(report: "Overdispersion") -> Iterator[Block]:
     names, terms = list(report._mles), report._mles["plain"]._terms
-    for method, caption in (("mle", "MLE ± standard error"), ("mcmc", "Posterior mean ± sd")):
-        columns = [
-            map(
-                numbers.plus_minus,
-                report.fits[f"{name}_{method}"].coef,
-                report.fits[f"{name}_{method}"].se,
-            )
-            for name in names
-        ]
-        yield Table(
-            ["", *map(_spoken, names)],
-            [list(row) for row in zip(terms, *columns, strict=True)],
-            f"{caption}.",
-        )
-    ratios = [
-        [
-            term,
-            *(
-                " / ".join(
-                    numbers.fixed(value) or "n/a" for value in report.widening.loc[term, name]
-                )
-                for name in names[1:]
-            ),
-        ]
-        for term in terms
-    ]
-    yield Table(
-        ["", *map(_spoken, names[1:])],
-        ratios,
-        "How much each model widens the standard error / the posterior sd.",
-    )
+    for method, caption in (("mle", "MLE ± standard error."), ("mcmc", "Posterior mean ± sd.")):
+        fits = [report.fits[f"{name}_{method}"] for name in names]
+        columns = [map(numbers.plus_minus, fit.coef, fit.se) for fit in fits]
+        rows = [list(row) for row in zip(terms, *columns, strict=True)]
+        yield Table(["", *map(spoken, names)], rows, caption)
+
+    def both_ratios(term: str, name: str) -> str:
+        return " / ".join(numbers.fixed(each) or "n/a" for each in report.widening.loc[term, name])
+
+    rows = [[term, *(both_ratios(term, name) for name in names[1:])] for term in terms]
+    caption = "How much each model widens the standard error / the posterior sd."
+    yield Table(["", *map(spoken, names[1:])], rows, caption)
     effects = report._mles.get("observation_effects")
-    if effects is not None and np.isfinite(sd := effects.auxiliary["effect_sd"]) and sd > 0:
-        gap = (
-            "on the log link it lies below the others by about effect_sd²/2 = "
-            f"{numbers.significant(sd**2 / 2, 2)}"
-            if effects.spec.link == "log"
-            else "its coefficients tend to lie further from zero than the others'"
-        )
+    if effects is not None and 0 < (sd := effects.auxiliary["effect_sd"]) < np.inf:
+        gap = "its coefficients tend to lie further from zero than the others'"
+        if effects.spec.link == "log":
+            size = numbers.significant(sd**2 / 2, 2)
+            gap = f"on the log link it lies below the others by about effect_sd²/2 = {size}"
         yield Paragraph(
             f"The observation-effect intercept is conditional on an effect of zero, so {gap}. "
             "Predictions average over the effect, and are comparable."

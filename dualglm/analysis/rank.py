@@ -6,20 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dualglm.analysis.base import Report, loo_cautions, report_loo, require_fit, require_same_rows
+from dualglm.analysis.base import Report, report_loo, require_fit, require_same_rows
+from dualglm.analysis.rank_document import describe
 from dualglm.errors import SpecError
 from dualglm.mcmc.fit import MCMCFit
 from dualglm.mcmc.loo import total_error
 from dualglm.mle.fit import MLEFit
 from dualglm.mle.fitting import fit_mle
 from dualglm.model.families import DispersionFamily
-from dualglm.report import numbers
-from dualglm.report.document import Block, Document, Finding, Heading, Table
+from dualglm.report.document import Document
 from dualglm.results.description import model_name
 from dualglm.results.fit import Fit
-
-TIE = 2.0
-"""Models this close in AIC, or in −2 elpd, are not told apart."""
 
 
 def rank(*fits: Any, **labelled_fits: Any) -> "Ranking":
@@ -43,15 +40,8 @@ def rank(*fits: Any, **labelled_fits: Any) -> "Ranking":
             "These fits weight the log-likelihood differently, so cannot be ranked. Give them "
             "the same weights."
         )
-    return Ranking(
-        dict(
-            zip(
-                [*_labels(given[: len(fits)], set(labelled_fits)), *labelled_fits],
-                given,
-                strict=True,
-            )
-        )
-    )
+    labels = [*_labels(given[: len(fits)], set(labelled_fits)), *labelled_fits]
+    return Ranking(dict(zip(labels, given, strict=True)))
 
 
 def _labels(fits: list[Fit], taken: set[str]) -> Iterator[str]:
@@ -60,7 +50,8 @@ def _labels(fits: list[Fit], taken: set[str]) -> Iterator[str]:
     telling = [index for index in range(4) if len({each[index] for each in traits}) > 1] or [0]
     for number, each in enumerate(traits):
         label = ", ".join(each[index] for index in telling)
-        label += f" ({number + 1})" * (label in taken)
+        if label in taken:
+            label += f" ({number + 1})"
         taken.add(label)
         yield label
 
@@ -78,19 +69,17 @@ def criteria_row(mle: MLEFit, post: MCMCFit | None) -> dict[str, float]:
     }
 
 
+def _criteria(fit: MLEFit | MCMCFit) -> dict[str, float]:
+    if isinstance(fit, MLEFit):
+        return criteria_row(fit, None)
+    return criteria_row(fit_mle(fit.spec), fit)
+
+
 class Ranking(Report):
     """`table` has a row for each fit; `coefficients` has each one's estimates and errors."""
 
     def __init__(self, fits: dict[str, Any]) -> None:
-        rows = {
-            label: {
-                "method": fit.method,
-                **criteria_row(
-                    *((fit, None) if isinstance(fit, MLEFit) else (fit_mle(fit.spec), fit))
-                ),
-            }
-            for label, fit in fits.items()
-        }
+        rows = {label: {"method": fit.method, **_criteria(fit)} for label, fit in fits.items()}
         table = pd.DataFrame.from_dict(rows, "index").rename_axis("model")
         table["delta_aic"] = table["aic"] - table["aic"].min()
         table["elpd_diff"] = table["elpd_loo"] - table["elpd_loo"].max()
@@ -116,82 +105,9 @@ class Ranking(Report):
         if own is None or other is None or not own.pointwise.index.equals(other.pointwise.index):
             return np.nan
         gaps = (own.pointwise - other.pointwise).dropna().to_numpy()
-        return (
-            total_error(gaps, own.frequencies, fit.n_obs)
-            if len(gaps) == len(own.frequencies)
-            else np.nan
-        )
-
-    def _finding(self) -> Finding:
-        gaps = (-2 * self.table["elpd_diff"] if self._by_loo else self.table["delta_aic"]).dropna()
-        if len(gaps) < 2:
-            return Finding(
-                "Nothing to rank.", "Fewer than two of these fits have a likelihood.", True
-            )
-        margins = np.maximum(TIE, 4 * self.table["elpd_diff_se"].fillna(0)) if self._by_loo else TIE
-        tied = list(gaps.index[1:][(gaps <= margins).to_numpy()[1:]])
-        rule = f"{TIE:g}, or two standard errors" if self._by_loo else f"{TIE:g}"
-        detail = (
-            f"It is level with {numbers.series(tied)}, within {rule}."
-            if tied
-            else f"The next is {gaps.iloc[1]:.1f} behind."
-        )
-        return Finding(f"By {'LOO' if self._by_loo else 'AIC'}, {gaps.index[0]} is best.", detail)
+        if len(gaps) != len(own.frequencies):
+            return np.nan
+        return total_error(gaps, own.frequencies, fit.n_obs)
 
     def _document(self) -> Document:
-        show = numbers.fixed
-        rows = [
-            [
-                label,
-                f"{row.parameters:.0f}",
-                show(row.aic, 1),
-                show(row.delta_aic, 1),
-                show(row.bic, 1),
-                show(row.dic, 1),
-                show(-2 * row.elpd_loo, 1),
-            ]
-            for label, row in self.table.iterrows()
-        ]
-        caption = (
-            "Lower is better; LOO is −2 elpd. A posterior's AIC and BIC are those of its model's "
-            "MLE. A quasi family has none."
-        )
-        caption += "".join(
-            f" {label}:{text}"
-            for label, fit in self.fits.items()
-            if isinstance(fit, MCMCFit) and (text := loo_cautions(report_loo(fit)))
-        )
-        side_by_side = [
-            [
-                term,
-                *(
-                    numbers.plus_minus(row[label, "estimate"], row[label, "se"])
-                    if term in fit._terms
-                    else ""
-                    for label, fit in self.fits.items()
-                ),
-            ]
-            for term, row in self.coefficients.iterrows()
-        ]
-        doubts = [
-            Finding(f"{label}:", f"see its notes ({numbers.series(codes)}).", True)
-            for label, fit in self.fits.items()
-            if (codes := list(dict.fromkeys(note.code for note in fit.notes if note.casts_doubt)))
-        ]
-        blocks: list[Block] = [
-            self._finding(),
-            *doubts,
-            Table(["", "parameters", "AIC", "behind", "BIC", "DIC", "LOO"], rows, caption),
-            Heading("Coefficients"),
-            Table(
-                ["", *self.fits],
-                side_by_side,
-                "Coefficients are comparable only under one link and one coding.",
-            ),
-        ]
-        return Document(
-            "Models ranked",
-            blocks,
-            self.table,
-            {"coefficients": {label: self.coefficients[label] for label in self.fits}},
-        )
+        return describe(self)

@@ -1,6 +1,7 @@
 """Simulated responses on a model's own design, and what each engine makes of them."""
 
 import copy
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,6 +41,11 @@ class Outcome:
     failures: dict[str, str]
     separated: bool = False
 
+    @property
+    def reason(self) -> str:
+        """The first failure, without the details that would keep like ones apart."""
+        return next(iter(self.failures.values())).split(":")[0]
+
 
 @dataclass(frozen=True)
 class Experiment:
@@ -57,16 +63,13 @@ class Experiment:
         cls, spec: Spec, truth: Fit, kinds: tuple[str, ...], level: float, mcmc: dict[str, Any]
     ) -> "Experiment":
         block, truth_block = (each.repeated() for each in aligned_blocks(spec, truth.spec))
-        if len(block) != len(truth_block) or not np.array_equal(
-            block.outcomes.y, truth_block.outcomes.y
-        ):
+        if not np.array_equal(block.outcomes.y, truth_block.outcomes.y):
             raise SpecError("truth must be a fit to the same rows, in the same order.")
         return cls(spec, block, truth._uncertainty.centre, truth_block, kinds, level, mcmc)
 
     def _eta(self) -> Floats:
-        return self.truth.in_range(
-            self.truth.predictor(self.truth_block.x, self.truth_block.offset, own_rows=True)
-        )
+        truth, block = self.truth, self.truth_block
+        return truth.in_range(truth.predictor(block.x, block.offset, own_rows=True))
 
     def _simulate(self, count: int, random: np.random.Generator) -> Floats:
         with np.errstate(all="ignore"):
@@ -76,26 +79,20 @@ class Experiment:
             )
 
     def targets(self, random: np.random.Generator) -> Floats:
-        """What the model's coefficients estimate: its fit to unlimited data from the truth (White
-        1982).
-        """
+        """What the coefficients estimate: the fit to unlimited data from the truth (White 1982)."""
         spec, truth, block = self.spec, self.truth, self.block
         conditional = spec.observation_effects and truth.family != truth.family.plain
         if conditional and truth.family != spec._family:
-            count = -(-_ROWS_FOR_THE_LIMIT // len(block))
+            count = math.ceil(_ROWS_FOR_THE_LIMIT / len(block))
             stacked = block.take(np.repeat(np.arange(len(block)), count))
-            problem = Problem.of(
-                with_responses(spec, stacked, self._simulate(count, random).ravel())
-            )
+            responses = self._simulate(count, random).ravel()
+            problem = Problem.of(with_responses(spec, stacked, responses))
         else:
             # With the same effects on both sides, it is the conditional means that must match.
             family = truth.family.plain if conditional else truth.family
-            means = (
-                family.mean(self._eta(), truth.auxiliary)[:, 0] * self.truth_block.outcomes.trials
-            )
-            problem = replace(
-                Problem.of(with_responses(spec, block, means)), family=spec._family.plain
-            )
+            means = family.mean(self._eta(), truth.auxiliary)[:, 0]
+            expected = with_responses(spec, block, means * self.truth_block.outcomes.trials)
+            problem = replace(Problem.of(expected), family=spec._family.plain)
         coordinates = spec._coordinates
         return (coordinates.to_user @ solve(problem).point.coefficients)[coordinates.kept]
 
@@ -114,21 +111,18 @@ class Experiment:
             return Outcome({}, dict.fromkeys(self.kinds, str(error)))
         intervals, failures = {}, {}
         for kind in self.kinds:
+            seed = int(random.integers(2**31))
             try:
-                intervals[kind] = self._interval(kind, mle, int(random.integers(2**31)))[
-                    spec._coordinates.kept
-                ]
+                intervals[kind] = self._interval(kind, mle, seed)[spec._coordinates.kept]
             except DualGLMError as error:
                 failures[kind] = str(error)
         return Outcome(intervals, failures, mle._optimum.separation is not None)
 
     def _interval(self, kind: str, mle: MLEFit, seed: int) -> Floats:
-        if kind != "credible":
-            ends = (
-                mle.interval(self.level)
-                if kind == "wald"
-                else profile_intervals(mle, self.level, with_auxiliary=False)
-            )
+        if kind == "wald":
+            return np.column_stack([mle.coef, mle.interval(self.level)])
+        if kind == "profile":
+            ends = profile_intervals(mle, self.level, with_auxiliary=False)
             return np.column_stack([mle.coef, ends])
         options = {
             "sampler": "independence",

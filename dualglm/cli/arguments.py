@@ -1,7 +1,7 @@
 """The commands and their options. This imports nothing heavy, so that --help is quick."""
 
 import argparse
-from typing import Any
+from argparse import ArgumentParser
 
 from dualglm.version import __version__
 
@@ -18,8 +18,8 @@ _FAMILIES = (
 )
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
         "dualglm",
         description=(
             "Fit a generalized linear model by maximum likelihood and by MCMC, and see why\nthe "
@@ -30,84 +30,65 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"dualglm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, purpose: str, *groups: Any) -> argparse.ArgumentParser:
+    for name, (purpose, groups) in _COMMANDS.items():
         # Abbreviations would stop working as soon as another option shared their start.
-        own = commands.add_parser(
+        command = commands.add_parser(
             name, help=purpose, description=purpose.capitalize() + ".", allow_abbrev=False
         )
-        for add in groups:
-            add(own)
-        return own
-
-    fit = command("fit", "fit one model by one method", _model, _reading, _sampling, _output)
-    fit.add_argument("--method", choices=("mle", "mcmc"), default="mle", help="default: mle")
-    fit.add_argument("--firth", action="store_const", const=True, help="Firth's bias reduction")
-    fit.add_argument("--robust", metavar="KIND", help="sandwich errors: HC0, HC1, HC2 or HC3")
-    fit.add_argument("--cluster", metavar="COLUMN", help="cluster the sandwich errors")
-
-    compare = command(
-        "compare",
-        "fit both ways and explain any difference",
-        _model,
-        _reading,
-        _sampling,
-        _output,
-        _level,
-    )
-    compare.add_argument("--exponentiate", action="store_true", help="show odds or rate ratios")
-    command(
-        "overdispersion",
-        "test for extra variance and recommend a model",
-        _model,
-        _reading,
-        _sampling,
-        _output,
-    )
-
-    anova = command("anova", "test each term of the model", _model, _reading, _output)
-    anova.add_argument(
-        "--kind", default="sequential", help="sequential (the default), drop, type2 or type3"
-    )
-    anova.add_argument("--test", help="lr, score or f")
-    anova.add_argument("--seed", type=int, help=argparse.SUPPRESS)
-
-    calibrate = command(
-        "calibrate",
-        "find by simulation which interval can be trusted",
-        _model,
-        _reading,
-        _sampling,
-        _output,
-        _level,
-    )
-    calibrate.add_argument("--replicates", type=int, default=500, metavar="N", help="default: 500")
-    calibrate.add_argument(
-        "--truth", metavar="FILE", help="a saved fit or a model file to simulate from"
-    )
-
-    predict = command("predict", "predict from a saved fit", _reading, _output, _level)
-    predict.add_argument(
-        "fit", metavar="FIT", help="a file written by 'dualglm fit --out NAME.dualglm'"
-    )
-    predict.add_argument(
-        "data", metavar="DATA", nargs="?", help="new rows; by default the fit's own"
-    )
-    predict.add_argument("--scale", default="response", help="response (the default) or link")
-    predict.add_argument("--kind", default="mean", help="mean (the default) or observation")
-
-    init = command("init", "write a commented model file for a table", _reading)
-    init.add_argument("data", metavar="DATA", help="a CSV, TSV, XLSX or Parquet file")
-    init.add_argument("--out", metavar="FILE", help="by default, the table's name with .toml")
-    init.add_argument("--formula", help="by default, a guess from the columns")
-    init.add_argument("--family", help="by default, a guess from the response")
-
-    datasets = command("datasets", "list the built-in tables, or print one as CSV", _output)
-    datasets.add_argument("name", nargs="?")
+        for add_arguments in groups:
+            add_arguments(command)
     return parser
 
 
-def _model(parser: argparse.ArgumentParser) -> None:
+def _fit(parser: ArgumentParser) -> None:
+    parser.add_argument("--method", choices=("mle", "mcmc"), default="mle", help="default: mle")
+    parser.add_argument("--firth", action="store_const", const=True, help="Firth's bias reduction")
+    parser.add_argument("--robust", metavar="KIND", help="sandwich errors: HC0, HC1, HC2 or HC3")
+    parser.add_argument("--cluster", metavar="COLUMN", help="cluster the sandwich errors")
+
+
+def _compare(parser: ArgumentParser) -> None:
+    parser.add_argument("--exponentiate", action="store_true", help="show odds or rate ratios")
+
+
+def _anova(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--kind", default="sequential", help="sequential (the default), drop, type2 or type3"
+    )
+    parser.add_argument("--test", help="lr, score or f")
+    parser.add_argument("--seed", type=int, help=argparse.SUPPRESS)
+
+
+def _calibrate(parser: ArgumentParser) -> None:
+    parser.add_argument("--replicates", type=int, default=500, metavar="N", help="default: 500")
+    parser.add_argument(
+        "--truth", metavar="FILE", help="a saved fit or a model file to simulate from"
+    )
+
+
+def _predict(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "fit", metavar="FIT", help="a file written by 'dualglm fit --out NAME.dualglm'"
+    )
+    parser.add_argument(
+        "data", metavar="DATA", nargs="?", help="new rows; by default the fit's own"
+    )
+    parser.add_argument("--scale", default="response", help="response (the default) or link")
+    parser.add_argument("--kind", default="mean", help="mean (the default) or observation")
+
+
+def _init(parser: ArgumentParser) -> None:
+    parser.add_argument("data", metavar="DATA", help="a CSV, TSV, XLSX or Parquet file")
+    parser.add_argument("--out", metavar="FILE", help="by default, the table's name with .toml")
+    parser.add_argument("--formula", help="by default, a guess from the columns")
+    parser.add_argument("--family", help="by default, a guess from the response")
+
+
+def _datasets(parser: ArgumentParser) -> None:
+    parser.add_argument("name", nargs="?")
+
+
+def _model(parser: ArgumentParser) -> None:
     parser.add_argument(
         "source",
         metavar="MODEL.toml|DATA",
@@ -147,7 +128,7 @@ def _model(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _reading(parser: argparse.ArgumentParser) -> None:
+def _reading(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("reading the table (needed only where it is ambiguous)")
     group.add_argument("--sheet", help="a worksheet's name, or its number from 1")
     group.add_argument("--delimiter", metavar="CHARACTER", help="one character, or 'tab'")
@@ -164,7 +145,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _sampling(parser: argparse.ArgumentParser) -> None:
+def _sampling(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("sampling")
     group.add_argument("--seed", type=int, metavar="N", help="makes the result repeatable")
     group.add_argument("--sampler", help="nutpie (the default), pymc or independence")
@@ -178,11 +159,11 @@ def _sampling(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--target-accept", type=float, metavar="RATE", help="default: 0.8")
 
 
-def _level(parser: argparse.ArgumentParser) -> None:
+def _level(parser: ArgumentParser) -> None:
     parser.add_argument("--level", type=float, default=0.95, help="of the intervals; default: 0.95")
 
 
-def _output(parser: argparse.ArgumentParser) -> None:
+def _output(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("output")
     group.add_argument(
         "--out",
@@ -195,3 +176,19 @@ def _output(parser: argparse.ArgumentParser) -> None:
         ),
     )
     group.add_argument("--json", action="store_true", help="print JSON rather than text")
+
+
+_ANALYSIS = (_model, _reading, _sampling, _output)
+_COMMANDS = {
+    "fit": ("fit one model by one method", (*_ANALYSIS, _fit)),
+    "compare": ("fit both ways and explain any difference", (*_ANALYSIS, _level, _compare)),
+    "overdispersion": ("test for extra variance and recommend a model", _ANALYSIS),
+    "anova": ("test each term of the model", (_model, _reading, _output, _anova)),
+    "calibrate": (
+        "find by simulation which interval can be trusted",
+        (*_ANALYSIS, _level, _calibrate),
+    ),
+    "predict": ("predict from a saved fit", (_reading, _output, _level, _predict)),
+    "init": ("write a commented model file for a table", (_reading, _init)),
+    "datasets": ("list the built-in tables, or print one as CSV", (_output, _datasets)),
+}

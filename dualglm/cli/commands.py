@@ -4,18 +4,18 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import dualglm as dg
+from dualglm.analysis.compare import fit_both_ways
+from dualglm.cli.flags import given, model_of
 from dualglm.cli.template import write_template
 from dualglm.errors import DataError, SpecError, warn_of
 from dualglm.io.files import check_writable
-from dualglm.io.model_file import SPEC_KEYS, TABLE_KEYS, ModelFile, read_model_file
-from dualglm.mcmc.fitting import fit_mcmc
+from dualglm.io.model_file import ModelFile
 from dualglm.mle.fitting import fit_mle
 from dualglm.report import numbers
 from dualglm.report.document import Document, Table
@@ -32,85 +32,39 @@ def note(message: str) -> None:
 
 def run(arguments: Namespace) -> None:
     if arguments.command == "init":
-        note(
-            write_template(
-                arguments.data,
-                arguments.out,
-                arguments.formula,
-                arguments.family,
-                _given(arguments, "read"),
-            )
-        )
+        reading, guesses = given(arguments, "read"), (arguments.formula, arguments.family)
+        note(write_template(arguments.data, arguments.out, *guesses, reading))
         return
-    model = _model_file(arguments) if "source" in arguments else None
+    model = model_of(arguments) if "source" in arguments else None
     inputs = [getattr(arguments, name, None) for name in ("source", "fit", "data", "truth")]
     _check_outputs(arguments, [*inputs, model and model.data])
     with _scheduler(getattr(arguments, "scheduler", None)):
         if model is not None:
             result = _analyse(arguments, model)
             result.title = model.title
+        elif arguments.command == "predict":
+            result = _predict(arguments)
         else:
-            result = (
-                _predict(arguments) if arguments.command == "predict" else _datasets(arguments.name)
-            )
+            result = _datasets(arguments.name)
         for path in arguments.out:
             result.save(path)
-        is_table = arguments.command == "datasets" and arguments.name
-        print(
-            result.render("json" if arguments.json else "csv")
-            if arguments.json or is_table
-            else f"{result}\n",
-            end="",
-        )
-
-
-def _given(arguments: Namespace, table: str) -> dict[str, Any]:
-    keys = SPEC_KEYS if table == "spec" else TABLE_KEYS[table]
-    return {key: value for key in keys if (value := getattr(arguments, key, None)) is not None}
+        if arguments.json:
+            print(result.render("json"), end="")
+        elif arguments.command == "datasets" and arguments.name:
+            print(result.render("csv"), end="")
+        else:
+            print(result)
 
 
 def _check_outputs(arguments: Namespace, inputs: list[Any]) -> None:
     """Before any work, so that none is lost."""
+    existing = [each for each in inputs if each and Path(each).exists()]
     for path in arguments.out:
         if not (arguments.command == "fit" and is_archive_name(path)):
             require_format(path)
         target = check_writable(path)
-        if any(
-            each and Path(each).exists() and target.exists() and target.samefile(each)
-            for each in inputs
-        ):
+        if target.exists() and any(map(target.samefile, existing)):
             raise DataError(f"--out {path!r} would overwrite an input. Choose another name.")
-
-
-def _number_or_text(text: str) -> Any:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-def _model_file(arguments: Namespace) -> ModelFile:
-    source = Path(arguments.source).expanduser()
-    flags = _given(arguments, "spec")
-    model = read_model_file(source) if source.suffix.lower() == ".toml" else ModelFile({}, source)
-    if "dispersion" in flags:
-        flags["dispersion"] = _number_or_text(flags["dispersion"])
-    if "reference" in flags:
-        if not all("=" in pair for pair in flags["reference"]):
-            raise SpecError("Write --reference COLUMN=LEVEL, as in --reference group=control.")
-        flags["reference"] = dict(pair.split("=", 1) for pair in flags["reference"])
-    if "formula" not in model.arguments | flags:
-        raise SpecError(
-            f'Say what to fit, as in --formula "y ~ x"; or write a model file with: '
-            f"dualglm init {arguments.source}"
-        )
-    options = {name: getattr(model, name) | _given(arguments, name) for name in ("mle", "mcmc")}
-    return replace(
-        model,
-        arguments=model.arguments | flags,
-        reading=model.reading | _given(arguments, "read"),
-        **options,
-    )
 
 
 @contextmanager
@@ -142,30 +96,30 @@ def _analyse(arguments: Namespace, model: ModelFile) -> Any:
         case "anova":
             return dg.anova(dg.fit(spec, **model.mle), kind=arguments.kind, test=arguments.test)
         case "compare":
-            mle = fit_mle(spec, **model.mle)
-            posterior = fit_mcmc(spec, None if model.mle else mle, **model.mcmc)
-            warn_of(dict.fromkeys((*mle.notes, *posterior.notes)))
-            return dg.compare(
-                mle, posterior, level=arguments.level, exponentiate=arguments.exponentiate
-            )
+            fits = fit_both_ways(spec, model.mle, model.mcmc)
+            return dg.compare(*fits, level=arguments.level, exponentiate=arguments.exponentiate)
     warn_of(spec._prepared.notes)
     if arguments.command == "overdispersion":
         return dg.overdispersion(spec, **model.mcmc)
-    truth = arguments.truth and (
-        dg.Spec.from_file if arguments.truth.lower().endswith(".toml") else dg.load
-    )(arguments.truth)
+    truth = _truth(arguments.truth)
     return dg.calibrate(
         spec, truth=truth, replicates=arguments.replicates, level=arguments.level, **model.mcmc
     )
 
 
-def _fit(arguments: Namespace, spec: Any, model: ModelFile) -> Any:
+def _truth(path: str | None) -> Any:
+    if path is None:
+        return None
+    return dg.Spec.from_file(path) if path.lower().endswith(".toml") else dg.load(path)
+
+
+def _fit(arguments: Namespace, spec: dg.Spec, model: ModelFile) -> Presentable:
     sandwich = arguments.robust or arguments.cluster
     if arguments.method == "mcmc":
         if sandwich or arguments.firth:
             raise SpecError("--firth, --robust and --cluster apply to --method mle only.")
         return dg.fit(spec, "mcmc", **model.mcmc)
-    if unused := _given(arguments, "mcmc").keys() - {"seed"}:
+    if unused := given(arguments, "mcmc").keys() - {"seed"}:
         raise SpecError(
             f"--{min(unused).replace('_', '-')} applies to MCMC. Add --method mcmc, or leave it "
             "out."
@@ -188,28 +142,21 @@ def _predict(arguments: Namespace) -> Presentable:
     fit, data = dg.load(arguments.fit), arguments.data
     warn_of(fit.notes)
     if data is not None and not Path(data).is_dir():
-        wanted = columns_of(fit.spec, predictor_nodes(fit.spec._prepared.encoder))
-        data = dg.read_table(data, wanted=wanted, **_given(arguments, "read"))
+        wanted = columns_of(fit.spec, predictor_nodes(fit.spec._encoder))
+        data = dg.read_table(data, wanted=wanted, **given(arguments, "read"))
     table = fit.predict(data, scale=arguments.scale, kind=arguments.kind, level=arguments.level)
-    table = (table if isinstance(table, pd.DataFrame) else table.compute()).rename_axis(
-        ["row"] * table.index.nlevels
-    )
+    table = table if isinstance(table, pd.DataFrame) else table.compute()
+    table = table.rename_axis(["row"] * table.index.nlevels)
     rows = [estimate_cells(name, row) for name, row in table.iloc[:10_000].iterrows()]
-    caption = (
-        f"Limits are {numbers.percent(arguments.level)}."
-        + " Only the first rows are shown: write them all with --out FILE.csv."
-        * (len(table) > len(rows))
-    )
-    return _Listing(
-        f"Predictions: {fit.spec.formula}", table, Table(["row", *table.columns], rows, caption)
-    )
+    caption = f"Limits are {numbers.percent(arguments.level)}."
+    if len(table) > len(rows):
+        caption += " Only the first rows are shown: write them all with --out FILE.csv."
+    shown = Table(["row", *table.columns], rows, caption)
+    return _Listing(f"Predictions: {fit.spec.formula}", table, shown)
 
 
 def _datasets(name: str | None) -> Presentable:
     table = dg.datasets.catalogue() if name is None else dg.datasets.load(name)
     flat = table.reset_index(drop=name is not None).astype(str)
-    return _Listing(
-        name or "Built-in tables",
-        table,
-        Table(list(flat.columns), flat.to_numpy().tolist(), words=(1, 2)),
-    )
+    shown = Table(list(flat.columns), flat.to_numpy().tolist(), words=(1, 2))
+    return _Listing(name or "Built-in tables", table, shown)

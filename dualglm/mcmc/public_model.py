@@ -23,7 +23,7 @@ from dualglm.results.simulation import require_distribution
 
 
 def build_model(spec: Spec, add_to_predictor: Callable[[Any], Tensor] | None = None) -> Any:
-    source, encoder = spec._source, spec._prepared.encoder
+    source, encoder = spec._source, spec._encoder
     if not isinstance(source, InMemory):
         raise SpecError(
             "A PyMC model holds its data in memory. Give a pandas frame, not partitions."

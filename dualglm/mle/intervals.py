@@ -1,17 +1,18 @@
 """A likelihood fit's intervals beyond Wald's: by profile, and for its auxiliary parameter."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from dualglm.errors import SpecError
+from dualglm.errors import FitError, SpecError
 from dualglm.mle.profile import (
     Profile,
     auxiliary_limits,
     coefficient_profile,
     infinite_coefficient_limits,
+    spread_profile,
 )
 from dualglm.mle.statistics import submodel
 from dualglm.model.families.base import MixtureFamily
@@ -80,3 +81,25 @@ def auxiliary_table(fit: "MLEFit", level: float) -> pd.DataFrame:
                 ends = kind.value(kind.free(value) + np.array([-margin, margin]))
         rows[name] = [value, error, *ends]
     return pd.DataFrame.from_dict(rows, "index", float, list(SUMMARY_COLUMNS))
+
+
+def profile_curve(
+    fit: "MLEFit", name: str, estimate: float, error: float
+) -> tuple[Any, Any] | None:
+    """Values of a parameter, and the signed root of the likelihood ratio at each."""
+    steps = np.array([0, 1, 2, 3.5, -1, -2, -3.5])
+    kind = fit.spec._family.auxiliary
+    if name in fit._terms:
+        curve = profile_of(fit, fit._terms.get_loc(name))
+        held = values = estimate + error * steps
+    elif isinstance(fit.spec._family, MixtureFamily) and kind is not None:
+        curve = spread_profile(fit._problem, fit._optimum)
+        free = kind.free(estimate) + min(error / kind.value_slope(estimate), 0.5) * steps
+        held, values = free / kind.power, kind.value(free)
+    else:
+        return None
+    try:
+        roots = np.sign(steps) * np.minimum([curve.root(value) for value in held], 10.0)
+    except FitError:
+        return None
+    return values[np.argsort(values)], roots[np.argsort(values)]

@@ -86,7 +86,7 @@ def _cluster_scores(spec: Spec, scores: _Scores, power: float, cluster: Any) -> 
     """A row for each cluster. HC2 and HC3 allow for its leverage (Bell and McCaffrey 2002)."""
     source, name = _with_clusters(spec._source, cluster)
     size = scores.root.shape[1]
-    totals = _ClusterTotals(spec._prepared.encoder, scores, name, with_leverages=power > 0)
+    totals = _ClusterTotals(spec._encoder, scores, name, with_leverages=power > 0)
     sums = _added(source.sum(totals)).to_numpy()
     if len(sums) < 2:
         raise DataError(

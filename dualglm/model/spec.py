@@ -18,6 +18,7 @@ from dualglm.io.tables import read_table
 from dualglm.model.contrasts import Coding
 from dualglm.model.coordinates import Coordinates
 from dualglm.model.design import Design
+from dualglm.model.encoder import Encoder
 from dualglm.model.families import (
     DispersionFamily,
     Family,
@@ -197,6 +198,10 @@ class Spec:
     @property
     def _census(self) -> Census:
         return self._prepared.census
+
+    @property
+    def _encoder(self) -> Encoder:
+        return self._prepared.encoder
 
     @property
     def _design(self) -> Design:

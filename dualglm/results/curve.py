@@ -24,7 +24,7 @@ def draw_curve(
     figure: Any, fits: Sequence["Fit"], of: str | None = None, at: Any = None, level: float = 0.95
 ) -> None:
     """The data are moved to the values at which the other predictors are fixed."""
-    inputs, encoder = Inputs(fits[0].spec), fits[0].spec._prepared.encoder
+    inputs, encoder = Inputs(fits[0].spec), fits[0].spec._encoder
     if of is None and not inputs.numeric_predictors:
         raise SpecError("A curve needs a numeric predictor. For factors, use means().")
     name = inputs.numeric(of or inputs.numeric_predictors[0], "of")
@@ -45,13 +45,13 @@ def draw_curve(
 
 def _band(fit: "Fit", rows: Columns, level: float) -> Floats:
     """Estimate, lower and upper."""
-    blocks = new_blocks(fit.spec._prepared.encoder, rows, 1, strict=False)
+    blocks = new_blocks(fit.spec._encoder, rows, 1, strict=False)
     parts = [fit._uncertainty.summarise_rows(b.x, b.offset, level, means=True) for b in blocks]
     return np.vstack(parts)[:, [0, 2, 3]]
 
 
 def _adjusted_points(fit: "Fit", name: str, fixed: dict[str, Any]) -> tuple[Floats, Floats]:
-    encoder, centre = fit.spec._prepared.encoder, fit._uncertainty.centre
+    encoder, centre = fit.spec._encoder, fit._uncertainty.centre
     stride = math.ceil(fit.spec._census.rows / MOST_POINTS)
 
     def means(columns: Columns) -> Floats:

@@ -42,7 +42,7 @@ def model_name(spec: Spec) -> str:
 
 def overview(spec: Spec) -> str:
     """The family, link and rows, and how labels were coded."""
-    response = spec._prepared.encoder.response
+    response = spec._encoder.response
     parts = [f"Family: {model_name(spec)}; {spec.link} link; {spec._census.n_obs:,} observations"]
     parts += [f"{name}: {_as_given(name, node)}" for name, node in response.arguments.items()]
     if spec._known_dispersion not in (1, None):
@@ -102,7 +102,7 @@ def equations(spec: Spec) -> Equations:
 
 
 def _response_line(spec: Spec) -> tuple[str, str]:
-    family, remark = spec._family, f"for {spec._prepared.encoder.response.node.label}"
+    family, remark = spec._family, f"for {spec._encoder.response.node.label}"
     if isinstance(family, DispersionFamily) or family.quasi:
         remark += "; φ is the dispersion"
         remark += ", over the row's weight" if spec._census.weighted else ""
@@ -110,7 +110,7 @@ def _response_line(spec: Spec) -> tuple[str, str]:
 
 
 def _predictor_line(spec: Spec) -> tuple[str, str]:
-    response = spec._prepared.encoder.response
+    response = spec._encoder.response
     terms, remarks = ["x_i' * beta"], [f"x holds {numbers.series(spec.coefficient_names, 10)}"]
     if response.offset_nodes or "exposure" in response.arguments:
         terms.append("o_i")

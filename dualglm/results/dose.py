@@ -99,7 +99,7 @@ def dose_table(
 ) -> pd.DataFrame:
     choose("kind", kind, ("fieller", "wald"))
     name = inputs.numeric(of, "of")
-    curve = _Curve(inputs.spec._prepared.encoder, name, _other_columns(inputs, name, at))
+    curve = _Curve(inputs.spec._encoder, name, _other_columns(inputs, name, at))
     inputs.require_smooth(name, f"cannot be inverted in {name!r}.")
     targets = _checked_targets(p, uncertainty.centre.family)
     extent = inputs.extent(name)
@@ -114,7 +114,7 @@ def _other_columns(inputs: Inputs, name: str, at: Any) -> dict[str, Any]:
     fixed = inputs.fixed(at)
     if name in fixed:
         raise SpecError(f"at fixes {name!r}, which is the column to solve for. Leave it out.")
-    exposure = inputs.spec._prepared.encoder.response.arguments.get("exposure")
+    exposure = inputs.spec._encoder.response.arguments.get("exposure")
     if exposure is not None and exposure.kind == "name" and exposure.value not in inputs.predictors:
         fixed.setdefault(exposure.value, 1.0)
     if unfixed := [other for other in inputs.names if other != name and other not in fixed]:

@@ -68,7 +68,7 @@ def level_means(
 
 def _observed(inputs: Inputs, parameters: Parameters, settings: list[dict[str, Any]]) -> Floats:
     """Direct standardisation: every row is set to the level, and the predictions are pooled."""
-    encoder = inputs.spec._prepared.encoder
+    encoder = inputs.spec._encoder
 
     def totals(columns: Columns) -> tuple[Floats, Floats]:
         columns, weights = counted(encoder, columns)
@@ -89,7 +89,7 @@ def _observed(inputs: Inputs, parameters: Parameters, settings: list[dict[str, A
 
 def _balanced(inputs: Inputs, parameters: Parameters, settings: list[dict[str, Any]]) -> Floats:
     """Estimated marginal means (Searle, Speed and Milliken 1980), a term at a time."""
-    encoder = inputs.spec._prepared.encoder
+    encoder = inputs.spec._encoder
     free = [name for name in inputs.predictors if name not in settings[0]]
     levels = {name: inputs.levels(name) for name in free if name in inputs.categorical}
     typical = {name: inputs.extent(name).mean for name in free if name not in levels}
@@ -122,7 +122,7 @@ def _balanced(inputs: Inputs, parameters: Parameters, settings: list[dict[str, A
 
 
 def _mean_offsets(inputs: Inputs, settings: list[dict[str, Any]]) -> Floats:
-    encoder = inputs.spec._prepared.encoder
+    encoder = inputs.spec._encoder
     if not encoder.response.offset_nodes:
         return np.zeros(len(settings))
 

@@ -145,7 +145,7 @@ class _Predictor:
 def predict(
     spec: Spec, uncertainty: Uncertainty, data: Any, level: float, means: bool, observations: bool
 ) -> Any:
-    encoder = spec._prepared.encoder
+    encoder = spec._encoder
     predictor = _Predictor(encoder, uncertainty, level, means, observations, own_rows=data is None)
     if data is None:
         return spec._source.per_row(predictor, SUMMARY_COLUMNS)

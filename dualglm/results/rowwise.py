@@ -16,7 +16,7 @@ def per_row(
     spec: Spec, function: Callable[[Block], Floats], names: list[str], uncounted: float = np.nan
 ) -> Any:
     """A frame on the data's index: NaN for a dropped row, and `uncounted` for one of no weight."""
-    source, encoder = spec._source, spec._prepared.encoder
+    source, encoder = spec._source, spec._encoder
     built = spec._rows if isinstance(source, InMemory) else None
 
     def placed(block: Block) -> list[tuple[Any, Floats]]:

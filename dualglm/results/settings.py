@@ -49,7 +49,7 @@ class Inputs:
 
     @cached_property
     def names(self) -> list[str]:
-        return columns_of(self.spec, predictor_nodes(self.spec._prepared.encoder))
+        return columns_of(self.spec, predictor_nodes(self.spec._encoder))
 
     @cached_property
     def predictors(self) -> list[str]:
@@ -112,7 +112,7 @@ class Inputs:
 
     def levels(self, name: str) -> list[Level]:
         """The column's values among the rows of the fit, in the model's order."""
-        encoder = self.spec._prepared.encoder
+        encoder = self.spec._encoder
         variables = encoder.design.variables
         for variable in variables.values():
             if variable.node.label == name and variable.levels is not None:
@@ -142,7 +142,7 @@ class Inputs:
         return len(set(self.spec._source.sum(distinct)))
 
     def extent(self, name: str) -> Extent:
-        encoder = self.spec._prepared.encoder
+        encoder = self.spec._encoder
 
         def moments(columns: Columns) -> list[tuple[float, ...]]:
             columns, weights = counted(encoder, columns)

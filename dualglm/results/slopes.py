@@ -17,7 +17,7 @@ def average_slope(inputs: Inputs, parameters: Parameters, name: str) -> Floats:
     """The mean over the rows of dμ/dx, as 1 × values."""
     extent = inputs.extent(name)
     inputs.require_smooth(name, f"has no slope in {name!r}. Use means().")
-    totals = partial(_totals, inputs.spec._prepared.encoder, parameters, name, extent)
+    totals = partial(_totals, inputs.spec._encoder, parameters, name, extent)
     total, count = inputs.spec._source.sum(totals)
     separation = parameters.limit.separation
     if separation is not None and separation.moves(_coefficients_of(inputs, name)).any():

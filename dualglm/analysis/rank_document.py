@@ -1,0 +1,75 @@
+"""The ranking as a report."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from dualglm.analysis.base import TIE, loo_cautions
+from dualglm.mcmc.fit import MCMCFit
+from dualglm.report import numbers
+from dualglm.report.document import Block, Document, Finding, Heading, Table
+
+if TYPE_CHECKING:
+    from dualglm.analysis.rank import Ranking
+
+
+def describe(report: "Ranking") -> Document:
+    blocks: list[Block] = [
+        _winner(report.table, report._by_loo),
+        *_doubts(report),
+        _criteria(report),
+        Heading("Coefficients"),
+        _coefficients(report),
+    ]
+    data = {"coefficients": {label: report.coefficients[label] for label in report.fits}}
+    return Document("Models ranked", blocks, report.table, data)
+
+
+def _winner(table: pd.DataFrame, by_loo: bool) -> Finding:
+    if by_loo:
+        criterion, gaps = "LOO", -2 * table["elpd_diff"]
+        margins = np.maximum(TIE, 4 * table["elpd_diff_se"].fillna(0))
+        rule = f"{TIE:g}, or two standard errors"
+    else:
+        criterion, gaps, margins, rule = "AIC", table["delta_aic"].dropna(), TIE, f"{TIE:g}"
+    if len(gaps) < 2:
+        return Finding("Nothing to rank.", "Fewer than two of these fits have a likelihood.", True)
+    detail = f"The next is {gaps.iloc[1]:.1f} behind."
+    if tied := list(gaps.index[1:][(gaps <= margins).to_numpy()[1:]]):
+        detail = f"It is level with {numbers.series(tied)}, within {rule}."
+    return Finding(f"By {criterion}, {gaps.index[0]} is best.", detail)
+
+
+def _doubts(report: "Ranking") -> Iterator[Finding]:
+    for label, fit in report.fits.items():
+        if codes := dict.fromkeys(note.code for note in fit.notes if note.casts_doubt):
+            yield Finding(f"{label}:", f"see its notes ({numbers.series(codes)}).", True)
+
+
+def _criteria(report: "Ranking") -> Table:
+    rows = []
+    for label, row in report.table.iterrows():
+        values = (row.aic, row.delta_aic, row.bic, row.dic, -2 * row.elpd_loo)
+        rows.append([label, f"{row.parameters:.0f}", *(numbers.fixed(each, 1) for each in values)])
+    caption = (
+        "Lower is better; LOO is −2 elpd. A posterior's AIC and BIC are those of its model's "
+        "MLE. A quasi family has none."
+    )
+    for label, fit in report.fits.items():
+        if isinstance(fit, MCMCFit) and (text := loo_cautions(fit)):
+            caption += f" {label}:{text}"
+    return Table(["", "parameters", "AIC", "behind", "BIC", "DIC", "LOO"], rows, caption)
+
+
+def _coefficients(report: "Ranking") -> Table:
+    def cell(term: str, label: str) -> str:
+        if term not in report.fits[label]._terms:
+            return ""
+        return numbers.plus_minus(*report.coefficients[label].loc[term])
+
+    terms = report.coefficients.index
+    rows = [[term, *(cell(term, label) for label in report.fits)] for term in terms]
+    caption = "Coefficients are comparable only under one link and one coding."
+    return Table(["", *report.fits], rows, caption)

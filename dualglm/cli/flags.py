@@ -1,0 +1,45 @@
+"""From the command line's flags to a model file, with the flags taking precedence."""
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from dualglm.errors import SpecError
+from dualglm.io.model_file import SPEC_KEYS, TABLE_KEYS, ModelFile, read_model_file
+
+
+def given(arguments: Namespace, table: str) -> dict[str, Any]:
+    keys = SPEC_KEYS if table == "spec" else TABLE_KEYS[table]
+    return {key: value for key in keys if (value := getattr(arguments, key, None)) is not None}
+
+
+def model_of(arguments: Namespace) -> ModelFile:
+    source = Path(arguments.source).expanduser()
+    flags = given(arguments, "spec")
+    model = read_model_file(source) if source.suffix.lower() == ".toml" else ModelFile({}, source)
+    if "dispersion" in flags:
+        flags["dispersion"] = _number_or_text(flags["dispersion"])
+    if "reference" in flags:
+        if not all("=" in pair for pair in flags["reference"]):
+            raise SpecError("Write --reference COLUMN=LEVEL, as in --reference group=control.")
+        flags["reference"] = dict(pair.split("=", 1) for pair in flags["reference"])
+    if "formula" not in model.arguments | flags:
+        raise SpecError(
+            f'Say what to fit, as in --formula "y ~ x"; or write a model file with: '
+            f"dualglm init {arguments.source}"
+        )
+    options = {name: getattr(model, name) | given(arguments, name) for name in ("mle", "mcmc")}
+    return replace(
+        model,
+        arguments=model.arguments | flags,
+        reading=model.reading | given(arguments, "read"),
+        **options,
+    )
+
+
+def _number_or_text(text: str) -> Any:
+    try:
+        return float(text)
+    except ValueError:
+        return text
