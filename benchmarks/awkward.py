@@ -93,9 +93,8 @@ class Problem:
         y, n, eta = self.y, self.trials, self.x @ parameters[: self.x.shape[1]]
         mean = LINKS[self.link][1](eta)
         size = np.exp(np.clip(parameters[-1], -20, 14))
-        if self.family != "gaussian" and (
-            np.any(mean < 0) or (self.has_trials and np.any(mean > 1))
-        ):
+        out_of_range = np.any(mean < 0) or (self.has_trials and np.any(mean > 1))
+        if out_of_range and self.family != "gaussian":
             return -np.inf
         match self.family:
             case "gaussian":
@@ -140,17 +139,12 @@ def make_problem(index: int, seed: int) -> Problem:
     x = np.column_stack(
         [np.ones(size), *(kinds[kind] for kind in random.choice(4, width, replace=False))]
     )
-    signal = (x[:, 1:] - x[:, 1:].mean(axis=0)) / x[:, 1:].std(axis=0) @ random.normal(
-        0, 1, width
-    ) + random.normal(0, 1)
+    standardised = (x[:, 1:] - x[:, 1:].mean(axis=0)) / x[:, 1:].std(axis=0)
+    signal = standardised @ random.normal(0, 1, width) + random.normal(0, 1)
     signal[0] += 3 * random.normal() * (random.random() < 0.3)
     mean = np.exp(np.clip(signal, -4, 5))
-    trials = np.full(
-        size,
-        1.0
-        if family != "beta_binomial" and random.random() < 0.4
-        else float(random.integers(4, 15)),
-    )
+    binary = family != "beta_binomial" and random.random() < 0.4
+    trials = np.full(size, 1.0 if binary else float(random.integers(4, 15)))
     problem = Problem(family, link, x, None, trials)
     if problem.has_trials:
         y = random.binomial(trials.astype(int), special.expit(signal + random.normal(0, 0.5, size)))
@@ -192,13 +186,12 @@ def by_dualglm(problem: Problem) -> tuple[Any, list[str]]:
         link=problem.link,
         trials=problem.trials if problem.has_trials else None,
     )
-    return (fit := dg.fit(spec)), [note.code for note in fit.notes if note.code != "overdispersion"]
+    fit = dg.fit(spec)
+    return fit, [note.code for note in fit.notes if note.code != "overdispersion"]
 
 
 def dualglm_loglik(problem: Problem, fit: Any) -> tuple[float, list[Any]]:
-    """Scored from the fit's own η, since coefficients may be infinite; and its parameters as a
-    start.
-    """
+    """From the fit's own η, as coefficients may be infinite; and its parameters as a start."""
     sizes = {"theta": lambda v: v, "rho": lambda v: (1 - v) / v}
     size = [
         np.log(min(sizes[name](np.float64(value)), 1e6))
@@ -215,11 +208,9 @@ def by_statsmodels(problem: Problem) -> tuple[str, Any]:
     family, link = FAMILIES[problem.family], LINKS[problem.link][2]
     if family is None or link is None:
         return "not offered", None
-    y = (
-        np.column_stack([problem.y, problem.trials - problem.y])
-        if problem.has_trials
-        else problem.y
-    )
+    y = problem.y
+    if problem.has_trials:
+        y = np.column_stack([y, problem.trials - y])
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -229,6 +220,12 @@ def by_statsmodels(problem: Problem) -> tuple[str, Any]:
     except (ValueError, np.linalg.LinAlgError):
         return "error", None
     return "flagged" if caught or not result.converged else "", result.params
+
+
+def verdict(value: float, best: float, warned: bool) -> str:
+    if value >= best - MARGIN:
+        return "best"
+    return "worse, with a note" if warned else "worse, silently"
 
 
 def judge(index: int, seed: int) -> tuple[int, str, str]:
@@ -241,26 +238,11 @@ def judge(index: int, seed: int) -> tuple[int, str, str]:
         except dg.DualGLMError:
             ours, hints, notes = None, [], []
         status, theirs = by_statsmodels(problem)
-        best = max(
-            general_optimum(problem, hints, np.random.default_rng(index)),
-            -np.inf if ours is None else ours,
-        )
-
-        def verdict(value: float, warned: bool) -> str:
-            return (
-                "best"
-                if value >= best - MARGIN
-                else "worse, with a note"
-                if warned
-                else "worse, silently"
-            )
-
-        own = "error" if ours is None else verdict(ours, bool(notes))
-        return (
-            index,
-            own,
-            status if theirs is None else verdict(problem.loglik(theirs), bool(status)),
-        )
+        best = general_optimum(problem, hints, np.random.default_rng(index))
+        best = best if ours is None else max(best, ours)
+        own = "error" if ours is None else verdict(ours, best, bool(notes))
+        peer = status if theirs is None else verdict(problem.loglik(theirs), best, bool(status))
+    return index, own, peer
 
 
 def main() -> int:
@@ -280,11 +262,8 @@ def main() -> int:
         "dualglm, shared": Counter(own for _, own, _ in shared),
         "statsmodels": Counter(theirs for _, _, theirs in shared),
     }
-    print(
-        pd.DataFrame(counts, ["best", "worse, with a note", "worse, silently", "error"])
-        .fillna(0)
-        .astype(int)
-    )
+    outcomes = ["best", "worse, with a note", "worse, silently", "error"]
+    print(pd.DataFrame(counts, outcomes).fillna(0).astype(int))
     for index, own, _ in results if arguments.show else ():
         if own != "best":
             print(index, *PAIRS[index % len(PAIRS)], own)

@@ -38,14 +38,10 @@ def make_case(name: str, second: bool) -> tuple[pd.DataFrame, str, bool]:
         x = 0.9**0.5 * random.normal(size=(rows, 1)) + 0.1**0.5 * random.normal(size=(rows, 20))
         y = random.logistic(size=rows) < x @ random.normal(0, 0.3, 20)
         return pd.DataFrame(x).add_prefix("x").assign(y=y.astype(int)), "binomial", False
-    x = random.uniform(
-        np.log(0.1), np.log(500), (5_000 if name == "memory" else 2_000) + 40 * second
-    )
-    return (
-        pd.DataFrame({"x": x, "y": random.poisson(np.exp(random.normal(x, 0.5)))}),
-        "poisson",
-        True,
-    )
+    rows = (5_000 if name == "memory" else 2_000) + 40 * second
+    x = random.uniform(np.log(0.1), np.log(500), rows)
+    y = random.poisson(np.exp(random.normal(x, 0.5)))
+    return pd.DataFrame({"x": x, "y": y}), "poisson", True
 
 
 def fit(engine: str, data: pd.DataFrame, family: str, effects: bool) -> Any:
@@ -61,14 +57,14 @@ def fit(engine: str, data: pd.DataFrame, family: str, effects: bool) -> Any:
     import bambi
 
     model = bambi.Model(
-        formula + " + (1|row)" * effects,
+        f"{formula} + (1|row)" if effects else formula,
         data.assign(row=data.index.astype(str)),
         family={"binomial": "bernoulli"}.get(family, family),
     )
     trace = model.fit(
         1_000, chains=4, cores=2, random_seed=1, inference_method=engine[6:], progressbar=False
     )
-    kept = ["Intercept", *names, *["1|row_sigma"] * effects]
+    kept = ["Intercept", *names] + (["1|row_sigma"] if effects else [])
     return lambda: min(float(arviz.ess(trace, var_names=[name])[name]) for name in kept)
 
 
@@ -117,10 +113,9 @@ def main() -> None:
                 f"{rates[engine]:,.0f} ESS/s; peak {max(cold['gb'], warm['gb']):.2f} GB",
                 flush=True,
             )
-        if (
-            peer := max((rate for engine, rate in rates.items() if "bambi" in engine), default=0)
-        ) and "nutpie" in rates:
-            ratios.append(rates["nutpie"] / peer)
+        peers = [rate for engine, rate in rates.items() if "bambi" in engine]
+        if peers and "nutpie" in rates:
+            ratios.append(rates["nutpie"] / max(peers))
             print(f"{case}: {ratios[-1]:.1f} × bambi's better sampler")
     if ratios:
         print(f"geometric mean: {np.exp(np.mean(np.log(ratios))):.1f} ×")

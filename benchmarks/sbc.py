@@ -143,10 +143,8 @@ def main() -> int:
         ]
         caught = bool(min(p_values) < 0.001)
         faults += caught != name.startswith("wrong")
-        print(
-            f"{name}: p = {', '.join(f'{p:.2g}' for p in p_values)}{'; not uniform' * caught}",
-            flush=True,
-        )
+        listed = ", ".join(f"{p:.2g}" for p in p_values)
+        print(f"{name}: p = {listed}{'; not uniform' if caught else ''}", flush=True)
     return int(faults > 0)
 
 

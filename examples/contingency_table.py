@@ -6,8 +6,5 @@ counts = dg.datasets.load("birthweight").value_counts(["smoke", "race"]).reset_i
 independence = dg.fit(dg.Spec("count ~ factor(smoke) + factor(race)", counts, family="poisson"))
 
 print(independence.goodness_of_fit())
-print(
-    counts.assign(
-        expected=independence.fitted, z=independence.residuals("pearson", standardized=True)
-    ).round(2)
-)
+z = independence.residuals("pearson", standardized=True)
+print(counts.assign(expected=independence.fitted, z=z).round(2))

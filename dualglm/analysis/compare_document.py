@@ -91,13 +91,12 @@ def _findings(report: "Comparison") -> Iterator[Finding]:
         notes.remove(crowded)
         factor = numbers.significant((mle.pearson_chi2 / mle.df_resid / mle.dispersion) ** 0.5, 2)
         both = any(note.code == "overdispersion" for note in post.notes)
-        who = "The MLE's intervals are"
-        if both:
-            who = (
-                "Both engines' intervals are"
-                if len(differing)
-                else "The engines agree, but both are"
-            )
+        if not both:
+            who = "The MLE's intervals are"
+        elif len(differing):
+            who = "Both engines' intervals are"
+        else:
+            who = "The engines agree, but both are"
         headline = f"{who} too narrow by a factor of {factor}: the data are overdispersed."
         yield Finding(headline, crowded.message, True)
     if len(differing):

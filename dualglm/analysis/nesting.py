@@ -9,8 +9,8 @@ import numpy as np
 from dualglm.arrays import Floats
 from dualglm.model.columns import Columns
 from dualglm.model.encoder import Encoder
+from dualglm.model.partitions import Partitioned
 from dualglm.model.rows import Block, MemoryRows
-from dualglm.model.sources import Partitioned
 from dualglm.model.spec import Spec
 
 
@@ -36,9 +36,8 @@ def embedding(smaller: Spec, larger: Spec, coefficients: Floats) -> Floats | Non
 def _products(probes: Floats, narrow: Block, wide: Block) -> tuple[Any, ...]:
     """The sums for regressing the narrow model's η on the wide one's; infinite if rows differ."""
     pairs = zip(vars(narrow.outcomes).values(), vars(wide.outcomes).values(), strict=True)
-    if len(narrow) != len(wide) or not all(
-        np.allclose(*pair, rtol=1e-12, atol=0) for pair in pairs
-    ):
+    alike = (np.allclose(*pair, rtol=1e-12, atol=0) for pair in pairs)
+    if len(narrow) != len(wide) or not all(alike):
         return 0.0, 0.0, np.full(3, np.inf)
     targets = (narrow.predictor(probes).T - wide.offset).T
     return wide.x.gram(), wide.x.numeric @ targets, np.sum(targets**2, axis=0)

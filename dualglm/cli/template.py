@@ -59,11 +59,8 @@ def _guess_formula(table: pd.DataFrame) -> tuple[str, str]:
     predictors = [
         name for name in table if name != response and 1 < table[name].nunique() <= most[name]
     ]
-    return (
-        response,
-        f"{name_node(response).text} ~ "
-        f"{' + '.join(name_node(name).text for name in predictors[:8]) or 1}",
-    )
+    terms = " + ".join(name_node(name).text for name in predictors[:8])
+    return response, f"{name_node(response).text} ~ {terms or 1}"
 
 
 def write_template(
@@ -80,25 +77,27 @@ def write_template(
         )
     response, guessed = _guess_formula(table)
     named = (formula or "").partition("~")[0].strip(" `")
+    keys = {
+        "title": source.stem,
+        "data": Path(os.path.relpath(source.resolve(), target.parent)).as_posix(),
+        "formula": formula or guessed,
+        "family": family or _guess_family(table[named if named in table else response]),
+    }
+    summaries = (printable(f"{name}: {_contents(table[name])}") for name in table.columns[:200])
     lines = [
         "# Check the formula and the family, which are guesses. Then: dualglm compare "
         f"{printable(target.name)}",
         "#",
-        *(
-            f"# {printable(f'{name}: {_contents(table[name])}')[:96]}"
-            for name in table.columns[:200]
-        ),
+        *(f"# {summary[:96]}" for summary in summaries),
         "",
-        f"title = {_toml(source.stem)}",
-        f"data = {_toml(Path(os.path.relpath(source.resolve(), target.parent)).as_posix())}",
-        f"formula = {_toml(formula or guessed)}",
-        f"family = {_toml(family or _guess_family(table[named if named in table else response]))}",
+        *_assignments(keys),
         _OPTIONS,
-        *(
-            ["[read]", *(f"{key} = {_toml(value)}" for key, value in reading.items()), ""]
-            if reading
-            else []
-        ),
     ]
+    if reading:
+        lines += ["[read]", *_assignments(reading), ""]
     write_text(target, "\n".join(lines))
     return f"Wrote {target}. Check its formula and family."
+
+
+def _assignments(values: dict[str, Any]) -> list[str]:
+    return [f"{key} = {_toml(value)}" for key, value in values.items()]

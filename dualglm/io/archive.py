@@ -29,16 +29,13 @@ def write_archive(path: str | os.PathLike[str], content: dict[str, Any]) -> None
             arrays.append(value)
             return {"$array": f"arrays/{len(arrays) - 1}.npy"}
         if isinstance(value, dict):
-            # A user's own key, such as a column's name, must not pass for one of ours.
-            return {"$" * key.startswith("$") + key: plain(item) for key, item in value.items()}
+            return {_escaped(key): plain(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return [plain(item) for item in value]
         value = value.item() if isinstance(value, np.generic) else value
-        return (
-            {"$float": str(value)}
-            if isinstance(value, float) and not math.isfinite(value)
-            else value
-        )
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"$float": str(value)}
+        return value
 
     manifest = json.dumps({"format": FORMAT, "version": VERSION, **plain(content)}, allow_nan=False)
     with (
@@ -51,6 +48,11 @@ def write_archive(path: str | os.PathLike[str], content: dict[str, Any]) -> None
                 f"arrays/{index}.npy", "w", force_zip64=array.nbytes > 2**30
             ) as member:
                 np.save(member, array, allow_pickle=False)
+
+
+def _escaped(key: str) -> str:
+    """A user's own key, such as a column's name, must not pass for one of ours."""
+    return f"${key}" if key.startswith("$") else key
 
 
 def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:

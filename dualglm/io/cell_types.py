@@ -104,9 +104,7 @@ class Typer:
         # Decimals are written either padded or trimmed; "2,300" beside "750" is neither.
         grouped = len(marked) < len(typed) and marked.str.endswith("0").any()
         usual = "," if self.delimiter == ";" else "."
-        if not proven and (
-            (seen == self.delimiter == "," and grouped) or (seen, self.delimiter) == (".", ",")
-        ):
+        if not proven and self.delimiter == "," and (seen == "." or grouped):
             return "."
         if not proven and seen == usual and not grouped:
             if seen == ",":

@@ -60,12 +60,9 @@ def _pack(column: pd.Series) -> dict[str, Any]:
         moments = pd.to_datetime(column.astype(object), utc=True).dt.tz_localize(None)
         zone = getattr(dtype, "tz", None)
         return {"kind": "array", "values": moments.to_numpy(), "zone": zone and str(zone)}
-    plain = (
-        column
-        if isinstance(dtype, pd.StringDtype)
-        else column.astype(object).map(_scalar, "ignore")
-    )
-    codes, labels = pd.factorize(plain)
+    if not isinstance(dtype, pd.StringDtype):
+        column = column.astype(object).map(_scalar, "ignore")
+    codes, labels = pd.factorize(column)
     return {"kind": "labels", "codes": codes, "labels": [_scalar(text) for text in labels]}
 
 

@@ -108,11 +108,8 @@ def _regular_grid(text: str, delimiter: str) -> Grid | None:
 
 
 def _ragged_grid(text: str, name: str, delimiter: str) -> Grid:
-    text = (
-        re.sub(f'" +(?={re.escape(delimiter)}|$)', '"', text, flags=re.M)
-        if delimiter != " "
-        else text
-    )
+    if delimiter != " ":  # Spaces after a closing quote would be an error to the strict reader.
+        text = re.sub(f'" +(?={re.escape(delimiter)}|$)', '"', text, flags=re.M)
     reader = _reader(text, delimiter, strict=True)
     rows = []
     lines = [1]

@@ -31,7 +31,7 @@ _KEEP_SIGNATURE = numba.types.int64(_INTEGER, _INTEGER, _DOUBLES, _DOUBLES, numb
 _COUNT = len(Inputs._fields)
 
 _GRAPH_SOURCES = (
-    "model/families/*.py", "model/links.py", "model/ops.py", "model/outcomes.py",
+    "model/families/*.py", "model/links/*.py", "model/ops.py", "model/outcomes.py",
     "mcmc/compiled.py", "mcmc/geometry.py", "mcmc/graph.py", "mcmc/prior.py",
 )  # fmt: skip
 _LOCK = threading.Lock()

@@ -7,7 +7,7 @@ import numpy as np
 from dualglm.arrays import Floats
 from dualglm.mle.problem import slack
 from dualglm.mle.statistics import weight_counts
-from dualglm.model.families.base import DispersionFamily
+from dualglm.model.families import DispersionFamily
 from dualglm.model.ops import NUMPY
 from dualglm.model.rows import Block
 from dualglm.model.spec import Spec

@@ -13,7 +13,7 @@ from dualglm.mcmc import libraries
 from dualglm.mcmc.graph import Inputs, Target
 from dualglm.mcmc.run import Options, Run
 from dualglm.model.ops import Ops
-from dualglm.model.rows import single_threaded_blas
+from dualglm.model.threads import single_threaded_blas
 from dualglm.report.progress import is_watched
 
 

@@ -14,7 +14,7 @@ from dualglm.mcmc.libraries import import_quietly
 from dualglm.mcmc.posterior import Posterior
 from dualglm.mcmc.prior import log_auxiliary_prior, log_student
 from dualglm.mcmc.sensitivity import refuse_improper
-from dualglm.model.families.base import Family
+from dualglm.model.families import Family
 from dualglm.model.ops import Ops
 from dualglm.model.outcomes import Outcomes
 from dualglm.model.sources import InMemory

@@ -15,7 +15,7 @@ from dualglm.mle.profile import (
     spread_profile,
 )
 from dualglm.mle.statistics import submodel
-from dualglm.model.families.base import MixtureFamily
+from dualglm.model.families import MixtureFamily
 from dualglm.results.uncertainty import SUMMARY_COLUMNS, equal_tails
 
 if TYPE_CHECKING:

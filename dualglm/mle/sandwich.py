@@ -14,8 +14,9 @@ from dualglm.model.columns import Columns, missing_column
 from dualglm.model.encoder import Encoder
 from dualglm.model.families import Family, MixtureFamily
 from dualglm.model.formula.values import Factor, column_value, factor_of
+from dualglm.model.partitions import Partitioned
 from dualglm.model.rows import Block
-from dualglm.model.sources import InMemory, Partitioned, Source
+from dualglm.model.sources import InMemory, Source
 from dualglm.model.spec import Spec
 from dualglm.results.residuals import Leverage
 from dualglm.results.uncertainty import Estimate

@@ -90,10 +90,10 @@ class Columns:
         if not isinstance(factor, Factor):
             return ""
         strays = np.array([not is_number(text) for text in factor.labels])[factor.codes]
+        if not strays.any():
+            return ""
         first = int(np.argmax(strays))
-        return f"{whole.row(first)} has {factor.labels[factor.codes[first]]!r}" * bool(
-            strays[first]
-        )
+        return f"{whole.row(first)} has {factor.labels[factor.codes[first]]!r}"
 
     def frame_positions(self) -> Integers:
         return np.arange(len(self.frame)) if self.positions is None else self.positions

@@ -61,9 +61,8 @@ class Coordinates:
             shares = inverse[:rank, :rank] @ triangle[:rank, index]
             size = np.linalg.norm(residual)
             rounding = magnitudes[index] + np.abs(shares) @ magnitudes[kept]
-            if size > max(
-                _ALIASED_BELOW_SPREAD * norms[index], _ALIASED_BELOW_MAGNITUDE * rounding
-            ):
+            least = max(_ALIASED_BELOW_SPREAD * norms[index], _ALIASED_BELOW_MAGNITUDE * rounding)
+            if size > least:
                 basis[:, rank], triangle[rank, index] = residual / size, size
                 inverse[:rank, rank], inverse[rank, rank] = -shares / size, 1 / size
                 kept.append(index)

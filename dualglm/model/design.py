@@ -74,13 +74,10 @@ class Term:
     def _codings(self) -> Iterator[Floats | None]:
         for variable, full in zip(self.variables, self.full, strict=True):
             size = len(variable.levels or ())
-            yield (
-                None
-                if not size
-                else np.eye(size)
-                if full
-                else contrast_matrix(variable.contrast, size)
-            )
+            if not size:
+                yield None
+            else:
+                yield np.eye(size) if full else contrast_matrix(variable.contrast, size)
 
     @cached_property
     def _dense_codings(self) -> list[Floats | None]:

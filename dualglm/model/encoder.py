@@ -13,7 +13,8 @@ from dualglm.model.design import Design
 from dualglm.model.formula.scope import Scope
 from dualglm.model.matrix import Matrix
 from dualglm.model.response import Response, require_finite
-from dualglm.model.rows import Block, threaded_map
+from dualglm.model.rows import Block
+from dualglm.model.threads import threaded_map
 
 _NUMBERS_IN_A_BLOCK = 1_000_000
 """Past 4 MB numpy asks for huge pages, which halves the time to fill a block."""
@@ -72,8 +73,7 @@ class Encoder:
         return block, list(self._cuts(len(columns), active))
 
     def _cuts(self, size: int, active: Integers | None) -> Iterator[slice | Integers]:
-        step = int(
-            np.clip(_NUMBERS_IN_A_BLOCK // (len(self.design.numeric_places) + 6), 2048, 16_384)
-        )
+        width = len(self.design.numeric_places) + 6
+        step = int(np.clip(_NUMBERS_IN_A_BLOCK // width, 2048, 16_384))
         for start in range(0, max(1, size if active is None else len(active)), step):
             yield slice(start, start + step) if active is None else active[start : start + step]

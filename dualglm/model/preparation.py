@@ -16,14 +16,14 @@ from dualglm.model.coordinates import Coordinates, well_conditioned
 from dualglm.model.design import Design
 from dualglm.model.encoder import Encoder, checked_values
 from dualglm.model.formula.evaluate import CONSTANTS, column_names
-from dualglm.model.formula.functions import FACTOR_MAKERS
+from dualglm.model.formula.factors import FACTOR_MAKERS
 from dualglm.model.formula.scope import Scope
 from dualglm.model.formula.syntax import Node
 from dualglm.model.formula.terms import Formula
 from dualglm.model.response import Response
 from dualglm.model.rows import Block, Rows
-from dualglm.model.sources import InMemory, Source
-from dualglm.model.variables import Sighting, check_coding_names, settle, sight
+from dualglm.model.sources import Source
+from dualglm.model.survey import learn_design
 
 _SAMPLED_ROWS = 1024
 
@@ -69,29 +69,11 @@ def used_columns(nodes: Iterable[Node], source: Source) -> list[str]:
 def prepare(
     source: Source, formula: Formula, response: Response, coding: Coding, drop_gaps: bool
 ) -> tuple[Prepared, Rows]:
-    nodes = {node.text: node for term in formula.terms for node in term}
-    others = [*response.parts, *response.offsets, *response.arguments.values()]
-    source = source.using(used_columns([*others, *nodes.values()], source))
-    notes = reading_notes(source, [*others, *nodes.values()])
-
-    state: dict[str, Any] = {}
-    learns = isinstance(source, InMemory)
-    watched = [*nodes.values(), *([response.node] if len(response.parts) == 1 else [])]
-    surveys = source.map(lambda part: _survey(part, watched, response, state, learns, drop_gaps))
-    notes += _dropped_rows(surveys)
-    filled = [survey for survey in surveys if survey.sightings]
-    if not filled:
-        raise DataError("Every row has a frequency of zero, so there is nothing to fit.")
-
-    variables = {}
-    for index, node in enumerate(watched):
-        variables[node.text], remarks = settle(node, [s.sightings[index] for s in filled], coding)
-        notes += remarks
-    check_coding_names(coding, list(variables.values()))
-    if response.node.text in variables and variables[response.node.text].levels is not None:
-        response = replace(response, labelled=variables[response.node.text])
-    design = Design.of(formula, variables, state)
-    longest = max(survey.complete for survey in surveys)
+    nodes = [*response.nodes, *formula.variables.values()]
+    source = source.using(used_columns(nodes, source))
+    notes = reading_notes(source, nodes)
+    design, response, remarks, longest = learn_design(source, formula, response, coding, drop_gaps)
+    notes += remarks
     remedy = f"Simplify {design.widest.label!r}, or give the data as a folder of Parquet files."
     limits.check_memory(longest * len(design.numeric_places), "The model matrix", remedy)
 
@@ -125,61 +107,6 @@ def reading_notes(source: Source, nodes: list[Node]) -> list[Note]:
         if not node.is_call(*FACTOR_MAKERS):
             source.provenance.require_clear(column_names(node))
     return source.provenance.notes(source.used)
-
-
-@dataclass(frozen=True)
-class _Survey:
-    total: int
-    complete: int
-    gaps: dict[str, int]
-    sightings: list[Sighting]
-
-
-def _survey(
-    columns: Columns,
-    nodes: list[Node],
-    response: Response,
-    state: dict[str, Any],
-    learns: bool,
-    drop_gaps: bool,
-) -> _Survey:
-    survey = _Survey(len(columns.frame), len(columns), dict(columns.gaps), [])
-    if columns.gaps and not drop_gaps:
-        name, count = next(iter(columns.gaps.items()))
-        first = int(np.argmax(columns.frame[name].isna().to_numpy()))
-        raise DataError(
-            f"{name!r} is missing in {count} of {survey.total} rows, first in "
-            f"{columns.frame_row(first)}. Fill the gaps, or set missing='drop' to leave such rows "
-            "out."
-        )
-    if not len(columns):
-        return survey
-    once = np.broadcast_to(1.0, len(columns))
-    frequencies = response.argument("frequencies", Scope(columns, state, once if learns else None))
-    columns = response.occurring(columns, state)
-    if not len(columns):
-        return survey
-    frequencies = frequencies[frequencies > 0] if np.ndim(frequencies) else once * frequencies
-    scope = Scope(columns, state, frequencies if learns else None)
-    for node in (*response.parts, *response.offsets, *response.arguments.values()):
-        if node.kind != "name":
-            sight(node, scope)  # So that calls such as mean(n) learn here too.
-    return replace(survey, sightings=[sight(node, scope) for node in nodes])
-
-
-def _dropped_rows(surveys: list[_Survey]) -> list[Note]:
-    total = sum(s.total for s in surveys)
-    complete = sum(s.complete for s in surveys)
-    if not total:
-        raise DataError(
-            "The table is empty: it has no rows. Check the file, or the filter applied."
-        )
-    gaps = sum((Counter(survey.gaps) for survey in surveys), Counter[str]())
-    where = ", ".join(f"{name!r} ({count:,})" for name, count in gaps.most_common(8))
-    if not complete:
-        raise DataError(f"No row is complete: values are missing in {where}. Drop such a column.")
-    message = f"{total - complete:,} of {total:,} rows were left out for gaps in {where}."
-    return [Note("dropped_rows", message, tuple(gaps))] if gaps else []
 
 
 def _sample(design: Design, response: Response, columns: Columns) -> Any:

@@ -82,6 +82,11 @@ class Response:
         return self.node.arguments if self.node.is_call("cbind") else (self.node,)
 
     @property
+    def nodes(self) -> list[Node]:
+        """Every expression outside the terms."""
+        return [*self.parts, *self.offsets, *self.arguments.values()]
+
+    @property
     def offset_nodes(self) -> list[Node]:
         """The offsets other than the exposure."""
         return [*self.offsets, *([self.arguments["offset"]] if "offset" in self.arguments else [])]
@@ -115,19 +120,13 @@ class Response:
     def offset(self, scope: Scope, strict: bool = True) -> Tensor:
         """All offsets together. Unless `strict`, a bad value is left to be NaN or infinite."""
 
-        def lax(node: Node, scope: Scope) -> Floats:
-            return scope.numbers(evaluate(node, scope))
+        def numbers(node: Node) -> Floats:
+            return self._numbers(node, scope) if strict else scope.numbers(evaluate(node, scope))
 
         total: Tensor = 0.0
-        if "exposure" in self.arguments:
-            total = np.log(
-                self.argument("exposure", scope)
-                if strict
-                else lax(self.arguments["exposure"], scope)
-            )
-        for node in self.offset_nodes:
-            total = total + (self._numbers if strict else lax)(node, scope)
-        return total
+        if (exposure := self.arguments.get("exposure")) is not None:
+            total = np.log(self.argument("exposure", scope) if strict else numbers(exposure))
+        return sum(map(numbers, self.offset_nodes), total)
 
     @property
     def trial_nodes(self) -> list[Node]:

@@ -1,14 +1,13 @@
 """The data in blocks, with one map-and-sum, in memory or across partitions."""
 
-import os
+import math
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import reduce
 from operator import attrgetter
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,9 +15,7 @@ from dualglm import limits
 from dualglm.arrays import Floats, Integers, Tensor
 from dualglm.model.matrix import Matrix
 from dualglm.model.outcomes import Outcomes
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+from dualglm.model.threads import quietly, threaded_map
 
 
 @dataclass(frozen=True)
@@ -97,7 +94,7 @@ class Rows(ABC):
 
     def thinned(self, total: int, count: int) -> Block:
         """About `count` of the `total` rows, evenly spaced, as one dense block."""
-        stride = -(-total // count)
+        stride = math.ceil(total / count)
         return self.transform(lambda block: block.take(slice(None, None, stride))).collect()
 
     def collect(self) -> Block:
@@ -128,41 +125,6 @@ class _Triangle:
         heavy_first = np.argsort(-np.abs(stacked).max(axis=1, initial=0.0), kind="stable")
         factor: Any = np.linalg.qr(stacked[heavy_first], mode="r") if stacked.size else stacked
         return _Triangle(factor)
-
-
-def quietly(function: Callable[[Item], Result], item: Item) -> Result:
-    """Trial points may overflow or leave the range; callers test the sums for finiteness."""
-    with np.errstate(all="ignore"):
-        return function(item)
-
-
-@cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-def single_threaded_blas() -> Any:
-    """A context for work that has threads of its own."""
-    return _blas().limit(limits=1)
-
-
-def threaded_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """Spend the threads that BLAS was allowed on whole blocks, where they gain more."""
-    threads = 1
-    if len(items) >= 4:
-        allowed = [library["num_threads"] for library in _blas().info()]
-        threads = min([os.cpu_count() or 1, len(items), *allowed])
-    if threads == 1:
-        yield from (quietly(function, item) for item in items)
-        return
-    pool = ThreadPoolExecutor(threads)
-    try:
-        with single_threaded_blas():
-            yield from pool.map(lambda item: quietly(function, item), items)
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 @dataclass(frozen=True)

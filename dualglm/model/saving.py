@@ -12,8 +12,9 @@ from dualglm.io.frames import pack_frame, unpack_frame
 from dualglm.model.coordinates import Coordinates
 from dualglm.model.design import Design
 from dualglm.model.encoder import Encoder
+from dualglm.model.partitions import Absent, parquet_folder
 from dualglm.model.preparation import Census, Prepared
-from dualglm.model.sources import Absent, InMemory, Source, parquet_folder
+from dualglm.model.sources import InMemory, Source
 from dualglm.model.spec import Spec
 from dualglm.model.variables import Variable
 

@@ -4,17 +4,16 @@ import copy
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Real
 from types import MappingProxyType
 from typing import Any, NoReturn
 
 import numpy as np
-import pandas as pd
 
 from dualglm import datasets
-from dualglm.errors import DataError, SpecError, choose, flag, suggestion
+from dualglm.errors import SpecError, choose, suggestion
 from dualglm.io.model_file import ModelFile, read_model_file
 from dualglm.io.tables import read_table
+from dualglm.model.arguments import check_identified, family_of, frozen
 from dualglm.model.contrasts import Coding
 from dualglm.model.coordinates import Coordinates
 from dualglm.model.design import Design
@@ -22,20 +21,18 @@ from dualglm.model.encoder import Encoder
 from dualglm.model.families import (
     DispersionFamily,
     Family,
-    MixtureFamily,
-    ObservationEffects,
-    resolve_family,
 )
 from dualglm.model.families.base import Auxiliary
 from dualglm.model.formula.evaluate import column_names
 from dualglm.model.formula.syntax import Node, name_node, parse
-from dualglm.model.formula.terms import read_formula
+from dualglm.model.formula.terms import Formula, read_formula
+from dualglm.model.intake import as_source
 from dualglm.model.links import Link
 from dualglm.model.preparation import Census, Prepared, prepare
 from dualglm.model.priors import Priors
 from dualglm.model.response import ROW_ARGUMENTS, Response
 from dualglm.model.rows import Rows
-from dualglm.model.sources import InMemory, Source, as_source
+from dualglm.model.sources import Source
 
 
 class Spec:
@@ -96,16 +93,16 @@ class Spec:
         if not isinstance(formula, str):
             raise SpecError(f"formula must be text such as 'y ~ x', not {type(formula).__name__}.")
         given = as_source(data, _mentioned(formula))
-        arguments = {name: _frozen(name, value, given) for name, value in arguments.items()}
+        arguments = {name: frozen(name, value, given) for name, value in arguments.items()}
         source, response, parsed = self._interpret(arguments, given)
         coding = Coding.of(*(arguments[name] for name in ("contrasts", "reference", "levels")))
         drop_gaps = choose("missing", missing, ("drop", "raise")) == "drop"
         self._adopt(arguments, given, *prepare(source, parsed, response, coding, drop_gaps))
 
     @staticmethod
-    def _interpret(arguments: dict[str, Any], source: Source) -> tuple[Source, Response, Any]:
+    def _interpret(arguments: dict[str, Any], source: Source) -> tuple[Source, Response, Formula]:
         """The data with any arrays as columns, the response, and the formula's terms."""
-        family = _family_of(arguments)
+        family = family_of(arguments)
         names, nodes = source.names, {}
         for name in ROW_ARGUMENTS:
             if isinstance(value := arguments[name], np.ndarray):
@@ -126,7 +123,7 @@ class Spec:
         vars(self).update(
             _arguments=arguments, _given=given, _prepared=prepared, _rows=rows, _family=family
         )
-        _check_identified(family, prepared)
+        check_identified(family, prepared)
         priors = Priors.of(arguments["priors"], prepared.encoder.design, self._sampled_auxiliary)
         vars(self).update(_priors=priors)
 
@@ -243,90 +240,3 @@ def require_spec(spec: Any) -> Spec:
 def _mentioned(formula: str) -> list[str]:
     """The formula's names, by which a file's header and sheet can be recognised."""
     return [name for name in column_names(parse(formula)) if name != "."]
-
-
-def _frozen(name: str, value: Any, source: Source) -> Any:
-    """An argument in a form that the caller cannot change afterwards."""
-    if isinstance(value, Mapping):
-        if name not in ("contrasts", "reference", "levels", "priors"):
-            raise SpecError(f"{name} must be a single value or a column, not a table of values.")
-        return {key: _plain(item) for key, item in value.items()}
-    if name == "dispersion" and value is not None:
-        if isinstance(value, str):
-            return choose("dispersion", value, ("pearson", "deviance"))
-        if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-            raise SpecError(
-                f"dispersion must be 'pearson', 'deviance' or above zero, not {value!r}."
-            )
-        return float(value)
-    if name == "observation_effects":
-        return flag(name, value)
-    if name not in ROW_ARGUMENTS or value is None or isinstance(value, str):
-        return value
-    return float(value) if isinstance(value, Real) else _row_array(name, value, source)
-
-
-def _plain(item: Any) -> Any:
-    if hasattr(item, "tolist"):
-        return item.tolist()
-    return [_plain(part) for part in item] if isinstance(item, list | tuple | range) else item
-
-
-def _row_array(name: str, value: Any, source: Source) -> Any:
-    if not isinstance(source, InMemory):
-        raise SpecError(f"With partitioned data, give {name} as a column's name, not an array.")
-    index = source.frame.index
-    if isinstance(value, pd.Series) and not value.index.equals(index):
-        if not (value.index.is_unique and index.isin(value.index).all()):
-            raise DataError(
-                f"{name} is a Series whose index does not match the data's. Align it, or pass "
-                "its .to_numpy() to go by position."
-            )
-        value = value.loc[index]
-    try:
-        array = pd.Series(value).to_numpy(dtype=float, na_value=np.nan, copy=True)
-    except (TypeError, ValueError):
-        raise DataError(f"{name} must be a column, a number or a flat array of numbers.") from None
-    if len(array) != len(index):
-        raise DataError(f"{name} has {len(array)} values, but the data have {len(index)} rows.")
-    array.flags.writeable = False
-    return array
-
-
-def _family_of(arguments: dict[str, Any]) -> Family:
-    family = resolve_family(arguments["family"], arguments["link"])
-    if arguments["observation_effects"]:
-        if not family.takes_effects:
-            raise SpecError(
-                f"observation_effects are not identified for the {family.name} family, which "
-                "already has a parameter for extra variance. Use them with 'poisson', "
-                "'truncated_poisson', 'exponential' or grouped 'binomial'."
-            )
-        if family.walls:
-            raise SpecError(
-                f"observation_effects are normal, so can take any value, but the {family.link} "
-                f"link restricts the linear predictor's range. Use link={family.default_link!r}."
-            )
-        family = ObservationEffects(family.link, family)
-    if isinstance(family, MixtureFamily) and arguments["dispersion"] not in (None, 1):
-        assert family.auxiliary is not None
-        raise SpecError(
-            f"This model estimates its extra variance as {family.auxiliary.name}, so dispersion "
-            "would count it twice. Leave dispersion out."
-        )
-    return family
-
-
-def _check_identified(family: Family, prepared: Prepared) -> None:
-    if isinstance(family, MixtureFamily) and family.has_trials and not prepared.census.grouped:
-        what = "observation_effects are" if isinstance(family, ObservationEffects) else "rho is"
-        raise SpecError(
-            f"{what} not identified with ungrouped binary data: one trial a row cannot show extra "
-            "variance. Group rows that share a cluster and give trials, or use the plain binomial."
-        )
-    if isinstance(family, ObservationEffects) and prepared.census.weighted:
-        raise SpecError(
-            "observation_effects cannot be combined with weights that multiply the "
-            "log-likelihood: the weight could apply inside or outside the integral. Use "
-            "frequencies, trials or exposure."
-        )

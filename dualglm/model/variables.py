@@ -9,7 +9,7 @@ import numpy as np
 from dualglm.errors import DataError, Note, SpecError, listing
 from dualglm.model.contrasts import Coding
 from dualglm.model.formula.evaluate import column_names, evaluate
-from dualglm.model.formula.functions import require_levels
+from dualglm.model.formula.factors import require_levels
 from dualglm.model.formula.scope import NUMBER_LIKE, Scope
 from dualglm.model.formula.syntax import Node
 from dualglm.model.formula.values import Basis, Factor, Level, factor_of, label, sort_levels

@@ -26,7 +26,7 @@ FORMATS: dict[str, Callable[[Document], str]] = {
 
 def format_of(path: str | os.PathLike[str]) -> str | None:
     extension = Path(path).suffix.lower().removeprefix(".")
-    return "html" if extension == "htm" else extension if extension in FORMATS else None
+    return extension if extension in FORMATS else {"htm": "html"}.get(extension)
 
 
 def require_format(path: str | os.PathLike[str]) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from dualglm.report.document import Block, Bullets, Equations, Finding, Heading, Paragraph, Table
 from dualglm.report.notation import as_latex
-from dualglm.report.text import panels, printable
+from dualglm.report.text import column_groups, printable
 
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[T1]{fontenc}
@@ -81,7 +81,7 @@ def _table(table: Table) -> str:
         return "l" if longest[index] <= _WIDEST_WORDS else r">{\raggedright\arraybackslash}p{5cm}"
 
     lines = [r"{\small"]
-    for panel in panels(widths, 104):
+    for panel in column_groups(widths, 104):
         head, *body = (
             " & ".join(_escape(row[i]) for i in panel) + r" \\"
             for row in (table.header, *table.rows)

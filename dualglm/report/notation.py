@@ -19,11 +19,9 @@ def _lettered(notation: str) -> str:
 
 def as_unicode(notation: str) -> str:
     def script(found: re.Match[str]) -> str:
-        return (
-            found[2].translate(_RAISED)
-            if found[1] == "^"
-            else {"i": "ᵢ", "0": "₀"}.get(found[2], found[0])
-        )
+        if found[1] == "^":
+            return found[2].translate(_RAISED)
+        return {"i": "ᵢ", "0": "₀"}.get(found[2], found[0])
 
     return _SCRIPT.sub(script, _lettered(notation))
 

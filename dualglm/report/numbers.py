@@ -5,9 +5,7 @@ from collections.abc import Iterable
 
 
 def _special(value: float) -> str | None:
-    return (
-        "" if math.isnan(value) else None if math.isfinite(value) else "+∞" if value > 0 else "-∞"
-    )
+    return "" if math.isnan(value) else {math.inf: "+∞", -math.inf: "-∞"}.get(value)
 
 
 def significant(value: float, digits: int = 3) -> str:

@@ -84,7 +84,7 @@ def _table(table: Table) -> Iterator[str]:
     depth = max(map(len, head))
     head = [[""] * (depth - len(lines)) + lines for lines in head]
 
-    for panel in panels(widths, WIDTH):
+    for panel in column_groups(widths, WIDTH):
         yield ""
         for number, row in enumerate([head, *cells]):
             for texts in zip_longest(*(row[index] for index in panel), fillvalue=""):
@@ -98,7 +98,7 @@ def _table(table: Table) -> Iterator[str]:
                 yield "  ".join("-" * widths[index] for index in panel)
 
 
-def panels(widths: Sequence[int], limit: int) -> list[list[int]]:
+def column_groups(widths: Sequence[int], limit: int) -> list[list[int]]:
     """Groups of columns that each fit the limit, and each begin with the first."""
     groups = [[0]]
     for index in range(1, len(widths)):

@@ -9,7 +9,7 @@ import numpy as np
 from dualglm.arrays import Floats
 from dualglm.errors import SpecError
 from dualglm.model.columns import Columns, invented_rows
-from dualglm.model.families.base import Family
+from dualglm.model.families import Family
 from dualglm.report import plots
 from dualglm.results.figures import MOST_POINTS
 from dualglm.results.prediction import new_blocks

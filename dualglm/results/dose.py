@@ -11,7 +11,7 @@ from dualglm.arrays import Floats, Mask
 from dualglm.errors import FitError, SpecError, choose, listing
 from dualglm.model.columns import invented_rows
 from dualglm.model.encoder import Encoder
-from dualglm.model.families.base import Family
+from dualglm.model.families import Family
 from dualglm.model.rows import Block, MemoryRows
 from dualglm.results.prediction import new_blocks
 from dualglm.results.settings import Extent, Inputs

@@ -11,8 +11,7 @@ from scipy import special
 
 from dualglm.arrays import Floats
 from dualglm.errors import SpecError
-from dualglm.model.families import MixtureFamily
-from dualglm.model.families.base import Family
+from dualglm.model.families import Family, MixtureFamily
 from dualglm.model.rows import Block
 from dualglm.report import plots
 from dualglm.results.effects import effect_summaries

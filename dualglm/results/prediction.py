@@ -13,11 +13,11 @@ from dualglm.model.encoder import Encoder, checked_values
 from dualglm.model.families import DispersionFamily
 from dualglm.model.formula.evaluate import CONSTANTS, column_names
 from dualglm.model.formula.syntax import Node
+from dualglm.model.intake import as_source
 from dualglm.model.matrix import Matrix
 from dualglm.model.outcomes import Outcomes
 from dualglm.model.preparation import reading_notes, used_columns
 from dualglm.model.rows import Block
-from dualglm.model.sources import as_source
 from dualglm.model.spec import Spec
 from dualglm.results.uncertainty import SUMMARY_COLUMNS, Draws, Estimate, Uncertainty
 
@@ -36,12 +36,8 @@ def predictor_nodes(encoder: Encoder) -> list[Node]:
 
 
 def columns_of(spec: Spec, nodes: list[Node]) -> list[str]:
-    used = spec._source.used
-    return [
-        name
-        for name in dict.fromkeys(n for node in nodes for n in column_names(node))
-        if name in used
-    ]
+    names = dict.fromkeys(name for node in nodes for name in column_names(node))
+    return [name for name in names if name in spec._source.used]
 
 
 def new_blocks(

@@ -15,7 +15,7 @@ from dualglm.model.columns import Columns
 from dualglm.model.design import Term
 from dualglm.model.encoder import Encoder
 from dualglm.model.formula.evaluate import column_names
-from dualglm.model.formula.functions import FACTOR_MAKERS
+from dualglm.model.formula.factors import FACTOR_MAKERS
 from dualglm.model.formula.values import Factor, Level, column_value, factor_of, label, sort_levels
 from dualglm.model.spec import Spec
 from dualglm.results.prediction import columns_of, predictor_nodes

@@ -59,11 +59,8 @@ def test_score_type_three_and_negative_binomial_tests_are_rs():
     close(dg.anova(fit, kind="type3").table["statistic"], [6.9282886, 8.2656179, 3.1569367])
     larger = fitted(cells(family="negative_binomial"))
     close(dg.anova(larger).table["deviance"], [32.91627, 8.9923999], 1e-5)
-    close(
-        dg.anova(larger, fitted(larger.spec.replace(formula="y ~ tnf"))).table["statistic"],
-        7.1833545,
-        1e-5,
-    )
+    smaller = fitted(larger.spec.replace(formula="y ~ tnf"))
+    close(dg.anova(larger, smaller).table["statistic"], 7.1833545, 1e-5)
 
 
 def test_nesting_is_judged_by_the_matrices():

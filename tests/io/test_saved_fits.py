@@ -33,9 +33,8 @@ def rewritten(tmp_path, change):
         zipfile.ZipFile(path := tmp_path / "changed.dualglm", "w") as new,
     ):
         for name in old.namelist():
-            new.writestr(
-                name, change(old.read(name).decode()) if name == "manifest.json" else old.read(name)
-            )
+            content = old.read(name)
+            new.writestr(name, change(content.decode()) if name == "manifest.json" else content)
     return path
 
 

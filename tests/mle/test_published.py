@@ -241,9 +241,8 @@ def test_goodness_of_fit_says_when_its_p_values_fail():
     assert set(result["caution"]) == {""}
     sparse = mle("y ~ 1", {"y": [0, 1, 3, 2]}, family="poisson").goodness_of_fit()
     assert "4 of 4 expected counts are below 5" in sparse["caution"].iloc[0]
-    assert (
-        mle("died ~ sex", table("icu"), family="binomial").goodness_of_fit()["p_value"].isna().all()
-    )
+    binary = mle("died ~ sex", table("icu"), family="binomial")
+    assert binary.goodness_of_fit()["p_value"].isna().all()
 
 
 def test_dispersion_can_be_pearsons_the_deviances_or_known():

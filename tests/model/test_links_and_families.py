@@ -56,18 +56,10 @@ def test_score_and_observed_information_are_the_kernels_derivatives(name, link):
     eta = family.link.predictor(MEANS)
     terms = family.terms(rows, eta, extra, observed=True)
     close(terms.kernel, family.log_kernel(rows, eta, extra, NUMPY), 1e-12)
-    close(
-        terms.score,
-        derivative(lambda at: family.log_kernel(rows, at, extra, NUMPY), eta),
-        1e-5,
-        1e-8,
-    )
-    close(
-        terms.information,
-        -derivative(lambda at: family.terms(rows, at, extra, True).score, eta),
-        1e-5,
-        1e-7,
-    )
+    slope = derivative(lambda at: family.log_kernel(rows, at, extra, NUMPY), eta)
+    curvature = derivative(lambda at: family.terms(rows, at, extra, True).score, eta)
+    close(terms.score, slope, 1e-5, 1e-8)
+    close(terms.information, -curvature, 1e-5, 1e-7)
 
 
 def scipy_distribution(name):
@@ -91,11 +83,8 @@ def test_a_family_is_scipys_distribution(name):
     known = scipy_distribution(name)
     eta = np.log(MEANS)
     scale = 1.0 if family.discrete else extra or 1.0
-    close(
-        family.log_likelihood(rows, eta, extra),
-        (known.logpmf if family.discrete else known.logpdf)(rows.y),
-        1e-11,
-    )
+    log_density = known.logpmf if family.discrete else known.logpdf
+    close(family.log_likelihood(rows, eta, extra), log_density(rows.y), 1e-11)
     close(
         family.tails(rows, eta, extra),
         [known.cdf(rows.y - family.discrete), known.sf(rows.y)],
@@ -132,12 +121,8 @@ def test_the_rising_factorial_keeps_its_digits_at_any_size(size):
 
     with mpmath.workdps(50):
         want = [float(mpmath.diff(exact, mpmath.log(size), order)) for order in range(3)]
-    close(
-        [NUMPY.log_rising(6.0, size), *np.ravel(log_rising_slopes(np.array([6.0]), size))],
-        want,
-        1e-9,
-        1e-13,
-    )
+    slopes = np.ravel(log_rising_slopes(np.array([6.0]), size))
+    close([NUMPY.log_rising(6.0, size), *slopes], want, 1e-9, 1e-13)
 
 
 def test_the_elementary_special_functions_equal_scipys():
@@ -185,12 +170,8 @@ def test_tails_with_an_effect_equal_direct_integration(y):
         integrate.trapezoid(tail * stats.norm.pdf(z), z)
         for tail in (stats.poisson.cdf(y - 1, rate), stats.poisson.sf(y, rate))
     ]
-    close(
-        ObservationEffects(base.link, base).tails(Outcomes(np.array([y])), np.array([eta]), 0.7),
-        want,
-        0,
-        1e-4,
-    )
+    family = ObservationEffects(base.link, base)
+    close(family.tails(Outcomes(np.array([y])), np.array([eta]), 0.7), want, 0, 1e-4)
 
 
 def test_a_built_in_name_cannot_be_displaced():

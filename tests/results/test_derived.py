@@ -85,12 +85,8 @@ def test_predictions_take_offsets_from_new_data_and_keep_gaps_in_place():
 
 def test_a_mean_outside_its_range_is_not_predicted():
     with pytest.warns(dg.DualGLMWarning, match="outside"):
-        assert (
-            fitted(cells(link="identity"))
-            .predict({"tnf": [-1e3], "ifn": [0]})
-            .isna()
-            .all(axis=None)
-        )
+        negative = fitted(cells(link="identity")).predict({"tnf": [-1e3], "ifn": [0]})
+    assert negative.isna().all(axis=None)
 
 
 def test_predictions_average_over_a_new_effect():

@@ -4,7 +4,8 @@ from dualglm.errors import choose
 from dualglm.model.families import binomial, continuous, counts  # noqa: F401  (they register)
 from dualglm.model.families.base import FAMILIES, DispersionFamily, Family, MixtureFamily
 from dualglm.model.families.effects import ObservationEffects
-from dualglm.model.links import Link, resolve_link
+from dualglm.model.links import resolve_link
+from dualglm.model.links.base import Link
 
 __all__ = ["DispersionFamily", "Family", "MixtureFamily", "ObservationEffects", "resolve_family"]
 

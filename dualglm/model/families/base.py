@@ -10,9 +10,10 @@ import numpy as np
 from scipy import special
 
 from dualglm.arrays import Floats, Mask, Tensor
-from dualglm.model.links import Link, register
+from dualglm.model.links.base import Link
 from dualglm.model.ops import NUMPY, Ops
 from dualglm.model.outcomes import Outcomes
+from dualglm.model.registry import register
 
 FAMILIES: dict[str, type["Family"]] = {}
 

@@ -17,7 +17,7 @@ from dualglm.model.families.base import (
     Terms,
     fractional,
 )
-from dualglm.model.links import Identity
+from dualglm.model.links.power import Identity
 from dualglm.model.ops import NUMPY, Ops, log_rising_slopes
 from dualglm.model.outcomes import Outcomes
 

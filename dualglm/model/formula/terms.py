@@ -18,6 +18,11 @@ class Formula:
     terms: tuple[Term, ...]
     offsets: tuple[Node, ...]
 
+    @property
+    def variables(self) -> dict[str, Node]:
+        """Those of all the terms, by their text."""
+        return {node.text: node for term in self.terms for node in term}
+
 
 @lru_cache(maxsize=256)
 def read_formula(text: str, others: tuple[str, ...]) -> Formula:

@@ -1,0 +1,47 @@
+"""What a formula's function is given beside its arguments."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dualglm import limits
+from dualglm.arrays import Floats
+from dualglm.errors import SpecError
+from dualglm.model.formula.scope import Scope
+
+
+@dataclass(frozen=True)
+class Call:
+    """One call in progress; `text` is the key to what it learned."""
+
+    scope: Scope
+    text: str
+    subject: str
+    """The first argument as it was written."""
+
+    def finite(self, value: Any) -> Floats:
+        """For a call that learns from every row, so that one bad row would spoil them all."""
+        x = self.scope.column(value)
+        if self.scope.frequencies is not None:
+            self.scope.refuse(~np.isfinite(x), x, self.subject, self.text)
+        return x
+
+    def defined(self, value: Any) -> Floats:
+        """For a call that makes a factor, which has no NaN to pass on."""
+        x = self.scope.column(value)
+        self.scope.refuse(np.isnan(x), x, self.subject, self.text)
+        return x
+
+    def count(self, value: Any, least: int = 1) -> int:
+        if not isinstance(value, float | int) or value % 1 or not least <= value <= limits.COLUMNS:
+            raise SpecError(
+                f"{self.text} needs a whole number from {least} to {limits.COLUMNS:,} for its "
+                "degree, df or number of intervals."
+            )
+        limits.check_memory(value * len(self.scope.names), self.text, "Lower its degree or df.")
+        return int(value)
+
+    def remember(self, learn: Callable[[Floats], Any]) -> Any:
+        return self.scope.remember(self.text, learn)
