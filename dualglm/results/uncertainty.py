@@ -70,9 +70,6 @@ class Scale(NamedTuple):
 NATURAL = Scale(lambda value: value, lambda value: value)
 LOG = Scale(np.log, np.exp)
 
-Quantity = Callable[[Parameters], Floats]
-"""Gives quantities × values."""
-
 
 class Uncertainty(ABC):
     @property

@@ -100,3 +100,22 @@ def test_rank_sets_aic_beside_loo_and_the_coefficients_side_by_side():
     assert "By LOO" in str(dg.rank(plain, effects))
     with pytest.raises(dg.SpecError, match="density"):
         dg.rank(plain, fitted(cells(family="gamma")))
+
+
+def test_gaps_in_different_rows_are_noticed_though_the_responses_match():
+    data = {"y": [1, 1, 2, 3, 5], "a": [np.nan, 1, 2, 4, 3], "b": [1, np.nan, 2, 4, 3]}
+    with pytest.raises(dg.SpecError, match="same rows"):
+        dg.rank(mle("y ~ a", data), mle("y ~ b", data))
+
+
+def test_an_aliased_term_has_no_test():
+    fit = fitted(cells().replace(formula="y ~ tnf + I(2 * tnf)"))
+    row = dg.anova(fit).table.iloc[-1]
+    close(row[["df", "deviance", "p_value"]], [0, 0, np.nan])
+
+
+def test_quasi_fits_are_listed_apart_but_not_ranked():
+    fit = fitted(cells(family="quasipoisson"))
+    report = dg.rank(fit, fit)
+    assert list(report.fits) == ["y ~ tnf + ifn", "y ~ tnf + ifn (2)"]
+    assert "Nothing to rank" in str(report)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import dualglm as dg
-from tests.helpers import cells, close, fitted, table
+from tests.helpers import cells, close, fitted, sample_data, sample_spec, table
 
 
 def test_plain_intervals_cover_far_too_seldom_when_the_truth_has_effects():
@@ -48,3 +48,11 @@ def test_failed_replicates_are_counted_and_shown():
 def test_the_result_does_not_depend_on_the_number_of_processes():
     one, two = (dg.calibrate(cells(), replicates=14, seed=3, cores=cores).table for cores in (1, 2))
     pd.testing.assert_frame_equal(one, two, rtol=1e-8)
+
+
+def test_effects_under_a_negative_binomial_truth_aim_at_its_slopes():
+    """Both add noise that is independent of x on the log scale, so only the intercept differs."""
+    spec = sample_spec("poisson", data=sample_data("negative_binomial"), observation_effects=True)
+    truth = fitted(spec.replace(family="negative_binomial", observation_effects=False))
+    report = dg.calibrate(spec, truth=truth, replicates=2, intervals="wald", seed=1, cores=1)
+    close(report.table["truth"][1:], truth.coef[1:], 0, 0.02)

@@ -143,3 +143,10 @@ def test_compare_refuses_what_it_cannot_compare():
     ]:
         with pytest.raises(dg.SpecError, match=message):
             dg.compare(*arguments)
+
+
+def test_a_plain_mle_beside_a_posterior_with_effects_is_a_difference_of_models():
+    report = dg.compare(cells_comparison(True).fits["mcmc"], fitted(cells()))
+    assert set(report.table["verdict"]) == {"model"}
+    assert "Only one of the fits estimates it" in report.explanations["effect_sd"]
+    assert "The MLE's intervals are too narrow" in str(report)

@@ -112,3 +112,15 @@ def test_other_one_parameter_families_have_their_own_alternatives(family):
 def test_a_family_with_its_own_dispersion_is_refused():
     with pytest.raises(dg.SpecError, match="its own dispersion"):
         dg.overdispersion(cells(family="gaussian"))
+
+
+def test_a_quasi_model_is_judged_against_its_plain_family():
+    report = analysed(cells(family="quasipoisson"))
+    assert report.fits["plain_mle"].spec.family == "poisson"
+    close(report.fits["plain_mle"].deviance, 160.16, 1e-4)
+
+
+def test_counts_that_vary_too_little_are_called_underdispersed():
+    report = analysed(dg.Spec("y ~ 1", {"y": [19, 20, 21] * 10}, family="poisson"))
+    assert report.recommended.family == "quasipoisson"
+    assert "underdispersed" in words(report)

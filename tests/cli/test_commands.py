@@ -1,6 +1,8 @@
 import json
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import pytest
 
@@ -155,3 +157,19 @@ def test_an_mle_loads_neither_pymc_nor_matplotlib():
     )
     assert "pandas" in loaded
     assert not {"pymc", "pytensor", "arviz", "matplotlib", "numba", "dask"} & loaded
+
+
+def test_calibrate_takes_its_truth_from_a_model_file_or_a_saved_fit(run):
+    run("fit", CELLS, "--out", "truth.dualglm")
+    options = ("--replicates", "2", "--seed", "1", "--json")
+    by_file, by_fit = (
+        rows(run("calibrate", CELLS, "--truth", truth, *options)[1])
+        for truth in (CELLS, "truth.dualglm")
+    )
+    assert by_file == by_fit
+
+
+def test_init_keeps_the_reading_options_that_it_was_given(run):
+    table("cells").to_csv("piped.txt", sep="|", index=False)
+    run("init", "piped.txt", "--delimiter", "|", "--formula", "y ~ tnf")
+    assert tomllib.loads(Path("piped.toml").read_text())["read"] == {"delimiter": "|"}

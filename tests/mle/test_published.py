@@ -165,6 +165,12 @@ def test_clusters_of_one_row_give_the_unclustered_errors():
     close(fit.robust("HC3", cluster=np.arange(16)).se, fit.robust("HC3").se, 1e-9)
 
 
+def test_a_series_of_clusters_is_matched_by_label():
+    data = table("leukaemia").assign(ward=np.arange(33) % 11)
+    fit = mle("log(time) ~ log(wbc)", data)
+    close(fit.robust(cluster=data["ward"].sort_values()).se, fit.robust(cluster="ward").se, 1e-12)
+
+
 @pytest.mark.parametrize(
     ("link", "want"),
     [

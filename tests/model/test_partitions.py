@@ -154,3 +154,22 @@ def test_the_fit_survives_losing_a_worker(client, data, tmp_path):
     close(fitted(spec).coef, fitted(spec.replace(data=data)).coef, 1e-8)
     client.wait_for_workers(2)
     assert set(client.run(os.getpid).values()) != before
+
+
+def test_nested_models_on_partitions_are_tested_as_in_memory(client, data, folder):
+    def statistic(source):
+        formulas = ("y ~ n", "y ~ n + log(n)")
+        fits = [fitted(dg.Spec(formula, source, family="poisson")) for formula in formulas]
+        return dg.anova(*fits, test="score").table["statistic"]
+
+    close(statistic(folder), statistic(data), 1e-7)
+
+
+def test_separated_partitions_give_the_limit_that_memory_does(client):
+    data = sample_data("poisson").assign(y=lambda d: d["y"].where(d["g"] != "c", 0))
+    whole, parts = (
+        fitted(dg.Spec("y ~ x + g", source, family="poisson"))
+        for source in (data, dd.from_pandas(data, 3))
+    )
+    assert parts.coef["g[T.c]"] == -np.inf
+    close(parts.coef, whole.coef, 1e-7)

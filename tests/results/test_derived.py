@@ -221,3 +221,35 @@ def test_posterior_predictions_and_residuals_come_from_the_draws():
     assert post.probability("tnf > 0.013 & ifn > 0") == np.mean(post.draws["tnf"] > 0.013)
     with pytest.raises(dg.SpecError, match="true or false"):
         post.probability("tnf")
+
+
+def test_means_by_two_factors_are_the_cell_means_of_the_rows_that_count():
+    data = sample_data("gaussian").assign(h=["u", "v"] * 22 + ["u"], w=[0] * 5 + [1] * 40)
+    means = mle("y ~ g * h", data, weights="w").means(["g", "h"])["estimate"]
+    close(means, data[5:].groupby(["g", "h"])["y"].mean())
+    assert means.index.names == ["g", "h"]
+
+
+def test_a_dict_of_functions_is_labelled_by_its_keys():
+    fit = fitted(cells())
+    found = fit.estimate({"double": "2 * tnf", "same": lambda coef: coef["ifn"]})
+    assert list(found.index) == ["double", "same"]
+    close(found["se"], [2 * fit.se["tnf"], fit.se["ifn"]])
+    with pytest.raises(dg.SpecError, match="Did you mean 'tnf'"):
+        fit.estimate(lambda coef: coef["tnff"])
+
+
+def test_a_new_observation_has_its_own_weight_or_else_a_weight_of_one():
+    fit = mle("y ~ x", sample_data("gaussian"), weights="n")
+    of_the_mean = fit.predict({"x": [0.3]})["se"] ** 2
+    for row, weight in (({"x": [0.3]}, 1), ({"x": [0.3], "n": [4]}, 4)):
+        variance = fit.predict(row, kind="observation")["se"] ** 2
+        close(variance, of_the_mean + fit.dispersion / weight)
+
+
+def test_a_column_that_is_cut_into_levels_has_no_slope_and_no_dose():
+    fit = mle("y ~ x + cut(x, 2)", sample_data("gaussian"))
+    with pytest.raises(dg.SpecError, match="jumps with cut.*no slope"):
+        fit.slopes("x")
+    with pytest.raises(dg.SpecError, match="jumps with cut.*inverted"):
+        fit.dose(0.4, of="x")
