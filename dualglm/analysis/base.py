@@ -55,12 +55,11 @@ def _same_rows(first: Spec, second: Spec) -> bool:
     if mine.rows != theirs.rows or not in_memory:
         return True
     one, other = _responses(first), _responses(second)
+    one_table = first._given.frame.index.equals(second._given.frame.index)
     if one.index.is_unique and other.index.is_unique and one.index.isin(other.index).all():
         other = other.loc[one.index]
-    elif not one.index.equals(other.index):
-        one_table = first._given.frame.index.equals(second._given.frame.index)
-        if one_table:  # Gaps dropped different rows of it.
-            return False
+    elif one_table and not one.index.equals(other.index):  # Gaps dropped different rows of it.
+        return False
     return bool(np.allclose(one, other, rtol=1e-12, atol=0))
 
 

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from dualglm.analysis.verdicts import Pair
+from dualglm.mle.description import dispersion_statistic
 from dualglm.mle.fit import MLEFit
-from dualglm.model.families.base import DispersionFamily, MixtureFamily
+from dualglm.model.families.base import MixtureFamily
 from dualglm.model.spec import Spec
 from dualglm.results.description import model_name
 
@@ -118,8 +119,7 @@ def _width_cause(pair: Pair, name: str, sd_ratio: float) -> str:
             "averages over it, while the standard error takes it at its estimate, which tends to "
             "be too little variance. Prefer the credible interval."
         )
-    estimated = isinstance(spec._family, DispersionFamily) and spec._known_dispersion is None
-    if estimated and (cause := _dispersion_cause(mle, spec, sd_ratio)):
+    if spec._estimates_dispersion and (cause := _dispersion_cause(mle, spec, sd_ratio)):
         return cause
     return (
         "The log-likelihood is not quadratic, so its curvature at the peak misjudges its width. "
@@ -135,7 +135,7 @@ def _dispersion_cause(mle: MLEFit, spec: Spec, sd_ratio: float) -> str:
     by_likelihood = float(mle._likelihood_point.auxiliary[0]) * mle.n_obs / max(df, 1)
     from_method = 0.5 * np.log(by_likelihood / mle.dispersion) if df else 0.0
     if abs(from_method) > (from_df if sd_ratio > 1 else 0.03):
-        statistic = "deviance" if spec.dispersion == "deviance" else "Pearson"
+        statistic = dispersion_statistic(spec)
         return (
             f"The standard error uses the {statistic} dispersion, {mle.dispersion:.3g}, and the "
             f"posterior the likelihood's, about {by_likelihood:.3g}. The gap suggests that the "

@@ -68,8 +68,7 @@ class Experiment:
         return cls(spec, block, truth._uncertainty.centre, truth_block, kinds, level, mcmc)
 
     def _eta(self) -> Floats:
-        truth, block = self.truth, self.truth_block
-        return truth.in_range(truth.predictor(block.x, block.offset, own_rows=True))
+        return self.truth.predictor_to_simulate(self.truth_block)
 
     def _simulate(self, count: int, random: np.random.Generator) -> Floats:
         with np.errstate(all="ignore"):

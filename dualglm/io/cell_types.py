@@ -100,7 +100,7 @@ class Typer:
             return next(iter(proven))
         # Every marked value has three digits after its mark, so it may be a thousands separator.
         example = marked.iloc[0]
-        seen = "." if "." in marked.iloc[0] else ","
+        seen = "." if "." in example else ","
         # Decimals are written either padded or trimmed; "2,300" beside "750" is neither.
         grouped = len(marked) < len(typed) and marked.str.endswith("0").any()
         usual = "," if self.delimiter == ";" else "."

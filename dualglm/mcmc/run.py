@@ -10,14 +10,13 @@ from dualglm.arrays import Floats
 from dualglm.errors import choose, flag, fraction, whole_number
 
 _DEFAULT_TUNE = {"nutpie": 200, "pymc": 400, "independence": 25}
-SAMPLERS = tuple(_DEFAULT_TUNE)
 
 
-def available_cores() -> int:
+def _available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def plain_seed(seed: Any) -> int:
+def _plain_seed(seed: Any) -> int:
     """A number that reproduces the run, whether a seed, a generator or nothing was given."""
     if seed is None or isinstance(seed, np.random.Generator):
         return int(np.random.default_rng(seed).integers(2**31))
@@ -52,17 +51,17 @@ class Options:
         progress: bool | None = None,
     ) -> "Options":
         usual = "nutpie" if in_memory else "independence"
-        sampler = choose("sampler", sampler or usual, SAMPLERS)
+        sampler = choose("sampler", sampler or usual, _DEFAULT_TUNE)
         chains = whole_number("chains", chains, 1)
         tune = _DEFAULT_TUNE[sampler] if tune is None else tune
-        cores = min(chains, available_cores()) if cores is None else cores
+        cores = min(chains, _available_cores()) if cores is None else cores
         return cls(
             sampler=sampler,
             draws=whole_number("draws", draws, 4),
             tune=whole_number("tune", tune, 0 if sampler == "independence" else 1),
             chains=chains,
             cores=whole_number("cores", cores, 1),
-            seed=plain_seed(seed),
+            seed=_plain_seed(seed),
             target_accept=fraction("target_accept", target_accept),
             progress=None if progress is None else flag("progress", progress),
         )

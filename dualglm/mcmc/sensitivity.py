@@ -9,7 +9,6 @@ from dualglm.arrays import Floats, Integers, Mask
 from dualglm.errors import FitError, Note, listing
 from dualglm.mcmc.likelihood import kernel_totals
 from dualglm.mcmc.posterior import Posterior
-from dualglm.model.families import DispersionFamily
 from dualglm.results.limit import Limit
 
 _WIDE_PRIORS = ("vague", "bugs")
@@ -122,8 +121,7 @@ def _falls(posterior: Posterior, steps: Floats) -> Floats:
     """The change in log-likelihood over each step, in whichever direction falls less."""
     here, there = _kernels_along(posterior, steps)
     spec, best = posterior.spec, there.max(axis=0)
-    estimated = isinstance(spec._family, DispersionFamily) and spec._known_dispersion is None
-    if estimated and not posterior.mle._fits_exactly:
+    if spec._estimates_dispersion and not posterior.mle._fits_exactly:
         # A larger dispersion would take up much of the misfit.
         return -posterior.mle.n_obs / 2 * np.log(best / here)
     return (best - here) / posterior.mode.problem.divisor

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dualglm.mle.intervals import auxiliary_table
+from dualglm.model.spec import Spec
 from dualglm.report import numbers
 from dualglm.report.document import Block, Document, Figure, Heading, Paragraph, Table
 from dualglm.results import description as shared
@@ -40,8 +41,11 @@ def _errors(fit: "MLEFit") -> str:
     source = "the observed information" if spec.observation_effects else "the expected information"
     if spec._known_dispersion is not None:
         return source
-    statistic = "deviance" if spec.dispersion == "deviance" else "Pearson"
-    return f"{source} scaled by the {statistic} dispersion"
+    return f"{source} scaled by the {dispersion_statistic(spec)} dispersion"
+
+
+def dispersion_statistic(spec: Spec) -> str:
+    return "deviance" if spec.dispersion == "deviance" else "Pearson"
 
 
 def describe(fit: "MLEFit") -> Document:

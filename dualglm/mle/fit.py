@@ -20,7 +20,6 @@ from dualglm.mle.optimum import Optimum
 from dualglm.mle.problem import Problem
 from dualglm.mle.sandwich import sandwich_root
 from dualglm.mle.solve import solve
-from dualglm.model.families import DispersionFamily
 from dualglm.model.rows import Block
 from dualglm.model.spec import Spec
 from dualglm.report.document import Document
@@ -146,7 +145,7 @@ class MLEFit(Fit):
     def _likelihood_point(self) -> Parameters:
         """The estimate, with any unknown dispersion at its maximum-likelihood value."""
         point = self._uncertainty.centre
-        if isinstance(point.family, DispersionFamily) and self.spec._known_dispersion is None:
+        if self.spec._estimates_dispersion:
             deviance = self.deviance if self.df_resid else 0.0
             dispersion = statistics.likelihood_dispersion(self.spec, deviance)
             return replace(point, auxiliary=np.array([dispersion]))

@@ -28,9 +28,8 @@ def _constraints(spec: Spec, hypothesis: Any) -> tuple[Floats, Floats]:
 
 
 def _from_text(spec: Spec, text: str) -> list[Floats]:
-    names, design = spec.coefficient_names, spec._design
-    spans = {term.label: span for term, span in zip(design.terms, design.spans, strict=True)}
-    if (span := spans.get(text)) is not None:
+    names = spec.coefficient_names
+    if (span := spec._design.spans_by_label.get(text)) is not None:
         aliased = spec._coordinates.aliased if len(span) > 1 else ()
         return [np.eye(len(names) + 1)[index] for index in span if index not in aliased]
     # Outside backticks, "=" means equality, and a comma separates hypotheses.

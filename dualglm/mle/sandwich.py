@@ -145,8 +145,7 @@ class _ClusterTotals:
             raise DataError(
                 f"The cluster {self.name!r} is missing in {row}, which the fit uses. Fill it in."
             )
-        value = column_value(labels, self.name)
-        return value if isinstance(value, Factor) else factor_of(value, self.name)
+        return factor_of(column_value(labels, self.name), self.name)
 
     def _of(self, block: Block, clusters: Factor) -> pd.DataFrame:
         rows, whitened = self.scores(block)

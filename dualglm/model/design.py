@@ -166,6 +166,10 @@ class Design:
         ends = np.cumsum([term.width for term in self.terms]).tolist()
         return [range(end - term.width, end) for term, end in zip(self.terms, ends, strict=True)]
 
+    @property
+    def spans_by_label(self) -> dict[str, range]:
+        return {term.label: span for term, span in zip(self.terms, self.spans, strict=True)}
+
     @cached_property
     def variables(self) -> dict[str, Variable]:
         return {each.node.text: each for term in self.terms for each in term.variables}

@@ -87,9 +87,7 @@ class Priors:
         default = parse_prior(given.get("default", "vague"), "default", _FOR_COEFFICIENTS)
         coefficients = [default] * len(design.names)
         extra: Prior = default if isinstance(default, str) else "vague"
-        targets = {
-            term.label: list(span) for term, span in zip(design.terms, design.spans, strict=True)
-        }
+        targets = {label: list(span) for label, span in design.spans_by_label.items()}
         targets |= {name: [index] for index, name in enumerate(design.names)}
         by_letters = {"".join(name.split()): columns for name, columns in targets.items()}
 

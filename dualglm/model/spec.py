@@ -217,6 +217,11 @@ class Spec:
         return None if isinstance(given, str) else given
 
     @property
+    def _estimates_dispersion(self) -> bool:
+        """Whether the likelihood has a dispersion, and it is unknown."""
+        return isinstance(self._family, DispersionFamily) and self._known_dispersion is None
+
+    @property
     def _is_quasi(self) -> bool:
         """Whether the variance is rescaled in a way that no likelihood describes."""
         rescaled = not isinstance(self._family, DispersionFamily) and self._known_dispersion != 1

@@ -11,7 +11,7 @@ from dualglm.errors import SpecError
 from dualglm.model.columns import Columns, invented_rows
 from dualglm.model.families import Family
 from dualglm.report import plots
-from dualglm.results.figures import MOST_POINTS
+from dualglm.results.figures import MOST_POINTS, skipping_limits
 from dualglm.results.prediction import new_blocks
 from dualglm.results.settings import Inputs, counted
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from dualglm.results.fit import Fit
 
 
-@np.errstate(divide="ignore", invalid="ignore", over="ignore")
+@skipping_limits
 def draw_curve(
     figure: Any, fits: Sequence["Fit"], of: str | None = None, at: Any = None, level: float = 0.95
 ) -> None:

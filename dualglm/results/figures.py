@@ -35,7 +35,7 @@ PANELS = (
 )
 
 
-_quiet = np.errstate(divide="ignore", invalid="ignore", over="ignore")
+skipping_limits = np.errstate(divide="ignore", invalid="ignore", over="ignore")
 """Rows at a limit have no finite residual, and are simply not drawn."""
 
 
@@ -76,7 +76,7 @@ class Figures:
         for axes, kind in zip(plots.panels(figure, 6), PANELS, strict=False):
             self.panel(axes, kind)
 
-    @_quiet
+    @skipping_limits
     def panel(self, axes: Any, kind: str) -> None:
         getattr(self, f"_draw_{kind}")(axes)
 
@@ -140,7 +140,7 @@ class Figures:
     def _draw_variance(self, axes: Any) -> None:
         self.variances(axes, {"model": self.fit})
 
-    @_quiet
+    @skipping_limits
     def variances(self, axes: Any, fits: Mapping[str, "Fit"]) -> None:
         """Squared residuals, in bins of the fitted mean, beside what each model implies."""
         block, (family, auxiliary) = self._block, self._model
@@ -166,7 +166,7 @@ class Figures:
         block, random = self._block, np.random.default_rng(0)
         values = self.fit._uncertainty.replicates(400, random, vary=False)
         rows = block.outcomes
-        eta = values.in_range(values.predictor(block.x, block.offset, own_rows=True))
+        eta = values.predictor_to_simulate(block)
         simulated = values.family.sample(rows.as_column(), eta, values.auxiliary, random)
         top = max(rows.y.max(), np.quantile(simulated, 0.99)) + 1
         width = np.ceil(top / np.clip(len(block) // 2, 10, 40))

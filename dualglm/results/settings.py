@@ -120,7 +120,7 @@ class Inputs:
 
         def distinct(columns: Columns) -> list[Level]:
             value = encoder.response.occurring(columns, encoder.design.state)[name]
-            factor = value if isinstance(value, Factor) else factor_of(value, name)
+            factor = factor_of(value, name)
             return [factor.levels[code] for code in np.unique(factor.codes)]
 
         found = sort_levels(set(self.spec._source.sum(distinct)))

@@ -42,7 +42,7 @@ def simulate(spec: Spec, uncertainty: Uncertainty, count: int, random: np.random
 
     def draw(block: Block) -> Floats:
         own = block.generator(entropy)
-        eta = values.in_range(values.predictor(block.x, block.offset, own_rows=True))
+        eta = values.predictor_to_simulate(block)
         return values.family.sample(block.outcomes.as_column(), eta, values.auxiliary, own)
 
     census, source = spec._census, spec._source

@@ -56,6 +56,10 @@ class Parameters:
     def in_range(self, eta: Floats) -> Floats:
         return np.clip(eta, *self.family.predictor_range) if self.family.walls else eta
 
+    def predictor_to_simulate(self, block: Block) -> Floats:
+        """η for rows of the fit, kept within the family's range."""
+        return self.in_range(self.predictor(block.x, block.offset, own_rows=True))
+
     def mean(self, eta: Floats) -> Floats:
         return self.family.mean(self.in_range(eta), self.auxiliary)
 

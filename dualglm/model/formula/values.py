@@ -70,7 +70,9 @@ def sort_levels(levels: Any) -> list[Level]:
 
 
 def factor_of(values: Any, name: str) -> Factor:
-    """Any one-dimensional values as a factor with sorted levels."""
+    """Any one-dimensional values as a factor with sorted levels; a factor stays as it is."""
+    if isinstance(values, Factor):
+        return values
     codes, distinct = pd.factorize(values)
     found = Factor(codes, tuple(map(plain_level, distinct)), name)
     return found.recoded(sort_levels({label(level): level for level in found.levels}.values()))
