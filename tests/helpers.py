@@ -51,8 +51,11 @@ def cells_comparison(observation_effects=False):
         return dg.compare(cells(observation_effects=observation_effects), seed=1)
 
 
-def close(got, want, rtol=1e-6, atol=0.0):
-    np.testing.assert_allclose(np.ravel(np.asarray(got, float)), np.ravel(want), rtol, atol)
+def close(got, want, rtol=1e-6, atol=0.0, *, gaps=False):
+    """Equal sizes, something to compare, and no NaN unless `gaps` allows it in the same places."""
+    got, want = (np.ravel(np.asarray(values, float)) for values in (got, want))
+    assert got.size == want.size > 0, f"{got.size} values against {want.size}"
+    np.testing.assert_allclose(got, want, rtol, atol, equal_nan=gaps)
 
 
 def within_monte_carlo_error(post, name, mean, sd):
