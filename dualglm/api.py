@@ -55,6 +55,7 @@ def load(path: str | os.PathLike[str]) -> MLEFit | MCMCFit:
             unpack_spec(saved["spec"]), unpack_notes(saved["notes"]), saved["fit"]
         )
         result.title = saved["title"]
+        _check_own_code(result, str(path))
     except SpecError as error:
         raise DataError(
             f"Cannot open {str(path)!r}: {error} If it uses a family or link of your own, import "
@@ -65,3 +66,17 @@ def load(path: str | os.PathLike[str]) -> MLEFit | MCMCFit:
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise damaged(str(path), error) from None
     return result
+
+
+def _check_own_code(fit: MLEFit | MCMCFit, name: str) -> None:
+    """A user's family or link is found by its name, and may no longer be what was saved."""
+    spec = fit.spec
+    parts = (spec._family.plain, spec._family.link)
+    if all(type(part).__module__.startswith("dualglm.") for part in parts):
+        return
+    if spec._rows.in_memory and not fit._reproduces_itself():
+        raise DataError(
+            f"Cannot open {name!r}: the family {spec.family!r} and link {spec.link!r}, as they "
+            "are now defined, do not give the saved fit's likelihood. Define them as they were, "
+            "with any parameter of the link as its default."
+        )

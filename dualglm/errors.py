@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable
@@ -70,20 +71,34 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(quoted[:most]) + rest
 
 
-def suggestion(given: object, known: Iterable[object]) -> str:
-    """A sentence that offers the nearest known name, or else lists them."""
+def suggestion(given: object, known: Iterable[object], typos_only: bool = False) -> str:
+    """A sentence that offers the nearest known name, or else lists them.
+
+    Among our own names, one that is merely alike is another model: use `typos_only` for those.
+    """
     by_folded = {str(name).casefold(): str(name) for name in known}
-    close = difflib.get_close_matches(str(given).casefold(), by_folded, n=1)
-    if close:
+    folded = str(given).casefold()
+    candidates = [name for name in by_folded if not typos_only or _is_typo(folded, name)]
+    if close := difflib.get_close_matches(folded, candidates, n=1):
         return f"Did you mean {by_folded[close[0]]!r}?"
-    return f"Choose from {listing(by_folded.values(), 14)}." if by_folded else "There are none."
+    return f"Choose from {listing(by_folded.values(), 24)}." if by_folded else "There are none."
+
+
+def _is_typo(given: str, name: str) -> bool:
+    """Letters swapped or doubled or, in a long name, one letter wrong."""
+    first, second = (re.sub(r"[\W_]|([a-z])(?=\1)", "", text) for text in (given, name))
+    if re.sub(r"\D", "", first) != re.sub(r"\D", "", second):
+        return False
+    shared = sum(m.size for m in difflib.SequenceMatcher(None, first, second).get_matching_blocks())
+    longest = max(len(first), len(second))
+    return sorted(first) == sorted(second) or (longest > 5 and longest - shared <= 1)
 
 
 def choose(what: str, given: object, known: Iterable[str]) -> str:
     """`given`, if it is one of the known names."""
     names = list(known)
     if not isinstance(given, str) or given not in names:
-        raise SpecError(f"Unknown {what} {given!r}. {suggestion(given, names)}")
+        raise SpecError(f"Unknown {what} {given!r}. {suggestion(given, names, typos_only=True)}")
     return given
 
 

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from dualglm.analysis.base import require_same_rows
-from dualglm.analysis.nesting import embedding
+from dualglm.analysis.nesting import embedding, with_margins
 from dualglm.arrays import Floats
 from dualglm.errors import FitError, SpecError, warn
 from dualglm.mle.fit import MLEFit
@@ -17,6 +17,7 @@ from dualglm.mle.solve import solve
 from dualglm.mle.statistics import submodel
 from dualglm.model.design import Design
 from dualglm.model.families import MixtureFamily
+from dualglm.report import numbers
 from dualglm.results.description import model_name
 
 
@@ -38,11 +39,21 @@ def term_steps(fit: MLEFit, kind: str, test: str) -> Iterator[Step]:
     terms, every = design.terms, frozenset(range(len(design.terms)))
 
     @cache
-    def model(included: frozenset[int]) -> tuple[Optimum, Floats]:
+    def model(included: frozenset[int]) -> tuple[Optimum | None, Floats]:
         basis = coordinates.span([column for i in sorted(included) for column in design.spans[i]])
+        if kind != "type3":
+            basis = with_margins(fit.spec, [terms[i] for i in sorted(included)], basis)
         if basis.shape[1] == coordinates.rank:
             return fit._optimum, basis
-        return solve(submodel(fit._problem, basis, fit._uncertainty.auxiliary)), basis
+        try:
+            return solve(submodel(fit._problem, basis, fit._uncertainty.auxiliary)), basis
+        except FitError as error:
+            labels = numbers.series(terms[i].label for i in sorted(included)) or "no terms"
+            warn(
+                f"The fit itself is sound, but the smaller model with {labels} cannot be fitted, "
+                f"so the tests that need it are NaN. {error}"
+            )
+            return None, basis
 
     if kind == "type3":
         _warn_of_baselines(design)
@@ -54,18 +65,20 @@ def term_steps(fit: MLEFit, kind: str, test: str) -> Iterator[Step]:
         included = fewer.get(kind, every)
         larger, wide = model(included)
         smaller, narrow = model(included - {index})
-        score = np.nan
-        if test == "score":
+        score, df = np.nan, wide.shape[1] - narrow.shape[1]
+        if test == "score" and df and smaller is not None:
             score = _score(
                 smaller, replace(smaller.problem, basis=wide), smaller.point.coefficients
             )
         left, basis = (larger, wide) if kind == "sequential" else (smaller, narrow)
         yield Step(
             term.label,
-            df=wide.shape[1] - narrow.shape[1],
-            deviance=2 * (larger.value - smaller.value),
+            df=df,
+            deviance=2 * (larger.value - smaller.value) if larger and smaller else np.nan,
             df_resid=fit.n_obs - basis.shape[1],
-            residual_deviance=fit.deviance + 2 * (fit._optimum.value - left.value),
+            residual_deviance=fit.deviance + 2 * (fit._optimum.value - left.value)
+            if left
+            else np.nan,
             score=score,
         )
 

@@ -23,6 +23,7 @@ from dualglm.report import plots
 from dualglm.report.document import Document
 from dualglm.results.curve import draw_curve
 from dualglm.results.figures import MOST_PANELS
+from dualglm.results.scales import Answer, answer
 
 _PROFILED_CELLS = 200_000
 
@@ -76,9 +77,8 @@ def _both(name: str) -> Callable[..., pd.DataFrame]:
         keywords.setdefault("level", self.level)
         left, right = (getattr(fit, name)(*arguments, **keywords) for fit in self.fits.values())
         right = right.rename(columns={**POSTERIOR_NAMES, "estimate": "post_median"})
-        return left.rename(columns=MLE_NAMES).assign(
-            **{column: right[column] for column in right.columns}
-        )
+        both = left.rename(columns=MLE_NAMES).assign(**{c: right[c] for c in right.columns})
+        return answer(both, left.attrs["scale"]) if isinstance(left, Answer) else both
 
     method.__name__, method.__doc__ = name, f"The fits' `{name}`, with both answers in one frame."
     return method

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from dualglm.analysis.base import loo_cautions
 from dualglm.analysis.explanations import shift_error
 from dualglm.analysis.verdicts import LARGEST_SHIFT, WIDTH_RANGE
 from dualglm.mcmc.description import how_sampled, priors, sampling_data
-from dualglm.mle.description import how_fitted
+from dualglm.mle.description import dispersion_statistic, how_fitted
 from dualglm.report import numbers
 from dualglm.report.document import (
     Block,
@@ -36,6 +36,7 @@ _IN_BRIEF = {
     "monte_carlo": "too few effective draws",
     "model": "different models",
     "prior": "the prior",
+    "estimator": "another estimator",
     "skew": "skew",
     "width": "width",
 }
@@ -134,14 +135,28 @@ def _reasons(report: "Comparison") -> Iterator[Bullets]:
 
 
 def _estimates(report: "Comparison") -> Table:
+    mle = report.fits["mle"]
+
+    def cells(name: str, row: Any) -> list[str]:
+        if report.exponentiate and name in mle._terms:
+            # The mean of exp(draws) is ruled by their tail; the median is exp of their median.
+            return [name, *(numbers.significant(x) or "n/a" for x in (row.mle, row.post_median))]
+        if name == "dispersion" and name not in mle._terms:
+            name += f" ({dispersion_statistic(mle.spec)})"
+        pairs = (row.mle, row.mle_se), (row.post_mean, row.post_sd)
+        return [name, *(numbers.plus_minus(*pair) for pair in pairs)]
+
+    def span(name: str, lower: float, upper: float, error: float) -> str:
+        if report.exponentiate and name in mle._terms and not np.isnan(lower):
+            return f"{numbers.significant(lower)} to {numbers.significant(upper)}"
+        return numbers.span(lower, upper, error)
+
     rows = [
         [
-            name,
-            numbers.plus_minus(row.mle, row.mle_se),
-            numbers.plus_minus(row.post_mean, row.post_sd),
+            *cells(name, row),
             row.verdict,
-            numbers.span(row.mle_lower, row.mle_upper, row.mle_se) if row.mle_se < np.inf else "",
-            numbers.span(row.post_lower, row.post_upper, row.post_sd),
+            span(name, row.mle_lower, row.mle_upper, row.mle_se) if row.mle_se < np.inf else "",
+            span(name, row.post_lower, row.post_upper, row.post_sd),
         ]
         for name, row in report.table.iterrows()
     ]
@@ -149,9 +164,14 @@ def _estimates(report: "Comparison") -> Table:
     header = ["", "MLE", "posterior", "verdict", f"{level} confidence", f"{level} credible"]
     caption = "The MLE ± its standard error, and the posterior mean ± its sd."
     if report.exponentiate:
-        ratio = report.fits["mle"].spec._family.link.ratio_name
-        caption += " Each coefficient is exponentiated" + (
-            f", giving the {ratio}." if ratio else "."
+        ratio = mle.spec._family.link.ratio_name
+        caption = "Each coefficient is exponentiated" + (f", giving the {ratio}" if ratio else "")
+        caption += ": the MLE beside the posterior median."
+        caption += " Other parameters show ± their error or sd." * bool(len(mle.auxiliary))
+    if "dispersion" in mle.auxiliary:
+        caption += (
+            f" As in R, the dispersion in the MLE's column is the {dispersion_statistic(mle.spec)} "
+            "statistic over its df, not a maximum-likelihood estimate."
         )
     return Table(header, rows, caption, words=[3])
 
@@ -215,7 +235,7 @@ def _figures(report: "Comparison") -> Iterator[Block]:
     if len(report.table) > MOST_PANELS:
         some = f" Only {MOST_PANELS} parameters are shown, those that differ first."
     if len(inputs.names) > 1:
-        held = " Other predictors are at their mean or baseline, and the points are moved to match."
+        held = " The points are the data as observed; the title says what the curves hold fixed."
     captions = {
         "intervals": f"The MLE and the posterior median, with {level} intervals.{some}",
         "densities": (

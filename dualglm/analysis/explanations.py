@@ -5,9 +5,7 @@ import pandas as pd
 
 from dualglm.analysis.verdicts import Pair
 from dualglm.mle.description import dispersion_statistic
-from dualglm.mle.fit import MLEFit
 from dualglm.model.families.base import MixtureFamily
-from dualglm.model.spec import Spec
 from dualglm.results.description import model_name
 
 _CAUSES = {
@@ -23,6 +21,12 @@ _CAUSES = {
     "aliased": "Neither engine can estimate it.",
     "monte_carlo": "These draws are too few, or mix too poorly, to be compared. Raise draws.",
 }
+_SANDWICH_CAUSES = {
+    "width": "",
+    "skew": "The likelihood is skewed, so its mean is not its peak. ",
+    "boundary": "A standard error is only rough on an edge. ",
+}
+
 _UNMEASURED = {
     "agree": "the two answers agree",
     "separation": "the MLE is infinite or undetermined",
@@ -61,7 +65,20 @@ def _measured(row: pd.Series) -> str:
 
 
 def _cause(pair: Pair, name: str, row: pd.Series) -> str:
+    if pair.mle._errors and name in pair.mle._terms and row.verdict in _SANDWICH_CAUSES:
+        ignored = "the clusters" if "clusters" in pair.mle._errors else "them"
+        return (
+            f"{_SANDWICH_CAUSES[row.verdict]}The MLE has sandwich errors, which do not assume the "
+            f"model's variance; the posterior does, and its interval ignores {ignored}. Quote the "
+            "sandwich interval, or put the extra variance in the model."
+        )
     match row.verdict:
+        case "estimator":
+            return (
+                f"The {dispersion_statistic(pair.mle.spec)} estimate is not the likelihood's, "
+                f"which is about {pair.likelihood_dispersion:.3g} and is what the posterior "
+                "follows. A wide gap suggests that the family's shape does not suit the data."
+            )
         case "model":
             return (
                 f"The fits have different likelihoods (the MLE is {model_name(pair.mle.spec)}, "
@@ -83,7 +100,9 @@ def _cause(pair: Pair, name: str, row: pd.Series) -> str:
         case "skew" if name not in pair.mle._terms:
             return (
                 "A parameter for spread is known only roughly and skewed to the right, so its "
-                "mean lies above its peak. Quote the posterior median and interval."
+                "mean lies above its peak."
+                + " Quote the posterior median and interval."
+                * (not pair.mle._errors)
             )
         case "skew":
             return (
@@ -101,13 +120,10 @@ def _width_cause(pair: Pair, name: str, sd_ratio: float) -> str:
     priors = [*spec._priors.coefficients]
     if not is_coefficient:
         priors.append(spec._priors.auxiliary)
-    if mle._errors and is_coefficient:
-        return (
-            "The MLE has sandwich errors, which do not assume the model's variance; the "
-            "posterior does."
-        )
     if sd_ratio < 1 and any(prior not in ("vague", "flat", "bugs") for prior in priors):
         return "The prior adds information, and so narrows the posterior."
+    if mle._errors:
+        return "Its standard error is a sandwich's, which does not assume the model."
     if not is_coefficient:
         return (
             "Its standard error is a large-sample approximation, which is rough for a "
@@ -119,7 +135,7 @@ def _width_cause(pair: Pair, name: str, sd_ratio: float) -> str:
             "averages over it, while the standard error takes it at its estimate, which tends to "
             "be too little variance. Prefer the credible interval."
         )
-    if spec._estimates_dispersion and (cause := _dispersion_cause(mle, spec, sd_ratio)):
+    if spec._estimates_dispersion and (cause := _dispersion_cause(pair, sd_ratio)):
         return cause
     return (
         "The log-likelihood is not quadratic, so its curvature at the peak misjudges its width. "
@@ -127,12 +143,11 @@ def _width_cause(pair: Pair, name: str, sd_ratio: float) -> str:
     )
 
 
-def _dispersion_cause(mle: MLEFit, spec: Spec, sd_ratio: float) -> str:
+def _dispersion_cause(pair: Pair, sd_ratio: float) -> str:
     """The greater of two changes in the log sd: a t's tails, or another estimate of dispersion."""
-    df = mle.df_resid
+    mle, spec, df = pair.mle, pair.post.spec, pair.mle.df_resid
     from_df = 0.5 * np.log(df / (df - 2)) if df > 2 else np.inf
-    assert mle._likelihood_point.auxiliary is not None
-    by_likelihood = float(mle._likelihood_point.auxiliary[0]) * mle.n_obs / max(df, 1)
+    by_likelihood = pair.likelihood_dispersion
     from_method = 0.5 * np.log(by_likelihood / mle.dispersion) if df else 0.0
     if abs(from_method) > (from_df if sd_ratio > 1 else 0.03):
         statistic = dispersion_statistic(spec)

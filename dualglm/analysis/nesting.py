@@ -5,12 +5,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from dualglm.arrays import Floats
 from dualglm.model.columns import Columns
+from dualglm.model.design import Design, Term
 from dualglm.model.encoder import Encoder
+from dualglm.model.formula.terms import Formula
 from dualglm.model.partitions import Partitioned
-from dualglm.model.rows import Block, MemoryRows
+from dualglm.model.rows import Block, MemoryRows, add
 from dualglm.model.spec import Spec
 
 
@@ -58,3 +61,37 @@ def aligned_blocks(first: Spec, second: Spec) -> tuple[Block, Block]:
     if mine.is_unique and theirs.is_unique and len(mine) == len(theirs) and mine.isin(theirs).all():
         other = other.take(theirs.get_indexer(mine))
     return one, other
+
+
+def with_margins(spec: Spec, terms: list[Term], basis: Floats) -> Floats:
+    """Widen the span of some terms' columns to that of a formula which has only those terms.
+
+    A factor has contrasts, not a column for each level, because some other term held its margin.
+    """
+    encoder, nodes = spec._encoder, [tuple(each.node for each in t.variables) for t in terms]
+    if not terms:
+        return basis
+    formula = Formula(encoder.response.node, () in nodes, tuple(filter(None, nodes)), ())
+    recoded = Design.of(formula, encoder.design.variables, encoder.design.state)
+    wider = tuple(
+        new for new, old in zip(recoded.terms, terms, strict=True) if new.width > old.width
+    )
+    if not wider:
+        return basis
+    extra = Design(wider, encoder.design.state)
+
+    def products(columns: Columns) -> tuple[Any, ...]:
+        values, used, sums = extra.values(columns), columns.frame_positions(), (0.0, 0.0, 0.0)
+        for block in encoder.stream(columns):
+            z = extra.matrix(values, np.searchsorted(used, block.positions), len(block)).dense()
+            sums = add(sums, (block.x.gram(), block.x.dense().T @ z, np.sum(z**2, axis=0)))
+        return sums
+
+    state = encoder.design.state
+    gram, cross, squares = spec._source.sum(
+        lambda c: products(encoder.response.occurring(c, state))
+    )
+    vectors = np.linalg.solve(gram, cross)
+    inside = (squares > 0) & (np.sum(cross * vectors, axis=0) > (1 - 1e-9) * squares)
+    vectors = vectors[:, inside] / np.linalg.norm(vectors[:, inside], axis=0)
+    return linalg.orth(np.column_stack([basis, vectors]), rcond=1e-7)

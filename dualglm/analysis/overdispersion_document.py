@@ -219,9 +219,9 @@ def _models(report: "Overdispersion") -> Table:
         if (text := loo_cautions(fit))
     )
     return Table(
-        ["", "parameter", "MLE", "posterior median", "AIC", "LOO"],
+        ["", "parameter", "estimate", "posterior median", "AIC", "LOO"],
         rows,
-        f"LOO is −2 elpd. {_RULE}{cautions}",
+        f"A dispersion is Pearson's estimate, not an MLE. LOO is −2 elpd. {_RULE}{cautions}",
         words=[1],
     )
 

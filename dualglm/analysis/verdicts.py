@@ -88,6 +88,19 @@ class Pair:
                 right.loc[name, ["post_mean", "post_median"]] = value
         return pd.concat([left.rename(columns=MLE_NAMES), right], axis=1, sort=False)
 
+    @property
+    def likelihood_dispersion(self) -> float:
+        """The likelihood's own estimate, corrected for the degrees of freedom as Pearson's is."""
+        mle, estimate = self.mle, self.mle._likelihood_point.auxiliary
+        if estimate is None or not mle.spec._estimates_dispersion:
+            return mle.dispersion
+        return float(estimate[0]) * mle.n_obs / max(mle.df_resid, 1)
+
+    def _estimators_differ(self, row: Any) -> bool:
+        """Whether that accounts for most of a shift in the dispersion."""
+        gap = (self.likelihood_dispersion - row.mle) / row.mle_se if row.mle_se > 0 else 0.0
+        return bool(abs(row.total_shift) > LARGEST_SHIFT and gap / row.total_shift > 0.5)
+
     def _verdict(self, name: str, row: Any) -> str:
         for code in ("separation", "boundary", "aliased"):
             if name in self.mle._noted(code):
@@ -98,6 +111,7 @@ class Pair:
         as_wide = WIDTH_RANGE[0] <= row.sd_ratio <= WIDTH_RANGE[1] or np.isnan(row.post_sd)
         differences = {
             "prior": abs(row.prior_shift) > LARGEST_SHIFT or sensitive,
+            "estimator": name == "dispersion" and self._estimators_differ(row),
             "skew": abs(row.total_shift) > LARGEST_SHIFT,
             "width": not as_wide,
         }

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from dualglm.cli.arguments import build_parser
 from dualglm.errors import DualGLMError, DualGLMWarning, FitError
+from dualglm.report.spelling import SPELLED_OUT
 
 __all__ = ["main"]
 
@@ -16,7 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Gives 0 for success, 1 for a failed fit, and 2 for bad input."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors=SPELLED_OUT)
     arguments = build_parser().parse_args(argv)
     try:
         from dualglm.cli import commands

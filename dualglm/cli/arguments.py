@@ -78,7 +78,9 @@ def _predict(parser: ArgumentParser) -> None:
 
 
 def _init(parser: ArgumentParser) -> None:
-    parser.add_argument("data", metavar="DATA", help="a CSV, TSV, XLSX or Parquet file")
+    parser.add_argument(
+        "data", metavar="DATA", help="a text, workbook, Parquet, Stata, SPSS or SAS table"
+    )
     parser.add_argument("--out", metavar="FILE", help="by default, the table's name with .toml")
     parser.add_argument("--formula", help="by default, a guess from the columns")
     parser.add_argument("--family", help="by default, a guess from the response")
@@ -92,7 +94,7 @@ def _model(parser: ArgumentParser) -> None:
     parser.add_argument(
         "source",
         metavar="MODEL.toml|DATA",
-        help="a model file; or a CSV, TSV, XLSX or Parquet file, or a folder of Parquet files",
+        help="a model file; or a table, as for 'init'; or a folder of Parquet files",
     )
     group = parser.add_argument_group("the model (these override a model file)")
     group.add_argument("--formula", help='R-style, such as "y ~ log(dose) * group"')

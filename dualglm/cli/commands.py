@@ -17,6 +17,7 @@ from dualglm.errors import DataError, SpecError, warn_of
 from dualglm.io.files import check_writable
 from dualglm.io.model_file import ModelFile
 from dualglm.mle.fitting import fit_mle
+from dualglm.mle.notes import SANDWICH_CODES
 from dualglm.report import numbers
 from dualglm.report.document import Document, Table
 from dualglm.report.formats import Presentable, require_format
@@ -126,7 +127,7 @@ def _fit(arguments: Namespace, spec: dg.Spec, model: ModelFile) -> Presentable:
         )
     fit = fit_mle(spec, **model.mle)
     fit = fit.robust(arguments.robust or "HC3", arguments.cluster) if sandwich else fit
-    warn_of(each for each in fit.notes if each.code != "few_clusters")
+    warn_of(each for each in fit.notes if each.code not in SANDWICH_CODES)
     return fit
 
 

@@ -2,12 +2,13 @@
 
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from dualglm.errors import DataError
+from dualglm.errors import DataError, listing
 from dualglm.io.files import check_writable, write_text
 from dualglm.io.tables import read_table
 from dualglm.model.formula.syntax import name_node
@@ -46,18 +47,32 @@ def _guess_family(response: pd.Series) -> str:
     return "poisson" if ((values >= 0) & (values % 1 == 0)).all() else "gaussian"
 
 
+def _as_numbers(column: pd.Series) -> pd.Series:
+    """A column of numbers with a few stray marks, such as "?", is still one of numbers."""
+    if not pd.api.types.is_string_dtype(column) or isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    numbers = pd.to_numeric(column.astype(object), errors="coerce")
+    return numbers if 2 * numbers.count() > column.count() else column
+
+
+def _is_identifier(column: pd.Series) -> bool:
+    is_named_so = re.search(r"(?i)(^|[\W_])(id|no|nr|obs|row|index)$", str(column.name))
+    counts_rows = column.dtype.kind in "iuf" and (column.diff().iloc[1:] == 1).all()
+    return column.is_unique and bool(is_named_so or counts_rows)
+
+
 def _guess_formula(table: pd.DataFrame) -> tuple[str, str]:
     """The response, and a formula without columns that look like identifiers."""
-    usable = [
-        name for name in table if table[name].dtype.kind in "iuf" or table[name].nunique() == 2
-    ] or list(table)
-    response = next((name for name in usable if name.lower() in _RESPONSE_NAMES), usable[0])
-    most = {
-        name: len(table) if table[name].dtype.kind in "iuf" else min(20, len(table) // 2)
-        for name in table
-    }
+    numeric = [name for name in table if table[name].dtype.kind in "iuf"]
+    usable = [name for name in table if name in numeric or table[name].nunique() == 2]
+    named = [name for name in usable if name.lower() in _RESPONSE_NAMES]
+    response = [*named, *(n for n in usable if not _is_identifier(table[n])), *usable, *table][0]
+    most = {name: len(table) if name in numeric else min(20, len(table) // 2) for name in table}
     predictors = [
-        name for name in table if name != response and 1 < table[name].nunique() <= most[name]
+        name
+        for name in table
+        if name != response and 1 < table[name].nunique() <= most[name]
+        if not _is_identifier(table[name])
     ]
     terms = " + ".join(name_node(name).text for name in predictors[:8])
     return response, f"{name_node(response).text} ~ {terms or 1}"
@@ -69,7 +84,9 @@ def write_template(
     """Write the file, never over another, and say what was done."""
     source = Path(data).expanduser()
     table = read_table(source, **reading).rename(columns=str)
-    table = table.loc[:, ~table.columns.duplicated()]
+    as_read = table.loc[:, ~table.columns.duplicated()]
+    table = as_read.apply(_as_numbers)
+    strays = {name: as_read[name][table[name].isna()].dropna().unique() for name in table}
     target = check_writable(out or source.with_suffix(".toml"))
     if target.exists():
         raise DataError(
@@ -96,7 +113,13 @@ def write_template(
     if reading:
         lines += ["[read]", *_assignments(reading), ""]
     write_text(target, "\n".join(lines))
-    return f"Wrote {target}. Check its formula and family."
+    cautions = (
+        f" {name!r} has {listing(texts, 3)} among its numbers: if that means missing, list it as "
+        "na under [read]."
+        for name, texts in strays.items()
+        if len(texts)
+    )
+    return f"Wrote {target}. Check its formula and family.{''.join(cautions)}"
 
 
 def _assignments(values: dict[str, Any]) -> list[str]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dualglm import limits
-from dualglm.errors import DataError
+from dualglm.errors import DataError, DualGLMError
 from dualglm.io.files import read_bytes, replacing
 
 FORMAT = "dualglm-fit"
@@ -69,7 +69,7 @@ def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
             )
             _check_version(manifest, name)
             return _restore(manifest, archive)
-    except DataError:
+    except DualGLMError:
         raise
     except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, OSError,
             RuntimeError, MemoryError) as error:  # fmt: skip

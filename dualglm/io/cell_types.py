@@ -7,15 +7,11 @@ import numpy as np
 import pandas as pd
 
 from dualglm.errors import listing
+from dualglm.io.dates import DATE_LIKE, DURATION, parse_dates
 
 MISSING = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", ".")
 _MISSING_AMONG_NUMBERS = ("None", "na")
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
-_ISO_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:?\d\d)?)?"
-_OTHER_DATE = (
-    r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
-    r"|\d{1,2}[- ]\w{3,9}[- ]\d{2,4}|\w{3,9} \d{1,2}, \d{4})([ T].*)?"
-)
 
 
 def _number_pattern(decimal: str) -> str:
@@ -86,8 +82,13 @@ class Typer:
         plain = text.str.replace(f"[{_SPACERS}{',' if mark == '.' else '.'}]", "", regex=True)
         plain = plain.str.replace(",", ".").str.replace("−", "-").mask(column.stored, text)
         numbers = plain.astype("float64[pyarrow]").astype(float)
-        whole = not column.absent.any() and plain.str.fullmatch(r"[-+]?\d{1,15}").all()
-        return numbers.astype(np.int64) if whole else numbers
+        if not plain.dropna().str.fullmatch(r"[-+]?\d+").all():
+            return numbers
+        if numbers.abs().max() < 2.0**53:
+            return numbers if column.absent.any() else numbers.astype(np.int64)
+        # Floats would merge identifiers as long as these.
+        exact = plain.astype(object).dropna().map(int).astype(object).reindex(plain.index)
+        return exact.astype("Int64") if numbers.abs().max() < 2.0**63 else exact
 
     def _decimal_mark(self, column: _Column, proven: set[str]) -> str | None:
         if len(column.marks) == 1:
@@ -127,11 +128,14 @@ class Typer:
         if present.str.lower().isin(("true", "false")).all():
             truth = text.str.lower() == "true"
             return truth.astype("boolean").mask(column.absent) if column.absent.any() else truth
-        if present.str.fullmatch(_ISO_DATE).all():
-            dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-            if dates.count() == len(present):
-                return dates.dt.tz_localize(None)
-        if present.str.fullmatch(_OTHER_DATE).mean() > 0.5:
+        if (dates := parse_dates(text)) is not None:
+            return dates
+        if (
+            present.str.fullmatch(DURATION).any()
+            and pd.to_timedelta(present, errors="coerce").notna().all()
+        ):
+            return pd.to_timedelta(text)
+        if present.str.fullmatch(DATE_LIKE).mean() > 0.5:
             self.ambiguities[column.name] = (
                 f"{column.name!r} holds dates such as {present.iloc[0]!r}, not all of which can be "
                 "read without a guess. Write them as YYYY-MM-DD for a trend, or wrap the column in "

@@ -1,6 +1,6 @@
 """Reading text in whatever encoding it was saved, and writing files whole or not at all."""
 
-import codecs
+import json
 import os
 import secrets
 import shutil
@@ -10,13 +10,6 @@ from pathlib import Path
 from typing import BinaryIO
 
 from dualglm.errors import DataError, suggestion
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def read_bytes(path: Path) -> bytes:
@@ -32,7 +25,8 @@ def read_bytes(path: Path) -> bytes:
 
 def decode(content: bytes, name: str, encoding: str | None = None) -> str:
     """Text with its byte-order mark removed and its line ends made plain."""
-    for candidate in [encoding] if encoding else _likely_encodings(content):
+    # A fixed order is safer than a statistical guess, which misreads short tables.
+    for candidate in [encoding] if encoding else [json.detect_encoding(content), "cp1252"]:
         try:
             text = content.decode(candidate)
         except LookupError:
@@ -45,16 +39,6 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
         f"{name!r} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. Save it as UTF-8, "
         "or name its encoding with the encoding option (--encoding)."
     )
-
-
-def _likely_encodings(content: bytes) -> list[str]:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return [encoding]
-    even, odd = content[0:400:2], content[1:400:2]
-    if 2 * odd.count(0) > len(odd):
-        return ["utf-16-le"]
-    return ["utf-16-be"] if 2 * even.count(0) > len(even) else ["utf-8", "cp1252"]
 
 
 def _beside(path: Path) -> Path:

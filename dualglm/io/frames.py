@@ -1,5 +1,6 @@
 """A DataFrame as arrays and JSON, and back."""
 
+import re
 from datetime import date
 from decimal import Decimal
 from typing import Any
@@ -75,6 +76,12 @@ def _unpack(packed: dict[str, Any]) -> pd.Series:
             np.array([*packed["labels"], None], object)[packed["codes"]]
         ).infer_objects()
     column = pd.Series(packed["values"])
-    return (
-        column.dt.tz_localize("UTC").dt.tz_convert(packed["zone"]) if packed.get("zone") else column
-    )
+    if not packed.get("zone"):
+        return column
+    moments = column.dt.tz_localize("UTC")
+    # The zone was saved as str(tz): a key, a dateutil file, or a name that no database knows.
+    zone = re.sub(r"tzfile\('(.*zoneinfo/)?(.*)'\)", r"\2", packed["zone"])
+    try:
+        return moments.dt.tz_convert(zone)
+    except (KeyError, ValueError, OSError):
+        return moments

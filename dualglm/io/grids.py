@@ -1,15 +1,13 @@
-"""A text file or a worksheet as a grid of cells, before anything is known of its layout."""
+"""A text file as a grid of cells, before anything is known of its layout."""
 
 import csv
 import io
 import re
-import warnings
-import zipfile
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from functools import cached_property
 from typing import Any
-from xml.etree.ElementTree import ParseError
 
 import numpy as np
 import pandas as pd
@@ -19,6 +17,9 @@ from dualglm.errors import DataError
 
 _DELIMITERS = ("\t", ";", ",", "|")
 _SNIFFED_LINES = 200
+_PLAIN_NUMBER = re.compile(r"[-+−]?[\d.,]*\d([eE][-+]?\d+)?")
+_ALIGNED = "aligned"
+"""In place of a delimiter: columns parted by a tab or by several spaces."""
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,11 @@ class Grid:
     """How many fields each line had, where they differ."""
     stored_numbers: pd.DataFrame | None = None
     """Which cells a workbook holds as numbers."""
+    uncomputed: tuple[tuple[int, int], ...] = ()
+    """The line and column of each formula whose value a workbook does not hold."""
 
 
-def _trimmed(cells: pd.DataFrame) -> pd.DataFrame:
+def trimmed(cells: pd.DataFrame) -> pd.DataFrame:
     columns = {
         index: column.astype("str").str.strip().str.strip("\u00a0\u200b\ufeff").str.normalize("NFC")
         for index, (_, column) in enumerate(cells.items())
@@ -44,41 +47,109 @@ def _reader(text: str, delimiter: str, strict: bool = False) -> Any:
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _sniff(text: str) -> str:
+def _prepared(text: str, delimiter: str) -> tuple[str, str]:
+    """The text with any run of white space that parts columns made one delimiter."""
+    if delimiter not in (" ", _ALIGNED):
+        return text, delimiter
+    gap, mark = (r"[ \t\u00a0]+", " ") if delimiter == " " else (r" *\t[ \t]*|  +", "\t")
+    text = "\n".join(line.strip() for line in text.split("\n"))
+    return re.sub(f'("[^"\n]*")|{gap}', lambda found: found[1] or mark, text), mark
+
+
+@dataclass(frozen=True)
+class _Split:
+    """The first lines of a file, as one delimiter would part them."""
+
+    delimiter: str
+    rows: list[list[str]]
+
+    @classmethod
+    def of(cls, head: str, delimiter: str) -> "_Split":
+        try:
+            rows = list(_reader(*_prepared(head, delimiter)))
+        except csv.Error:
+            rows = []
+        return cls(delimiter, [[cell.strip() for cell in row] for row in rows])
+
+    @cached_property
+    def agreement(self) -> int:
+        """How many lines have one number of fields. R leaves the header one field short."""
+        widths = Counter(len(row) for row in self.rows if len(row) > 1)
+        return max((count + min(1, widths[size - 1]) for size, count in widths.items()), default=0)
+
+    @cached_property
+    def table(self) -> list[list[str]]:
+        """The rows of the commonest width."""
+        width = Counter(map(len, self.rows)).most_common(1)[0][0] if self.rows else 0
+        return [row for row in self.rows if len(row) == width > 1]
+
+    @property
+    def has_header(self) -> bool:
+        """Whether the table's first row holds fewer numbers than its last."""
+        counts = [sum(map(_is_number, row)) for row in self.table[:1] + self.table[-1:]]
+        return bool(counts) and counts[0] < counts[1]
+
+    @property
+    def data_rows(self) -> int:
+        return sum(any(map(_is_number, row)) for row in self.table)
+
+    @property
+    def hides_columns(self) -> bool:
+        """Whether its cells hold what looks like several values."""
+        cells = (cell for row in self.table for cell in row)
+        return any("  " in cell or sum(map(_is_number, cell.split())) > 1 for cell in cells)
+
+    def names(self, wanted: Sequence[str]) -> int:
+        return max((len(set(row) & set(wanted)) for row in self.rows), default=0)
+
+
+def _is_number(text: str) -> bool:
+    return _PLAIN_NUMBER.fullmatch(text) is not None
+
+
+def _sniff(text: str, wanted: Sequence[str]) -> str:
     """The delimiter that splits the most lines into the same number of fields."""
     head = "\n".join(line for line in text[:200_000].split("\n")[:_SNIFFED_LINES] if line.strip())
-
-    def agreement(delimiter: str) -> int:
-        try:
-            widths = Counter(len(row) for row in _reader(head, delimiter) if len(row) > 1)
-        except csv.Error:
-            return 0
-        # R's write.table leaves the header one field short.
-        return max(
-            (count + min(1, widths[width - 1]) for width, count in widths.items()), default=0
-        )
-
     lines = head.count("\n") + 1
-    scores = {mark: agreement(mark) for mark in _DELIMITERS}
+    marks = {mark: _Split.of(head, mark) for mark in _DELIMITERS}
+    best = max(marks.values(), key=lambda split: split.agreement)
     # Commas also occur inside numbers, so another mark that runs through the file wins.
-    for mark in ("\t", ";"):
-        if scores[mark] >= max(2, 0.8 * max(scores.values()), 0.4 * lines):
-            return mark
-    best = max(_DELIMITERS, key=lambda mark: scores[mark])
-    if 2 * scores[best] < lines and agreement(" ") >= 0.8 * lines:
-        return " "
-    return best if scores[best] else ","
+    least = max(2, 0.8 * best.agreement, 0.4 * lines)
+    best = next((marks[mark] for mark in "\t;" if marks[mark].agreement >= least), best)
+    if not best.agreement:
+        best = marks[","]
+    for spaced in (_Split.of(head, " "), _Split.of(head, _ALIGNED)):
+        if _parts_better(spaced, best, wanted, lines):
+            best = spaced
+    return best.delimiter
 
 
-def text_grid(text: str, name: str, delimiter: str | None) -> Grid:
+def _parts_better(spaced: _Split, marked: _Split, wanted: Sequence[str], lines: int) -> bool:
+    """Whether white space, which also occurs within values, is the better delimiter."""
+    if 2 * spaced.agreement < lines or not spaced.table:
+        return False
+    if spaced.names(wanted) != marked.names(wanted):
+        return spaced.names(wanted) > marked.names(wanted)
+    if any(cell[-1:] in (",", ";", "|") for cell in spaced.table[-1]):
+        return False
+    if 2 * marked.agreement < lines or not marked.table:
+        return spaced.has_header or spaced.agreement >= 0.8 * lines
+    if not spaced.has_header or len(spaced.table) < len(marked.table):
+        return False
+    if not marked.has_header:
+        return True
+    is_wider = len(spaced.table[0]) > len(marked.table[0])
+    return (is_wider and marked.hides_columns) or spaced.data_rows > marked.data_rows
+
+
+def text_grid(text: str, name: str, delimiter: str | None, wanted: Sequence[str]) -> Grid:
     if declared := re.match(r'"?sep=(.)"?.*', text):
         delimiter = delimiter or declared[1]
         text = text[declared.end() :]
-    delimiter = {"\\t": "\t", "tab": "\t"}.get(delimiter or "", delimiter) or _sniff(text)
-    if len(delimiter) != 1 or delimiter in '"\n':
+    delimiter = {"\\t": "\t", "tab": "\t"}.get(delimiter or "", delimiter)
+    if delimiter and (len(delimiter) != 1 or delimiter in '"\n'):
         raise DataError(f"The delimiter must be one character, or 'tab', not {delimiter!r}.")
-    if delimiter == " ":
-        text = "\n".join(line.strip() for line in text.split("\n"))
+    text, delimiter = _prepared(text, delimiter or _sniff(text, wanted))
     regular = _regular_grid(text, delimiter) if len(text) > 1_000_000 else None
     return regular or _ragged_grid(text, name, delimiter)
 
@@ -103,7 +174,7 @@ def _regular_grid(text: str, delimiter: str) -> Grid | None:
     if table.num_rows != text.count("\n") + (not text.endswith("\n")):
         return None
     return Grid(
-        _trimmed(table.to_pandas().set_axis(pd.RangeIndex(1, table.num_rows + 1))), delimiter
+        trimmed(table.to_pandas().set_axis(pd.RangeIndex(1, table.num_rows + 1))), delimiter
     )
 
 
@@ -124,38 +195,4 @@ def _ragged_grid(text: str, name: str, delimiter: str) -> Grid:
         ) from None
     width = max(map(len, rows), default=0)
     cells = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], lines[:-1], dtype="str")
-    return Grid(_trimmed(cells), delimiter, np.array([len(row) for row in rows], int))
-
-
-def sheet_grids(content: bytes, name: str) -> dict[str, Grid]:
-    try:
-        with warnings.catch_warnings():
-            # These concern styles and extensions, which are not read.
-            warnings.filterwarnings("ignore", category=UserWarning, module=r"openpyxl\.")
-            sheets = pd.read_excel(
-                io.BytesIO(content),
-                None,
-                header=None,
-                dtype=object,
-                na_filter=False,
-                engine="openpyxl",
-            )
-    except ImportError:
-        raise DataError(f"Reading {name!r} needs openpyxl: install the 'excel' extra.") from None
-    except (zipfile.BadZipFile, KeyError, ValueError, OSError, ParseError) as error:
-        raise DataError(
-            f"{name!r} is not a readable XLSX workbook ({error}). Save it again."
-        ) from None
-    grids = {}
-    for title, sheet in sheets.items():
-        sheet = sheet.set_axis(pd.RangeIndex(1, len(sheet) + 1))
-        numbers = sheet.map(lambda cell: type(cell) in (int, float) and cell == cell)
-        grids[str(title)] = Grid(_trimmed(sheet.map(_cell_text)), stored_numbers=numbers)
-    return grids
-
-
-def _cell_text(cell: object) -> str:
-    if isinstance(cell, datetime):
-        return cell.isoformat(" ").removesuffix(" 00:00:00")
-    # pandas gives NaN for a cell that shows an error such as #DIV/0!.
-    return "#N/A" if cell != cell else str(cell)
+    return Grid(trimmed(cells), delimiter, np.array([len(row) for row in rows], int))

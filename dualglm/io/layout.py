@@ -11,6 +11,7 @@ from dualglm.errors import DataError
 from dualglm.io.grids import Grid
 
 _SEARCHED_LINES = 100
+_NUMBER = r"[-+]?[\d.,]+"
 _SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|mean|average|summe|gesamt)\s*:?")
 
 
@@ -32,9 +33,16 @@ def find_header(grid: Grid, wanted: Sequence[str]) -> int | None:
     if matches.any():
         return int(np.argmax(matches * (filled.max() + 1) + filled))
     width = int(np.quantile(filled[filled > 0], 0.75, method="lower"))
+    numeric = head.apply(lambda column: column.str.fullmatch(_NUMBER)).any(axis=1).to_numpy(bool)
+    if grid.delimiter == " " and numeric.any():  # Here the words of a title fill cells too.
+        width = int(np.bincount(filled[numeric]).argmax())
+        named = np.flatnonzero(~numeric & np.isin(filled, (width, width - 1)) & (filled > 0))
+        above = named[named < np.flatnonzero(numeric & (filled == width))[-1]]
+        leading = [row for row in above if filled[row + 1] == width]
+        if len(above):
+            return int(max(leading or above, key=lambda row: filled[row]))
     full = np.flatnonzero(filled >= width)[:2]
-    numeric = [head.iloc[row].str.fullmatch(r"[-+]?[\d.,]+").any() for row in full]
-    if numeric == [False, True]:
+    if list(numeric[full]) == [False, True]:
         return int(full[0])
     # R leaves the first name out, so a header may be one short.
     commented = head[0].str.startswith("# ").to_numpy(bool)
@@ -55,6 +63,12 @@ def find_table(grid: Grid, name: str, wanted: Sequence[str], header: int | None)
             "Add a header, or give its line with the header option (--header)."
         )
     remarks: list[list[str]] = []
+    if header is None and not set(names) & set(wanted) and _is_like_data(cells, top):
+        message = (
+            f"Line {cells.index[top]} was taken for the header, though it looks like the rows "
+            "below it. If the names are higher up, set the header or delimiter option."
+        )
+        remarks.append(["labels", message, ""])
     body = _data_rows(body, names, remarks)
     if grid.fields is not None and len(body):
         fields = pd.Series(grid.fields, index=cells.index)
@@ -64,6 +78,13 @@ def find_table(grid: Grid, name: str, wanted: Sequence[str], header: int | None)
     has_content = (body != "").any().to_numpy()
     kept = [index for index, text in enumerate(names) if text or has_content[index]]
     return Layout(body[kept], [names[index] for index in kept], remarks)
+
+
+def _is_like_data(cells: pd.DataFrame, top: int) -> bool:
+    """Whether a line with text above it has numbers just where the next line has."""
+    numeric = cells.iloc[top : top + 2].apply(lambda column: column.str.fullmatch(_NUMBER))
+    alike = len(numeric) == 2 and numeric.iloc[0].any() and numeric.iloc[0].equals(numeric.iloc[1])
+    return bool(alike and (cells.iloc[:top] != "").any(axis=None))
 
 
 def _data_rows(body: pd.DataFrame, names: list[str], remarks: list[list[str]]) -> pd.DataFrame:

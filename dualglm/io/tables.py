@@ -1,7 +1,6 @@
-"""Tables as people save them: CSV, TSV, XLSX and Parquet."""
+"""Tables as people save them: text, workbooks, Parquet, and statistical programs' files."""
 
 import gzip
-import io
 import os
 import zlib
 from collections.abc import Sequence
@@ -13,9 +12,11 @@ import pandas as pd
 from dualglm.errors import DataError, listing, suggestion, whole_number
 from dualglm.io.cell_types import Typer
 from dualglm.io.files import decode, read_bytes
-from dualglm.io.grids import Grid, sheet_grids, text_grid
+from dualglm.io.grids import Grid, text_grid
 from dualglm.io.layout import find_header, find_table
 from dualglm.io.provenance import Provenance
+from dualglm.io.statistical import read_statistical, statistical_format
+from dualglm.io.workbooks import sheet_grids
 
 
 def read_table(
@@ -29,7 +30,9 @@ def read_table(
     na: Sequence[str] | None = None,
     wanted: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, XLSX or Parquet file. The options settle what cannot be inferred.
+    """Read a text table, a workbook, or a Parquet, Stata, SPSS or SAS file.
+
+    The options settle what cannot be inferred.
 
     Args:
         sheet: A worksheet's name, or its number from 1.
@@ -50,15 +53,15 @@ def read_table(
     file = Path(path).expanduser()
     content = _unpacked(read_bytes(file), file.name)
     if content.startswith(b"PAR1") or file.suffix.lower() == ".parquet":
-        return _read_parquet(content, file.name)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(
-            f"{file.name!r} is an old-format or encrypted workbook. Save it as XLSX or CSV."
-        )
-    if content.startswith(b"PK\x03\x04"):
+        from dualglm.io.parquet import read_parquet
+
+        return read_parquet(content, file.name)
+    if kind := statistical_format(content, file):
+        return read_statistical(content, file, kind, encoding)
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         grid = _choose_sheet(sheet_grids(content, file.name), sheet, wanted, file.name)
     else:
-        grid = text_grid(decode(content, file.name, encoding), file.name, delimiter)
+        grid = text_grid(decode(content, file.name, encoding), file.name, delimiter, wanted)
     missing = None if na is None else [str(text) for text in np.atleast_1d(np.array(na, object))]
     return _frame(grid, file.name, wanted, header, Typer(grid.delimiter, decimal, missing))
 
@@ -68,15 +71,6 @@ def _unpacked(content: bytes, name: str) -> bytes:
         return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
     except (OSError, EOFError, zlib.error) as error:
         raise DataError(f"{name!r} is a damaged gzip file ({error}). Copy it again.") from None
-
-
-def _read_parquet(content: bytes, name: str) -> pd.DataFrame:
-    try:
-        return pd.read_parquet(io.BytesIO(content))
-    except (OSError, ValueError) as error:
-        raise DataError(
-            f"{name!r} is not a whole Parquet file ({error}). Write it again."
-        ) from None
 
 
 def _choose_sheet(grids: dict[str, Grid], sheet: object, wanted: Sequence[str], name: str) -> Grid:
@@ -121,6 +115,16 @@ def _frame(
     lines = body.index.to_numpy()
     skips = [[int(row), int(lines[row])] for row in np.flatnonzero(np.diff(lines, prepend=-1) != 1)]
     remarks = layout.remarks + typer.remarks
-    return Provenance(
-        len(frame), skips if len(skips) < 1000 else [], typer.ambiguities, remarks
-    ).attach(frame)
+    unusable = dict(typer.ambiguities)
+    by_key = dict(zip(body.columns, names, strict=True))
+    for line, key in reversed(grid.uncomputed):
+        if key in by_key and len(lines) and line >= lines[0]:
+            unusable[by_key[key]] = (
+                f"{by_key[key]!r} has formulas whose values {name!r} does not hold, first on line "
+                f"{line}. Open the workbook in a spreadsheet program, and save it again."
+            )
+    for column in unusable.keys() - typer.ambiguities.keys():
+        frame[column] = frame[column].astype("string")  # So that no number passes for its value.
+    return Provenance(len(frame), skips if len(skips) < 1000 else [], unusable, remarks).attach(
+        frame
+    )

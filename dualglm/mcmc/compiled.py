@@ -6,6 +6,7 @@ not build or compile the graph.
 
 import ctypes
 import hashlib
+import pickle
 import threading
 import types
 import warnings
@@ -152,7 +153,15 @@ def checked_density(target: Target) -> Any:
         expected = target.structure.log_density(position, target.inputs, NUMPY)
     call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
     for on_disk in (True, False):
-        function = _compiled_density(target.structure, on_disk)
+        try:
+            compile_density = _remembered if _is_built_in(target.structure) else _compiled_density
+            function = compile_density(target.structure, on_disk)
+        except OSError as error:
+            raise FitError(
+                f"Compiling needs a home folder that can be written to ({error})."
+            ) from None
+        except (pickle.UnpicklingError, EOFError):  # The cache is damaged.
+            continue
         pointers = [part.ctypes.data for part in (position, gradient, value, addresses)]
         call(function.address)(target.size, *pointers)
         if np.isclose(value[0], expected, rtol=1e-9, atol=1e-3, equal_nan=True):
@@ -163,19 +172,24 @@ def checked_density(target: Target) -> Any:
     )
 
 
-@cache
-def _compiled_density(structure: Structure, on_disk: bool) -> Any:
+def _is_built_in(structure: Structure) -> bool:
     family = structure.family
     parts = (family.base if isinstance(family, ObservationEffects) else family, family.link)
     # The source of a user's own family or link may change unseen, so is never cached on disk.
-    built_in = all(type(part).__module__.startswith("dualglm.") for part in parts)
+    return all(type(part).__module__.startswith("dualglm.") for part in parts)
+
+
+def _compiled_density(structure: Structure, on_disk: bool) -> Any:
     names = _Globals({name: value for name, value in globals().items() if name != "_graph"})
     names.structure = structure
     function = types.FunctionType(_density.__code__, names)
     key = hashlib.sha256(_source_digest() + repr(structure).encode()).hexdigest()
     function.__qualname__ = f"density_{key[:24]}"
     with _LOCK:
-        return _cached(_DENSITY_SIGNATURE, function, on_disk and built_in)
+        return _cached(_DENSITY_SIGNATURE, function, on_disk and _is_built_in(structure))
+
+
+_remembered = cache(_compiled_density)
 
 
 @cache

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from dualglm import limits
 from dualglm.arrays import Floats
@@ -32,7 +33,7 @@ def to_arviz(fit: "MCMCFit", log_likelihood: bool, posterior_predictive: bool) -
         groups["posterior"][spec._sampled_auxiliary.name] = draws[-1].copy()
     if log_likelihood or posterior_predictive:
         block, coords["row"] = _labelled_rows(spec, len(values))
-        groups["observed_data"], dims["y"] = {"y": block.outcomes.y}, ["row"]
+        groups["observed_data"], dims["y"] = {"y": as_stored(spec, block.outcomes.y)}, ["row"]
     if log_likelihood:
         pieces = block.pieces(len(values), 4 * CELLS_IN_CACHE)
         logs = np.vstack([pointwise_log_likelihood(piece, values) for piece in pieces])
@@ -41,7 +42,7 @@ def to_arviz(fit: "MCMCFit", log_likelihood: bool, posterior_predictive: bool) -
         eta, random = values.predictor(block.x, block.offset), np.random.default_rng(fit.seed)
         with np.errstate(all="ignore"):
             fresh = values.family.sample(block.outcomes.as_column(), eta, values.auxiliary, random)
-        groups["posterior_predictive"] = {"y": fresh.T.reshape(*shape, -1)}
+        groups["posterior_predictive"] = {"y": as_stored(spec, fresh.T.reshape(*shape, -1))}
     return inference_data(groups, coords, dims)
 
 
@@ -54,5 +55,14 @@ def _labelled_rows(spec: Spec, draws: int) -> tuple[Block, Floats]:
     limits.check_memory(cells, "A matrix of draws × rows", "Use loo() instead.")
     block = spec._rows.collect().repeated()
     index = spec._source.frame.index[block.positions]
-    usable = index.is_unique and index.nlevels == 1
-    return block, index.to_numpy() if usable else np.arange(len(index))
+    labels = index.to_numpy()
+    if labels.dtype == object:  # netCDF holds numbers, plain dates and text.
+        labels = np.array(list(map(str, index)), object)
+    usable = pd.Index(labels).is_unique and index.nlevels == 1
+    return block, labels if usable else np.arange(len(index))
+
+
+def as_stored(spec: Spec, responses: Floats) -> Floats:
+    """ArviZ takes only integers for discrete data."""
+    whole = spec._family.discrete and not spec._family.quasi and np.all(responses < 2.0**63)
+    return responses.astype(np.int64) if whole else responses

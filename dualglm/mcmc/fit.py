@@ -21,6 +21,7 @@ from dualglm.mcmc.predictive import predictive_check
 from dualglm.mcmc.run import Options
 from dualglm.mle.fit import MLEFit
 from dualglm.mle.fitting import fit_mle
+from dualglm.mle.statistics import log_likelihood
 from dualglm.model.families import DispersionFamily
 from dualglm.model.spec import Spec
 from dualglm.report import plots
@@ -28,6 +29,7 @@ from dualglm.report.document import Document
 from dualglm.results.effects import effect_summaries
 from dualglm.results.figures import MOST_PANELS
 from dualglm.results.fit import Fit, generator
+from dualglm.results.limit import Limit
 from dualglm.results.rowwise import per_row
 from dualglm.results.simulation import has_distribution, require_distribution
 from dualglm.results.uncertainty import SUMMARY_COLUMNS, Draws, Parameters
@@ -315,6 +317,14 @@ class MCMCFit(Fit):
 
     def _document(self) -> Document:
         return describe(self)
+
+    def _reproduces_itself(self) -> bool:
+        mode, saved = self._record.mode, self._record.mode_loglik
+        mle = fit_mle(self.spec)
+        point = replace(mle._likelihood_point, coefficients=mode[:, None], limit=Limit())
+        return np.isnan(saved) or bool(
+            np.isclose(log_likelihood(self.spec, point), saved, rtol=1e-6)
+        )
 
     def _pack(self) -> dict[str, Any]:
         values = self._uncertainty.values

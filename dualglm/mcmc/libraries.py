@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dualglm.arrays import Floats
+from dualglm.errors import FitError
 
 _NUTPIE_STATISTICS = {
     "diverging": "diverging", "energy": "energy", "step_size": "step_size", "n_steps": "n_steps",
@@ -19,7 +20,13 @@ def import_quietly(name: str) -> Any:
     with warnings.catch_warnings():
         # ArviZ 0.x announces its own successor on the first import of each day.
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        return import_module(name)
+        try:
+            return import_module(name)
+        except OSError as error:
+            raise FitError(
+                f"{name} cannot start ({error}), since it keeps files in the home folder. Set the "
+                "environment variable HOME to a folder that can be written to."
+            ) from error
 
 
 def array_statistics() -> Any:

@@ -1,6 +1,7 @@
 """The No-U-Turn sampler (Hoffman and Gelman 2014), by nutpie or by PyMC itself."""
 
 import logging
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -96,6 +97,17 @@ def _without_chatter() -> Iterator[None]:
         logger.setLevel(level)
 
 
+def _process_context() -> Any:
+    """A spawned process runs the user's script again, unless it is started by loky."""
+    import multiprocessing
+
+    from joblib.externals.loky.backend import get_context
+
+    method = multiprocessing.get_start_method(allow_none=True)
+    forks = sys.platform == "linux" and method in (None, "fork")
+    return multiprocessing.get_context("fork") if forks else get_context("loky")
+
+
 def _pymc(
     target: Target, options: Options, seed: int, shown: bool
 ) -> tuple[Floats, dict[str, Floats]]:
@@ -117,10 +129,12 @@ def _pymc(
                 cores=options.cores, random_seed=seed, target_accept=options.target_accept,
                 nuts_sampler="pymc", init="adapt_diag", initvals=starts, var_names=["kept"],
                 progressbar=shown, callback=watch, compute_convergence_checks=False,
-                model=sampling_model(target),
+                model=sampling_model(target), mp_ctx=_process_context(),
             )  # fmt: skip
-    except (_Interrupted, ValueError) as error:
-        if isinstance(error, _Interrupted) or 0 < sum(counts) < options.chains * length:
+    except _Interrupted:
+        raise KeyboardInterrupt from None
+    except ValueError as error:
+        if "Not enough samples" in str(error):  # PyMC swallowed Ctrl-C during the warm-up.
             raise KeyboardInterrupt from None
-        raise
+        raise FitError(f"PyMC's sampler failed ({error}). Try sampler='nutpie'.") from error
     return trace["posterior"]["kept"].to_numpy(), libraries.pymc_statistics(trace)

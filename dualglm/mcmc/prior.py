@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dualglm.arrays import Floats, Tensor
+from dualglm.arrays import Floats, Mask, Tensor
 from dualglm.model.ops import NUMPY, Ops
 
 NORMAL_DF = 1e18
@@ -23,6 +23,8 @@ class CoefficientPrior:
     rows: Floats
     centres: Floats
     df: Floats
+    wide: Mask
+    """Which rows come from a preset that is meant to say nothing."""
 
     def log_density(self, coefficients: Floats) -> Floats:
         """Up to a constant, for each column."""

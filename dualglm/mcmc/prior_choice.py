@@ -25,6 +25,8 @@ from dualglm.model.spec import Spec
 from dualglm.report import numbers
 
 VAGUE_WIDTH, WEAK_WIDTH, BUGS_SD = 10.0, 2.5, 1e5**0.5
+WIDE_PRIORS = ("vague", "bugs")
+
 _SYMBOLS = {"dispersion": "phi", "theta": "theta", "rho": "rho", "effect_sd": "sigma"}
 
 
@@ -109,6 +111,7 @@ def _coefficient_prior(mle: MLEFit) -> tuple[CoefficientPrior, list[tuple[str, s
         rows=np.vstack([part.rows for part in parts]),
         centres=np.concatenate([part.centres for part in parts]),
         df=np.concatenate([np.full(len(part.centres), part.df) for part in parts]),
+        wide=np.repeat([prior in WIDE_PRIORS for prior in groups], [len(p.rows) for p in parts]),
     )
     return prior, statements
 

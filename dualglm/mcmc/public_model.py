@@ -8,6 +8,7 @@ import numpy as np
 
 from dualglm.arrays import Floats, Tensor
 from dualglm.errors import SpecError
+from dualglm.mcmc.export import as_stored
 from dualglm.mcmc.geometry import Geometry
 from dualglm.mcmc.laplace import laplace_geometry
 from dualglm.mcmc.libraries import import_quietly
@@ -69,7 +70,8 @@ def build_model(spec: Spec, add_to_predictor: Callable[[Any], Tensor] | None = N
                 _log_likelihood, _given_effects(spec), posterior.temperature, spec._is_quasi, ops
             ),
             random=partial(_responses, spec),
-            observed=block.outcomes.y,
+            observed=(observed := as_stored(spec, block.outcomes.y)),
+            dtype=observed.dtype.name,
             shape=eta.shape,
             dims="row",
         )
@@ -96,7 +98,7 @@ def _log_likelihood(
     auxiliary: Tensor,
     *fields: Tensor,
 ) -> Tensor:
-    rows = Outcomes(y, *fields)
+    rows = Outcomes(y.astype("float64"), *fields)
     log_density = family.log_density if quasi else family.log_likelihood
     each = log_density(rows, eta, auxiliary, ops)
     for wall, inward in family.walls:
@@ -112,7 +114,9 @@ def _responses(
     shape = np.shape(eta) if size is None else tuple(size)
     eta = np.clip(np.broadcast_to(eta, shape), *family.predictor_range)
     with np.errstate(all="ignore"):
-        return family.sample(Outcomes(0.0, *fields), eta, auxiliary, rng)
+        fresh = family.sample(Outcomes(0.0, *fields), eta, auxiliary, rng)
+    # A vague prior can give counts that no integer holds.
+    return as_stored(spec, np.minimum(fresh, 2.0**62) if family.discrete else fresh)
 
 
 def _whitened_coefficients(pm: Any, ops: Ops, posterior: Posterior, geometry: Geometry) -> Tensor:

@@ -9,9 +9,8 @@ from dualglm.arrays import Floats, Integers, Mask
 from dualglm.errors import FitError, Note, listing
 from dualglm.mcmc.likelihood import kernel_totals
 from dualglm.mcmc.posterior import Posterior
+from dualglm.mcmc.prior_choice import WIDE_PRIORS
 from dualglm.results.limit import Limit
-
-_WIDE_PRIORS = ("vague", "bugs")
 
 
 def _with_prior(posterior: Posterior, *presets: str) -> Mask:
@@ -69,7 +68,7 @@ def separation_notes(posterior: Posterior) -> list[Note]:
     spec, separated = posterior.spec, posterior.mle._noted("separation")
     priors = dict(zip(spec.coefficient_names, spec._priors.coefficients, strict=True))
     terms = tuple(name for name in priors if name in separated)
-    if not terms or not all(priors[name] in _WIDE_PRIORS for name in terms):
+    if not terms or not all(priors[name] in WIDE_PRIORS for name in terms):
         return []
     message = "The data are separated: only the prior keeps these coefficients finite."
     return [Note("separation", message, terms)]
@@ -77,7 +76,7 @@ def separation_notes(posterior: Posterior) -> list[Note]:
 
 def prior_sensitivity(posterior: Posterior) -> list[Note]:
     """A note if the likelihood, one prior sd away, is still high enough to add to the variance."""
-    columns = posterior.spec._coordinates.kept[_with_prior(posterior, *_WIDE_PRIORS)]
+    columns = posterior.spec._coordinates.kept[_with_prior(posterior, *WIDE_PRIORS)]
     if not columns.size:
         return []
     names = np.array(posterior.spec.coefficient_names, object)[columns]
@@ -103,10 +102,10 @@ def _unbounded(posterior: Posterior, columns: Integers, already: Mask) -> Mask:
     followed = problem.expand(np.linalg.lstsq(information, within, rcond=1e-14)[0])
     # A concave log-likelihood cannot level off once it has begun to fall.
     safe_distance = 50 if posterior.spec._family.concave else np.inf
-    found = already.copy()
+    found, prior = already.copy(), posterior.prior.coefficients
     for axes in (coordinates.from_user[:, columns], followed):
         with np.errstate(all="ignore"):
-            steps = axes / np.linalg.norm(posterior.prior.coefficients.rows @ axes, axis=0)
+            steps = axes / np.linalg.norm(prior.rows[prior.wide] @ axes, axis=0)
             reduced = problem.reduce(steps)
             distances = np.sqrt(np.sum(reduced * (information @ reduced), axis=0))
         doubtful = (distances < safe_distance) & ~found
@@ -118,10 +117,16 @@ def _unbounded(posterior: Posterior, columns: Integers, already: Mask) -> Mask:
 
 
 def _falls(posterior: Posterior, steps: Floats) -> Floats:
-    """The change in log-likelihood over each step, in whichever direction falls less."""
+    """The change over each step, in whichever direction falls less, in all but the wide priors."""
     here, there = _kernels_along(posterior, steps)
-    spec, best = posterior.spec, there.max(axis=0)
-    if spec._estimates_dispersion and not posterior.mle._fits_exactly:
+    if posterior.spec._estimates_dispersion and not posterior.mle._fits_exactly:
         # A larger dispersion would take up much of the misfit.
-        return -posterior.mle.n_obs / 2 * np.log(best / here)
-    return (best - here) / posterior.mode.problem.divisor
+        change = -posterior.mle.n_obs / 2 * np.log(there / here)
+    else:
+        change = (there - here) / posterior.mode.problem.divisor
+    prior, mode = posterior.prior.coefficients, posterior.mode.point.coefficients[:, None]
+    chosen = replace(prior, rows=prior.rows * ~prior.wide[:, None])
+    change += [
+        chosen.log_density(mode + side * steps) - chosen.log_density(mode) for side in (1, -1)
+    ]
+    return change.max(axis=0)

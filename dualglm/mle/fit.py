@@ -1,5 +1,6 @@
 """The maximum-likelihood fit."""
 
+import re
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dualglm.arrays import Floats
-from dualglm.errors import FitError, Note, choose, flag, fraction, warn
+from dualglm.errors import FitError, Note, choose, flag, fraction, warn_of
 from dualglm.mle import statistics
 from dualglm.mle.description import describe
 from dualglm.mle.firth import solve_firth
@@ -16,6 +17,7 @@ from dualglm.mle.goodness import goodness_of_fit
 from dualglm.mle.hypotheses import wald_test
 from dualglm.mle.intervals import profile_intervals
 from dualglm.mle.newton import Settings
+from dualglm.mle.notes import SANDWICH_CODES, sandwich_notes
 from dualglm.mle.optimum import Optimum
 from dualglm.mle.problem import Problem
 from dualglm.mle.sandwich import sandwich_root
@@ -75,6 +77,9 @@ class MLEFit(Fit):
         values = user_coefficients(coordinates, estimate.centre)[:, 0]
         root = coordinates.to_user @ estimate.root[: coordinates.rank]
         unknown = ~np.isfinite(values)
+        unknown |= np.isnan(
+            estimate.lengths(coordinates.to_user @ estimate.axes[: coordinates.rank])
+        )
         if estimate.centre.limit.wall_tolerance:  # A coefficient that a wall fixes has no error.
             scale = np.linalg.norm(coordinates.to_user, axis=1)
             unknown |= np.linalg.norm(root, axis=1) <= 1e-9 * scale * np.linalg.norm(estimate.root)
@@ -233,24 +238,24 @@ class MLEFit(Fit):
 
     def test(self, hypothesis: Any) -> pd.Series:
         """A Wald test of "a = b, c = 0", of a term by its name, or of (R, q) in R β = q."""
-        return wald_test(self.spec, self._uncertainty, hypothesis)
+        clusters = re.search(r"([\d,]+) clusters", self._errors)
+        most = int(clusters[1].replace(",", "")) - 1 if clusters else None
+        return wald_test(self.spec, self._uncertainty, hypothesis, most)
 
     def robust(self, kind: str = "HC3", cluster: Any = None) -> "MLEFit":
         """The same fit with sandwich errors, clustered by a column or an array if one is given."""
         if not self._unit_root.size:
             raise FitError("No coefficient is finite and free, so there are no sandwich errors.")
-        root, groups = sandwich_root(
+        root, blind, groups = sandwich_root(
             self.spec, self._uncertainty, self._unit_root, self._leverage, kind, cluster
         )
         errors = f"{kind} sandwich" + (f", {groups:,} clusters" if groups else "")
-        notes = [note for note in self.notes if note.code not in ("overdispersion", "few_clusters")]
-        if 0 < groups < 10:
-            message = (
-                f"With only {groups} clusters, sandwich errors are noisy and tend to be too small."
-            )
-            notes.append(Note("few_clusters", message))
-            warn(str(notes[-1]))
-        estimate = replace(self._uncertainty, root=root)
+        blind = blind * (self.dispersion or 1.0) ** 0.5 if blind.size else None
+        estimate = replace(self._uncertainty, root=root, blind=blind)
+        fresh = sandwich_notes(self.spec, estimate, groups)
+        warn_of(fresh)
+        outdated = ("overdispersion", *SANDWICH_CODES)
+        notes = [note for note in self.notes if note.code not in outdated] + fresh
         return MLEFit(
             self.spec,
             estimate,
@@ -265,6 +270,10 @@ class MLEFit(Fit):
     def _document(self) -> Document:
         return describe(self)
 
+    def _reproduces_itself(self) -> bool:
+        again = statistics.discrepancy(self.spec, self._uncertainty.centre).deviance
+        return bool(np.isclose(again, self.deviance, rtol=1e-6, equal_nan=True))
+
     def _pack(self) -> dict[str, Any]:
         estimate, point = self._uncertainty, self._uncertainty.centre
         return {
@@ -273,6 +282,7 @@ class MLEFit(Fit):
             "at_edge": point.family is not self.spec._family,
             "limit": asdict(point.limit),
             "root": estimate.root,
+            "blind": estimate.blind,
             "unit_root": self._unit_root,
             "df": estimate.df,
             "totals": {"null_deviance": self.null_deviance, "loglik": self.loglik, **self._totals},
@@ -288,4 +298,5 @@ class MLEFit(Fit):
         family = spec._family.plain if saved["at_edge"] else spec._family
         point = Parameters(family, saved["coefficients"], saved["auxiliary"], limit)
         rest = {key: saved[key] for key in ("unit_root", "totals", "history", "firth", "errors")}
-        return cls(spec, Estimate(point, saved["root"], saved["df"]), notes, **rest)
+        estimate = Estimate(point, saved["root"], saved["df"], saved.get("blind"))
+        return cls(spec, estimate, notes, **rest)

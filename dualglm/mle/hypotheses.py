@@ -75,7 +75,8 @@ def _equalities(node: Node, names: list[str], text: str) -> list[Floats]:
     return rows
 
 
-def wald_test(spec: Spec, estimate: Estimate, hypothesis: Any) -> pd.Series:
+def wald_test(spec: Spec, estimate: Estimate, hypothesis: Any, most: int | None) -> pd.Series:
+    """`most` is how many constraints clustered errors can bear: one fewer than the clusters."""
     matrix, values = _constraints(spec, hypothesis)
     coordinates, point = spec._coordinates, estimate.centre
     rows = matrix @ coordinates.to_user
@@ -87,6 +88,19 @@ def wald_test(spec: Spec, estimate: Estimate, hypothesis: Any) -> pd.Series:
             "test. Use dg.anova."
         )
     gaps = rows @ point.coefficients[:, 0] - values
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    df = int(np.linalg.matrix_rank(rows / np.where(lengths > 0, lengths, 1.0), 1e-10))
+    if most is not None and df > most:
+        raise FitError(
+            f"{most + 1} clusters can test {most} constraints at most, and this hypothesis has "
+            f"{df}. Test fewer at once."
+        )
+    blind = estimate.blind is not None
+    if blind and np.isnan(estimate.lengths(rows @ estimate.axes[: coordinates.rank])).any():
+        raise FitError(
+            "The hypothesis rests on a single cluster or row, so has no sandwich error (see the "
+            "fit's notes). Test it on the fit without sandwich errors."
+        )
     spread = rows @ estimate.root[: coordinates.rank]
     errors = np.linalg.norm(spread, axis=1)
     if not np.all(errors > 1e-12 * np.linalg.norm(rows, axis=1) * np.linalg.norm(estimate.root)):
@@ -96,11 +110,13 @@ def wald_test(spec: Spec, estimate: Estimate, hypothesis: Any) -> pd.Series:
         )
     axes, sizes, _ = np.linalg.svd(spread / errors[:, None], full_matrices=False)
     kept = sizes > 1e-10
+    if most is not None and np.count_nonzero(sizes > 1e-6) < df:
+        raise FitError(
+            f"Too few clusters bear on this hypothesis to test {df} constraints. Test fewer."
+        )
     along = axes[:, kept].T @ (gaps / errors)
     if not np.allclose(axes[:, kept] @ along, gaps / errors, atol=1e-6, rtol=1e-6):
-        raise SpecError(
-            "The hypotheses contradict each other, or outnumber the clusters. Remove one."
-        )
+        raise SpecError("The hypotheses contradict each other. Remove one.")
     df = int(kept.sum())
     chi2 = float(np.sum((along / sizes[kept]) ** 2))
     if np.isfinite(estimate.df):

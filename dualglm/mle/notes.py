@@ -1,5 +1,7 @@
 """What a user must know of a likelihood fit."""
 
+from itertools import compress
+
 import numpy as np
 
 from dualglm.arrays import Floats
@@ -9,6 +11,7 @@ from dualglm.mle.optimum import Optimum
 from dualglm.mle.statistics import Discrepancy
 from dualglm.model.spec import Spec
 from dualglm.report import numbers
+from dualglm.results.uncertainty import Estimate
 
 
 def fit_notes(
@@ -122,3 +125,26 @@ def _overdispersion(spec: Spec, totals: Discrepancy, df: int) -> Note | None:
         "dg.overdispersion(spec) looks for the cause and a remedy."
     )
     return Note("overdispersion", message)
+
+
+SANDWICH_CODES = ("few_clusters", "one_cluster")
+
+
+def sandwich_notes(spec: Spec, estimate: Estimate, clusters: int) -> list[Note]:
+    notes, coordinates = [], spec._coordinates
+    if 0 < clusters < 10:
+        message = (
+            f"With only {clusters} clusters, sandwich errors are noisy and tend to be too small."
+        )
+        notes.append(Note("few_clusters", message))
+    errors = estimate.lengths(coordinates.to_user @ estimate.axes[: coordinates.rank])
+    if estimate.blind is not None:
+        terms, unit = tuple(compress(spec.coefficient_names, np.isnan(errors))), "cluster"
+        unit = unit if clusters else "row"
+        message = (
+            f"The model fits some single {unit} with a coefficient of its own, which leaves no "
+            f"residual to show that {unit}'s variance. So {listing(terms)} can have no sandwich "
+            f"error, and show NaN. Each level of a factor needs several {unit}s."
+        )
+        notes.append(Note("one_cluster", message, terms))
+    return notes

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from dualglm import limits
 from dualglm.arrays import Floats
@@ -13,7 +14,8 @@ from dualglm.errors import DataError, FitError, SpecError, choose
 from dualglm.model.columns import Columns, missing_column
 from dualglm.model.encoder import Encoder
 from dualglm.model.families import Family, MixtureFamily
-from dualglm.model.formula.values import Factor, column_value, factor_of
+from dualglm.model.formula.scope import Scope
+from dualglm.model.formula.values import Factor
 from dualglm.model.partitions import Partitioned
 from dualglm.model.rows import Block
 from dualglm.model.sources import InMemory, Source
@@ -51,8 +53,8 @@ class _Scores:
 
 def sandwich_root(
     spec: Spec, estimate: Estimate, root: Floats, leverage: Leverage, kind: str, cluster: Any
-) -> tuple[Floats, int]:
-    """A root of the sandwich covariance, and the number of clusters."""
+) -> tuple[Floats, Floats, int]:
+    """A root of the sandwich covariance, the directions that it cannot see, and the clusters."""
     power = _LEVERAGE_POWERS[choose("kind", kind, _LEVERAGE_POWERS)]
     scores, n_obs = _Scores(estimate, root), spec._census.n_obs
     df = n_obs - spec._coordinates.rank
@@ -61,13 +63,53 @@ def sandwich_root(
     if cluster is None:
         meat, groups = spec._rows.sum(partial(_meat_of_rows, scores, leverage, kind)), 0
         correction = n_obs / df if kind == "HC1" else 1.0
+        alone = spec._rows.sum(lambda block: [block.x.take(leverage(block) == 1).dense()])
+        blind = linalg.orth((np.vstack(alone) @ leverage.root).T)
     else:
         totals = _cluster_scores(spec, scores, power, cluster)
         meat, groups = totals.T @ totals, len(totals)
+        blind = _within_one_cluster(spec, leverage, cluster)
         correction = 1.0 if power else groups / (groups - 1)
         correction *= (n_obs - 1) / df if kind == "HC1" else 1.0
     sizes, axes = np.linalg.eigh(meat * correction)
-    return root @ axes * np.sqrt(np.maximum(sizes, 0.0)), groups
+    if estimate.centre.limit.wall_tolerance:  # Rows on an edge have leverage one by constraint.
+        blind = blind[:, :0]
+    directions = np.zeros((len(root), blind.shape[1]))
+    directions[: len(leverage.root)] = leverage.root @ blind
+    return root @ axes * np.sqrt(np.maximum(sizes, 0.0)), directions, groups
+
+
+def _within_one_cluster(spec: Spec, leverage: Leverage, cluster: Any) -> Floats:
+    """The whitened directions that move one cluster's η alone, so leave it no residual.
+
+    With Z the whitened rows and R a random number for each cluster, these are the v for which
+    R Z v stays in the span of Z. That is a fact of the design, whatever the fit's accuracy.
+    """
+    source, name = _with_clusters(spec._source, cluster)
+    encoder, root = spec._encoder, leverage.root
+
+    def grams(block: Block, columns: Columns) -> Floats:
+        clusters = _clusters(columns, name, block)
+        hashed = pd.util.hash_array(np.array(clusters.labels, object))[clusters.codes]
+        first, second = (hashed >> 32) / 2**32, (hashed % 2**32) / 2**32
+        weights = leverage.weights(block) * block.outcomes.frequencies
+        return np.array([block.x.gram(weights * r) for r in (first, second, first**2 + second**2)])
+
+    sums = source.sum(lambda columns: sum(grams(b, columns) for b in encoder.stream(columns)))
+    first, second, squares = root.T @ sums @ root
+    sizes, axes = np.linalg.eigh(squares - first @ first - second @ second)
+    return axes[:, sizes < 1e-9]
+
+
+def _clusters(columns: Columns, name: str, block: Block) -> Factor:
+    labels = columns.frame[name].iloc[block.positions]
+    if labels.isna().any():
+        row = columns.frame_row(block.positions[np.argmax(labels.isna().to_numpy())])
+        raise DataError(
+            f"The cluster {name!r} is missing in {row}, which the fit uses. Fill it in."
+        )
+    own = Columns(labels.to_frame())
+    return Scope(own).factor(own[name], name)
 
 
 def _meat_of_rows(scores: _Scores, leverage: Leverage, kind: str, block: Block) -> Floats:
@@ -116,7 +158,7 @@ def _with_clusters(source: Source, cluster: Any) -> tuple[Source, str]:
         )
     if isinstance(cluster, pd.Series) and not cluster.index.equals(frame.index):
         cluster = cluster.reindex(frame.index)
-    return replace(source, frame=frame.assign(**{name: np.asarray(cluster)})), name
+    return replace(source, frame=frame.assign(**{name: pd.Series(cluster).array})), name
 
 
 def _added(frames: list[pd.DataFrame]) -> pd.DataFrame:
@@ -136,16 +178,7 @@ class _ClusterTotals:
         size = self.scores.root.shape[1]
         width = size * size if self.with_leverages else size
         pieces = (piece for block in self.encoder.stream(columns) for piece in block.pieces(width))
-        return [_added([self._of(piece, self._clusters(columns, piece)) for piece in pieces])]
-
-    def _clusters(self, columns: Columns, block: Block) -> Factor:
-        labels = columns.frame[self.name].iloc[block.positions]
-        if labels.isna().any():
-            row = columns.frame_row(block.positions[np.argmax(labels.isna().to_numpy())])
-            raise DataError(
-                f"The cluster {self.name!r} is missing in {row}, which the fit uses. Fill it in."
-            )
-        return factor_of(column_value(labels, self.name), self.name)
+        return [_added([self._of(piece, _clusters(columns, self.name, piece)) for piece in pieces])]
 
     def _of(self, block: Block, clusters: Factor) -> pd.DataFrame:
         rows, whitened = self.scores(block)

@@ -1,6 +1,7 @@
 """A Spec's arguments: frozen, and checked against each other and the data."""
 
 from collections.abc import Mapping
+from datetime import date, timedelta
 from numbers import Real
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from dualglm.errors import DataError, SpecError, choose, flag
 from dualglm.model.families import Family, MixtureFamily, ObservationEffects, resolve_family
+from dualglm.model.formula.values import plain_level
 from dualglm.model.preparation import Prepared
 from dualglm.model.response import ROW_ARGUMENTS
 from dualglm.model.sources import InMemory, Source
@@ -36,9 +38,9 @@ def frozen(name: str, value: Any, source: Source) -> Any:
 
 
 def _plain(item: Any) -> Any:
-    if hasattr(item, "tolist"):
-        return item.tolist()
-    return [_plain(part) for part in item] if isinstance(item, list | tuple | range) else item
+    if isinstance(item, list | tuple | range) or np.ndim(item):
+        return [_plain(part) for part in (item.to_numpy() if hasattr(item, "to_numpy") else item)]
+    return plain_level(item) if isinstance(item, np.generic | date | timedelta) else item
 
 
 def _row_array(name: str, value: Any, source: Source) -> Any:

@@ -29,6 +29,8 @@ class Columns:
     """For each column with gaps, how many rows it lacked."""
     provenance: Provenance | None = None
     _values: dict[str, Any] = field(default_factory=dict)
+    _settings: Mapping[str, Any] = field(default_factory=dict)
+    """The values given to `setting`, before they became floats."""
 
     @classmethod
     def complete(
@@ -65,13 +67,25 @@ class Columns:
             if name in CONSTANTS:
                 return CONSTANTS[name]
             raise missing_column(name, self.frame.columns)
-        column = self.frame[name]
-        value = column_value(
-            column if self.positions is None else column.iloc[self.positions], name
-        )
+        value = column_value(self._column(name), name)
         if isinstance(value, Factor):
             self._values[name] = value
         return value
+
+    def _column(self, name: str) -> pd.Series:
+        column = self.frame[name]
+        return column if self.positions is None else column.iloc[self.positions]
+
+    def stored(self, name: str) -> Any:
+        if name not in self._settings and name not in self.frame.columns:
+            return None
+        if isinstance(self[name], Factor) or self[name].dtype == bool:
+            return None
+        if name in self._settings:
+            return np.broadcast_to(self._settings[name], len(self))
+        column = self._column(name)
+        is_decimal = pd.api.types.infer_dtype(column) == "decimal"
+        return self[name] if is_decimal else column
 
     def row(self, position: int) -> str:
         return self.frame_row(position if self.positions is None else self.positions[position])
@@ -99,7 +113,7 @@ class Columns:
         return np.arange(len(self.frame)) if self.positions is None else self.positions
 
     def take(self, which: Any) -> "Columns":
-        return replace(self, positions=self.frame_positions()[which], _values={})
+        return replace(self, positions=self.frame_positions()[which], _values={}, _settings={})
 
     def setting(self, settings: Mapping[str, Any]) -> "Columns":
         """The same rows, with some columns set to a constant or to other values."""
@@ -111,7 +125,7 @@ class Columns:
                 kind = bool if np.asarray(value).dtype == bool else np.float64
                 value = np.broadcast_to(np.asarray(value, kind), len(self))
             values[name] = value
-        return replace(self, _values=values)
+        return replace(self, _values=values, _settings={**self._settings, **settings})
 
 
 def invented_rows(count: int, settings: Mapping[str, Any]) -> Columns:

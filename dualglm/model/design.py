@@ -40,7 +40,7 @@ class Term:
     def label(self) -> str:
         return ":".join(variable.node.label for variable in self.variables) or INTERCEPT
 
-    @property
+    @cached_property
     def members(self) -> frozenset[str]:
         return frozenset(variable.node.text for variable in self.variables)
 
@@ -120,6 +120,7 @@ class Design:
         """Code the factors by R's rule (Chambers and Hastie 1992, section 2.4.1)."""
         terms = [Term((), ())] if formula.intercept else []
         spans_constant = formula.intercept
+        earlier: set[frozenset[str]] = {frozenset()}
         for nodes in formula.terms:
             members = tuple(variables[node.text] for node in nodes)
             full = []
@@ -129,12 +130,15 @@ class Design:
                         f"{variable.node.label!r} has only the level {variable.labels[0]!r} in the "
                         "rows used, so there is nothing to compare. Remove it from the formula."
                     )
-                rest = {node.text for node in nodes} - {variable.node.text}
-                has_margin = not rest or any(rest <= term.members for term in terms)
-                is_factor = variable.levels is not None
-                full.append(is_factor and not (has_margin and spans_constant))
-                spans_constant |= is_factor
+                if variable.levels is None:
+                    full.append(False)
+                    continue
+                rest = frozenset(node.text for node in nodes) - {variable.node.text}
+                has_margin = rest in earlier or any(rest <= each for each in earlier)
+                full.append(not (has_margin and spans_constant))
+                spans_constant = True
             terms.append(Term(members, tuple(full)))
+            earlier.add(terms[-1].members)
         design = cls(tuple(terms), state)
         design._check_size()
         return design
@@ -144,10 +148,15 @@ class Design:
         if not width:
             raise SpecError("The formula has no coefficients. Keep the intercept or add a term.")
         if width > limits.COLUMNS:
+            cause = f"It has {len(self.terms):,} terms: use fewer predictors or interactions."
+            if self.widest.width > width / 10:
+                cause = (
+                    f"{self.widest.label!r} alone makes {self.widest.width:,}. If it is an "
+                    "identifier, remove it; otherwise merge its levels or drop interactions."
+                )
             raise SpecError(
-                f"The formula expands to {width:,} columns, over the limit of {limits.COLUMNS:,}; "
-                f"{self.widest.label!r} alone makes {self.widest.width:,}. If it is an identifier, "
-                "remove it; otherwise merge its levels or drop interactions."
+                f"The formula expands to {width:,} columns, over the limit of {limits.COLUMNS:,}. "
+                f"{cause}"
             )
         if len(set(self.names)) < width:
             twice = next(name for name in self.names if self.names.count(name) > 1)

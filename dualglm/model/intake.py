@@ -11,7 +11,7 @@ import pandas as pd
 from dualglm.errors import DataError, listing
 from dualglm.io.provenance import Provenance
 from dualglm.io.tables import read_table
-from dualglm.model.partitions import Partitioned, parquet_folder, parquet_path
+from dualglm.model.dask_frames import dask_source, parquet_folder
 from dualglm.model.sources import InMemory, Source
 
 _ALWAYS_COPIED_CELLS = 1_000_000
@@ -24,7 +24,7 @@ def as_source(data: Any, wanted: Sequence[str] = ()) -> Source:
         path = Path(data).expanduser()
         return parquet_folder(path) if path.is_dir() else as_source(read_table(path, wanted=wanted))
     if hasattr(data, "to_delayed") and hasattr(data, "columns"):
-        return Partitioned(data.copy(), path=parquet_path(data))
+        return dask_source(data)
     frame = _as_frame(data)
     provenance = Provenance.of(frame)
     # Copy-on-write guards a large frame for nothing; a small one is cheap to guard entirely.
@@ -49,17 +49,17 @@ def _as_frame(data: Any) -> pd.DataFrame:
     is_lazy = hasattr(data, "collect") and hasattr(data, "collect_schema")
     if is_lazy and not hasattr(data, "to_pandas"):
         data = data.collect()
+    if hasattr(data, "__arrow_c_stream__") or hasattr(data, "to_arrow"):
+        import pyarrow
+
+        from dualglm.io.parquet import frame_of
+
+        return frame_of(
+            pyarrow.table(data.to_arrow() if hasattr(data, "to_arrow") else data)
+        ).copy()
     if hasattr(data, "to_pandas"):
-        return _sort_unordered(data.to_pandas()).copy()
+        return data.to_pandas().copy()
     raise DataError(
         "data must be a pandas, Polars, Arrow or Dask table, a dict of columns or a file's path, "
         f"not {type(data).__name__}."
     )
-
-
-def _sort_unordered(frame: pd.DataFrame) -> pd.DataFrame:
-    """Polars and Arrow list unordered categories as they met them, which row order would change."""
-    for name, dtype in frame.dtypes.items():
-        if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
-            frame[name] = frame[name].cat.reorder_categories(dtype.categories.sort_values())
-    return frame

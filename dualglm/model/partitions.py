@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -84,13 +83,17 @@ class Partitioned(Source):
 
     def _compute(self, function: Callable[[Columns], Any], partitions: list[Any]) -> list[Any]:
         import dask
+        import pyarrow
 
         # One task holds the function, so that it travels to each worker once.
         task = dask.delayed(_PartitionTask(function, self.used), traverse=False)
         run = dask.delayed(operator.call, pure=False)
         tasks = [run(task, partition) for partition in partitions]
-        with _pass_progress(tasks) as watched:
-            return list(dask.compute(*watched))
+        try:
+            with _pass_progress(tasks) as watched:
+                return list(dask.compute(*watched))
+        except (pyarrow.ArrowException, FileNotFoundError) as error:
+            raise DataError(f"A partition cannot be read: {error}. Check its files.") from error
 
     def rows(self, encoder: Encoder) -> Rows:
         return _PartitionedRows(self, encoder)
@@ -142,28 +145,3 @@ class Absent(Source):
 
     def per_row(self, function: Callable[[Columns], Floats], names: Sequence[str]) -> Any:
         return self.map(function)
-
-
-def parquet_folder(path: Path) -> Partitioned:
-    try:
-        import dask.dataframe as dd
-    except ImportError:
-        raise DataError(
-            f"{str(path)!r} is a folder, which needs Dask: install the 'dask' extra."
-        ) from None
-    if not any(file.suffix.lower() in (".parquet", ".parq", ".pq") for file in path.rglob("*")):
-        raise DataError(f"The folder {str(path)!r} holds no Parquet files. Give a file's path.")
-    try:
-        return Partitioned(dd.read_parquet(path.resolve()), path=str(path.resolve()))
-    except (OSError, ValueError) as error:
-        raise DataError(f"Cannot read the Parquet files in {str(path)!r}: {error}") from None
-
-
-def parquet_path(frame: Any) -> str | None:
-    """The folder behind a Dask frame that is that folder's contents and nothing else."""
-    expression: Any = getattr(frame, "expr", None)
-    if "ReadParquet" not in type(expression).__name__ or expression.operand("filters"):
-        return None
-    path = expression.operand("path")
-    is_folder = isinstance(path, str | Path) and Path(path).is_dir()
-    return str(Path(path).resolve()) if is_folder else None

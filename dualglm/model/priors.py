@@ -57,7 +57,8 @@ def parse_prior(text: Any, subject: str, allowed: tuple[str, ...]) -> Prior:
     name = by_letters.get(re.sub("[-_]", "", call[1].lower()))
     if name is None:
         raise SpecError(
-            f"{subject!r} cannot have a {call[1]!r} prior. {suggestion(call[1], allowed)}"
+            f"{subject!r} cannot have a {call[1]!r} prior. "
+            f"{suggestion(call[1], allowed, typos_only=True)}"
         )
     wanted = _PARAMETERS[name]
     try:

@@ -10,9 +10,12 @@ import pandas as pd
 from dualglm.errors import DataError, Note
 from dualglm.io.frames import pack_frame, unpack_frame
 from dualglm.model.coordinates import Coordinates
+from dualglm.model.dask_frames import parquet_folder
 from dualglm.model.design import Design
 from dualglm.model.encoder import Encoder
-from dualglm.model.partitions import Absent, parquet_folder
+from dualglm.model.formula.scope import OLD_LEVELS
+from dualglm.model.links import link_state, restore_link
+from dualglm.model.partitions import Absent
 from dualglm.model.preparation import Census, Prepared
 from dualglm.model.sources import InMemory, Source
 from dualglm.model.spec import Spec
@@ -38,6 +41,7 @@ def pack_spec(spec: Spec) -> dict[str, Any]:
         data = {"path": path, "columns": given.names, "bytes": _folder_size(path)}
     return {
         "arguments": {**spec._arguments, "family": spec.family, "link": spec.link},
+        "link_state": link_state(spec._family.link),
         "data": data,
         "used": prepared.source.used,
         "design": prepared.encoder.design.to_json(),
@@ -53,6 +57,11 @@ def unpack_spec(packed: dict[str, Any]) -> Spec:
     for value in arguments.values():
         if isinstance(value, np.ndarray):
             value.flags.writeable = False
+    if "link_state" in packed:
+        if packed["link_state"]:
+            arguments["link"] = restore_link(arguments["link"], packed["link_state"])
+    else:
+        packed["design"]["state"][OLD_LEVELS] = []
     source, response, _ = Spec._interpret(arguments, given)
     if packed["response_levels"] is not None:
         labelled = Variable(response.node, (), tuple(packed["response_levels"]))

@@ -15,7 +15,7 @@ from dualglm.model.formula.syntax import Node
 from dualglm.model.formula.terms import Formula
 from dualglm.model.response import Response
 from dualglm.model.sources import InMemory, Source
-from dualglm.model.variables import Sighting, check_coding_names, settle, sight
+from dualglm.model.variables import Sighting, check_coding_names, level_number_notes, settle, sight
 
 
 def learn_design(
@@ -38,6 +38,7 @@ def learn_design(
         variables[node.text], remarks = settle(node, [s.sightings[index] for s in filled], coding)
         notes += remarks
     check_coding_names(coding, list(variables.values()))
+    notes += level_number_notes(state)
     if response.node.text in variables and variables[response.node.text].levels is not None:
         response = replace(response, labelled=variables[response.node.text])
     longest = max(survey.complete for survey in surveys)

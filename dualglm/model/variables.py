@@ -1,5 +1,6 @@
 """A formula's variables: what kind each is, and which levels a factor has."""
 
+import graphlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +11,7 @@ from dualglm.errors import DataError, Note, SpecError, listing
 from dualglm.model.contrasts import Coding
 from dualglm.model.formula.evaluate import column_names, evaluate
 from dualglm.model.formula.factors import require_levels
-from dualglm.model.formula.scope import NUMBER_LIKE, Scope
+from dualglm.model.formula.scope import NUMBER_LIKE, Scope, is_number
 from dualglm.model.formula.syntax import Node
 from dualglm.model.formula.values import Basis, Factor, Level, factor_of, label, sort_levels
 
@@ -25,7 +26,7 @@ class Variable:
 
     @property
     def labels(self) -> list[str]:
-        return [label(level) for level in self.levels or ()]
+        return list(map(str, self.levels or ()))
 
     def values(self, scope: Scope) -> Any:
         """A factor's codes, or else numeric columns × rows."""
@@ -40,8 +41,8 @@ class Variable:
         if value.dtype.kind == "f":
             scope.refuse(np.isnan(value), value, self.node.label, "its level")
         if set(self.labels) == {"False", "True"} and np.isin(value, (0, 1)).all():
-            value = value.astype(bool)
-        return factor_of(value, self.node.label)
+            return factor_of(value.astype(bool), self.node.label)
+        return scope.factor(value, self.node.label)
 
 
 @dataclass(frozen=True)
@@ -96,12 +97,33 @@ def settle(
             totals[level] = totals.get(level, 0) + count
     used = {level: count for level, count in totals.items() if count}
     first, keys = seen[0][0], keys_of(node)
-    keeps_order = first.ordered and all(factor.levels == first.levels for factor, _ in seen)
+    order = _merged_order([factor.levels for factor, _ in seen]) if first.ordered else None
     declared = first.declared or any(key in coding.levels for key in keys)
     notes = [] if declared else _check_text(node, used, sightings)
-    levels = coding.arrange(keys, list(used) if keeps_order else sort_levels(used), first.reference)
+    found = [level for level in order if level in used] if order else sort_levels(used)
+    levels = coding.arrange(keys, found, first.reference)
     variable = Variable(node, (), tuple(levels), coding.contrast(keys, first.contrast))
     return variable, notes + _near_duplicates(node.label, variable.labels)
+
+
+def _merged_order(orders: list[tuple[Level, ...]]) -> list[Level] | None:
+    """One order that keeps every partition's, though each may lack some levels."""
+    if len(set(orders)) == 1:
+        return list(orders[0])
+    sorter: graphlib.TopologicalSorter[Level] = graphlib.TopologicalSorter()
+    for order in set(orders):
+        for index, level in enumerate(order):
+            sorter.add(level, *order[max(0, index - 1) : index])
+    try:
+        sorter.prepare()
+    except graphlib.CycleError:
+        return None
+    merged: list[Level] = []
+    ready: list[Level] = []
+    while ready := sort_levels([*ready, *sorter.get_ready()]):
+        merged.append(ready.pop(0))
+        sorter.done(merged[-1])
+    return merged
 
 
 def _check_text(node: Node, used: dict[Level, int], sightings: Sequence[Sighting]) -> list[Note]:
@@ -151,3 +173,19 @@ def check_coding_names(coding: Coding, variables: Sequence[Variable]) -> None:
         raise SpecError(
             f"contrasts, reference or levels names {name!r}, not a factor here. {remedy}"
         )
+
+
+def level_number_notes(state: dict[str, Any]) -> list[Note]:
+    """as.numeric of a factor whose labels are numbers is seldom meant to give 1, 2, 3."""
+    return [
+        Note(
+            "labels",
+            f"As in R, {call} numbers the levels 1, 2, 3 and so on, in place of "
+            f"{listing(levels, 4)}. For those values write as.numeric(as.character(...)).",
+            (call,),
+        )
+        for call, levels in state.items()
+        if call.startswith(("as.numeric(", "as.integer("))
+        and all(is_number(str(level)) for level in levels)
+        and list(map(float, levels)) != list(range(1, len(levels) + 1))
+    ]

@@ -12,6 +12,7 @@ from dualglm.report.document import Document
 from dualglm.report.html import render_html
 from dualglm.report.latex import render_latex
 from dualglm.report.markdown import render_markdown
+from dualglm.report.spelling import for_terminal
 from dualglm.report.text import render_text
 
 FORMATS: dict[str, Callable[[Document], str]] = {
@@ -51,7 +52,7 @@ class Presentable(ABC):
 
     def __repr__(self) -> str:
         document = self._titled()
-        return render_text(document.title, document.blocks)
+        return render_text(document.title, document.blocks, for_terminal)
 
     def _repr_html_(self) -> str:
         document = self._titled()

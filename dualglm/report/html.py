@@ -2,6 +2,7 @@
 
 import base64
 import io
+import threading
 import warnings
 from collections.abc import Sequence
 from functools import cache
@@ -10,6 +11,9 @@ from typing import Any
 
 from dualglm.report.document import Block, Figure
 from dualglm.report.notation import as_html
+
+_DRAWING = threading.RLock()
+"""matplotlib's settings belong to the whole process, so one picture is made at a time."""
 
 
 @cache
@@ -30,7 +34,7 @@ def _picture(block: Figure) -> str:
 
     figure, content = Canvas(layout="constrained"), io.BytesIO()
     settings = {"svg.fonttype": "none", "svg.hashsalt": "dualglm", "text.usetex": False}
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
+    with _DRAWING, matplotlib.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         block.draw(figure)
         figure.savefig(content, format="svg", dpi=150, metadata={"Date": None})

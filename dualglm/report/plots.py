@@ -3,16 +3,17 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dualglm.arrays import Floats
-from dualglm.report.text import printable
+from dualglm.report.text import printable, wrap
 
 # From the palette of Okabe and Ito, which stays distinct under colour blindness.
 COLOURS = {"MLE": "#0072B2", "posterior": "#D55E00"}
 _MARKERS = {"MLE": "o", "posterior": "s"}
+_PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#333333", "#8C6D31")
 _INK, _FAINT = "#333333", "#999999"
 _WIDTH = 7.5
 _MOST_VECTOR_POINTS = 300
@@ -56,7 +57,7 @@ def single(figure: Any) -> Any:
 
 def _label(axes: Any, x: str = "", y: str = "", title: str = "") -> None:
     axes.set_xlabel(literal(x, 60), fontsize=9)
-    axes.set_ylabel(literal(y), fontsize=9)
+    axes.set_ylabel(literal(y, 48), fontsize=9)
     axes.set_title(literal(title), fontsize=9)
 
 
@@ -154,29 +155,38 @@ def deviance(axes: Any, draws: Floats, minimum: float, name: str) -> None:
     _label(axes, name, "draws")
 
 
-def curve(
-    axes: Any,
-    grid: Floats,
-    bands: Mapping[str, Floats],
-    points: tuple[Floats, Floats],
-    names: tuple[str, str],
+class Curve(NamedTuple):
+    bands: Mapping[str, Floats]
+    """By engine, rows of estimate, lower and upper along the grid."""
+    points: Floats
+
+
+def curves(
+    axes: Any, grid: Floats, named: Mapping[str, Curve], names: tuple[str, str], title: str
 ) -> None:
-    """Each engine gives rows of estimate, lower and upper along the grid."""
-    axes.plot(
-        *points,
-        "o",
-        color=_INK,
-        markersize=3.5,
-        rasterized=len(points[0]) > _MOST_VECTOR_POINTS,
-        alpha=min(1.0, 8 / len(points[0]) ** 0.5),
-    )
-    for (engine, band), dashes in zip(bands.items(), ("-", "--"), strict=False):
-        axes.fill_between(
-            grid, band[:, 1], band[:, 2], color=COLOURS[engine], alpha=0.2, linewidth=0
+    """One curve takes the engines' colours; several take a colour each."""
+    count, several = sum(each.points.shape[1] for each in named.values()), len(named) > 1
+    for (name, (bands, points)), own in zip(named.items(), _PALETTE, strict=False):
+        axes.plot(
+            *points,
+            "o",
+            color=own if several else _INK,
+            markersize=3.5,
+            rasterized=count > _MOST_VECTOR_POINTS,
+            alpha=min(1.0, 8 / count**0.5),
         )
-        axes.plot(grid, band[:, 0], dashes, color=COLOURS[engine], label=engine)
-    axes.legend(frameon=False, fontsize=9)
+        for (engine, band), dashes in zip(bands.items(), ("-", "--"), strict=False):
+            colour, alpha = (own, 0.1) if several else (COLOURS[engine], 0.2)
+            label = literal(name, 60) if several and dashes == "-" else engine
+            axes.fill_between(grid, *band[:, 1:].T, color=colour, alpha=alpha, linewidth=0)
+            axes.plot(grid, band[:, 0], dashes, color=colour, label=label)
+    legend = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
+    if several and "posterior" in legend:
+        del legend["posterior"]
+        legend["posterior (MLE solid)"] = axes.plot([], [], "--", color=_INK)[0]
+    axes.legend(legend.values(), legend, frameon=False, fontsize=9)
     _label(axes, *names)
+    axes.set_title("\n".join(wrap(literal(title, 300), width=100)), fontsize=9)
 
 
 def scatter(

@@ -2,7 +2,8 @@
 
 import textwrap
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import zip_longest
 
 from dualglm.report.document import Block, Bullets, Equations, Finding, Heading, Paragraph, Table
@@ -39,27 +40,31 @@ def wrap(text: str, first: str = "", rest: str = "", width: int = WIDTH) -> list
     return lines
 
 
-def render_text(title: str, blocks: Sequence[Block]) -> str:
-    heading = wrap(title)
-    parts = [[*heading, "=" * max(map(_width, heading), default=0)], *map(_block, blocks)]
+def render_text(title: str, blocks: Sequence[Block], spell: Callable[[str], str] = str) -> str:
+    """`spell` may change the length of any text, so comes before the layout."""
+    heading = wrap(spell(title))
+    parts = [[*heading, "=" * max(map(_width, heading), default=0)]]
+    parts += [_block(block, spell) for block in blocks]
     return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
 
-def _block(block: Block) -> list[str]:
+def _block(block: Block, spell: Callable[[str], str]) -> list[str]:
     match block:
         case Heading(text):
-            return [*wrap(text), "-" * min(WIDTH, _width(text))]
+            return [*wrap(spell(text)), "-" * min(WIDTH, _width(spell(text)))]
         case Paragraph(text):
-            return wrap(text)
+            return wrap(spell(text))
         case Finding(headline, detail, is_warning):
-            return wrap(f"{headline} {detail}", "! " if is_warning else "* ", "  ")
+            return wrap(spell(f"{headline} {detail}"), "! " if is_warning else "* ", "  ")
         case Bullets(items):
-            return [line for item in items for line in wrap(item, "- ", "  ")]
+            return [line for item in items for line in wrap(spell(item), "- ", "  ")]
         case Equations(lines):
-            texts = (as_unicode(notation) + f"    {remark}" for notation, remark in lines)
+            texts = (spell(f"{as_unicode(notation)}    {remark}") for notation, remark in lines)
             return [line for text in texts for line in wrap(text, "  ", "      ")]
         case Table():
-            return [*list(_table(block))[1:], *wrap(block.caption)]
+            header, *rows = ([*map(spell, row)] for row in (block.header, *block.rows))
+            lines = list(_table(replace(block, header=header, rows=rows)))
+            return [*lines[1:], *wrap(spell(block.caption))]
     return []
 
 

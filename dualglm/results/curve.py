@@ -9,8 +9,8 @@ import numpy as np
 from dualglm.arrays import Floats
 from dualglm.errors import SpecError
 from dualglm.model.columns import Columns, invented_rows
-from dualglm.model.families import Family
 from dualglm.report import plots
+from dualglm.results.cells import occupied_cells
 from dualglm.results.figures import MOST_POINTS, skipping_limits
 from dualglm.results.prediction import new_blocks
 from dualglm.results.settings import Inputs, counted
@@ -19,28 +19,48 @@ if TYPE_CHECKING:
     from dualglm.results.fit import Fit
 
 
+_MOST_CURVES = 8
+
+
 @skipping_limits
 def draw_curve(
     figure: Any, fits: Sequence["Fit"], of: str | None = None, at: Any = None, level: float = 0.95
 ) -> None:
-    """The data are moved to the values at which the other predictors are fixed."""
-    inputs, encoder = Inputs(fits[0].spec), fits[0].spec._encoder
+    """A curve for each level of the factors, while they are few, over the data as they are."""
+    inputs, response = Inputs(fits[0].spec), fits[0].spec._encoder.response
     if of is None and not inputs.numeric_predictors:
         raise SpecError("A curve needs a numeric predictor. For factors, use means().")
     name = inputs.numeric(of or inputs.numeric_predictors[0], "of")
-    fixed = inputs.fixed(at)
+    held = {other: value for other, value in inputs.fixed(at).items() if other != name}
+    subject = response.parts[0].label + " (proportion)" * response.family.has_trials
+    if unit := inputs.exposure if inputs.exposure not in (name, *held) else None:
+        subject += f" per unit of {unit.strip('()')}"
+    cells = _cells(inputs, held)
     for other in inputs.names:
-        if other != name and other not in fixed:
+        if other not in (name, unit, *held, *cells[0]):
             is_factor = other in inputs.categorical
-            fixed[other] = inputs.levels(other)[0] if is_factor else inputs.extent(other).mean
+            held[other] = inputs.levels(other)[0] if is_factor else inputs.extent(other).mean
     extent = inputs.extent(name)
     grid = np.linspace(extent.low, extent.high, 80)
-    rows = invented_rows(len(grid), {**fixed, name: grid})
-    bands = {fit._engine: _band(fit, rows, level) for fit in fits}
-    subject = encoder.response.parts[0].label
-    subject += " (proportion)" if encoder.response.family.has_trials else ""
-    points = _adjusted_points(fits[0], name, fixed)
-    plots.curve(plots.single(figure), grid, bands, points, (name, subject))
+    points, curves = _points(inputs, name, unit, cells), {}
+    for cell, own in zip(cells, points, strict=True):
+        rows = invented_rows(len(grid), {**held, **cell, name: grid} | ({unit: 1} if unit else {}))
+        bands = {fit._engine: _band(fit, rows, level) for fit in fits}
+        curves[inputs.in_words(cell)] = plots.Curve(bands, own)
+    title = f"Curves at {inputs.in_words(held)}; points as observed" if held else ""
+    plots.curves(plots.single(figure), grid, curves, (name, subject), title)
+
+
+def _cells(inputs: Inputs, held: dict[str, Any]) -> list[dict[str, Any]]:
+    """The combinations that occur of as many factors as there is room to tell apart."""
+    names: list[str] = []
+    cells: list[dict[str, Any]] = [{}]
+    for name in (n for n in inputs.predictors if n in inputs.categorical and n not in held):
+        levels = {each: inputs.levels(each) for each in (*names, name)}
+        found = occupied_cells(inputs, list(levels))[list(levels)].to_dict("records")
+        if len(found) <= _MOST_CURVES:
+            names, cells = list(levels), [{n: levels[n][row[n]] for n in row} for row in found]
+    return cells
 
 
 def _band(fit: "Fit", rows: Columns, level: float) -> Floats:
@@ -50,34 +70,25 @@ def _band(fit: "Fit", rows: Columns, level: float) -> Floats:
     return np.vstack(parts)[:, [0, 2, 3]]
 
 
-def _adjusted_points(fit: "Fit", name: str, fixed: dict[str, Any]) -> tuple[Floats, Floats]:
-    encoder, centre = fit.spec._encoder, fit._uncertainty.centre
-    stride = math.ceil(fit.spec._census.rows / MOST_POINTS)
+def _points(
+    inputs: Inputs, name: str, unit: str | None, cells: list[dict[str, Any]]
+) -> list[Floats]:
+    """For each cell, its rows' values of the column and of the response."""
+    encoder = inputs.spec._encoder
+    stride = math.ceil(inputs.spec._census.rows / MOST_POINTS)
 
-    def means(columns: Columns) -> Floats:
-        blocks = new_blocks(encoder, columns, 1, strict=False)
-        etas = (centre.predictor(block.x, block.offset, own_rows=True) for block in blocks)
-        return np.concatenate([centre.mean(eta)[:, 0] for eta in etas])
-
-    def points(columns: Columns) -> list[Floats]:
+    def points(columns: Columns) -> list[list[Floats]]:
         columns = counted(encoder, columns)[0].take(slice(None, None, stride))
         if not len(columns):
             return []
         scope = encoder.scope(columns)
         seen = encoder.response.outcomes(scope).observed_mean
-        adjusted = _moved(centre.family, seen, means(columns), means(columns.setting(fixed)))
-        return [np.array([scope.column(columns[name]), adjusted])]
+        both = np.array([scope.column(columns[name]), seen / (columns[unit] if unit else 1.0)])
+        factors = {other: scope.factor(columns[other], other) for other in cells[0]}
+        strays = (
+            sum((factors[n].recoded([cell[n]]).codes for n in cell), np.zeros(len(columns)))
+            for cell in cells
+        )
+        return [[both[:, each == 0] for each in strays]]
 
-    x, y = np.hstack(fit.spec._source.sum(points))
-    return x, y
-
-
-def _moved(family: Family, seen: Floats, own: Floats, wanted: Floats) -> Floats:
-    """Responses shifted as their means are, from `own` to `wanted`, and still within range."""
-    low, high = family.mean_range
-    if np.isfinite(high):
-        odds_ratio = wanted * (1 - own) / (own * (1 - wanted))
-        moved = seen * odds_ratio / (1 - seen + seen * odds_ratio)
-    else:
-        moved = seen * wanted / own if np.isfinite(low) else seen + wanted - own
-    return np.where(wanted == own, seen, moved)
+    return [np.hstack(parts) for parts in zip(*inputs.spec._source.sum(points), strict=True)]

@@ -14,6 +14,7 @@ from dualglm.model.encoder import Encoder
 from dualglm.model.families import Family
 from dualglm.model.rows import Block, MemoryRows
 from dualglm.results.prediction import new_blocks
+from dualglm.results.scales import answer, modelled_mean
 from dualglm.results.settings import Extent, Inputs
 from dualglm.results.uncertainty import SUMMARY_COLUMNS, Estimate, Parameters, Uncertainty
 
@@ -106,7 +107,11 @@ def dose_table(
     with np.errstate(all="ignore"):
         search = _Search(curve, uncertainty, extent, *curve.grid(extent))
         rows = [search.summarise(target, kind, level) for target in targets]
-    return pd.DataFrame(rows, pd.Index(targets, name="p"), SUMMARY_COLUMNS)
+    scale = f"Each is the value of {name} at which {modelled_mean(inputs.spec)} is p"
+    scale += f", with {inputs.in_words(curve.fixed)}." if curve.fixed else "."
+    if kind == "wald":
+        scale += f" A Wald interval is symmetric on the raw scale of {name}, whatever the formula."
+    return answer(pd.DataFrame(rows, pd.Index(targets, name="p"), SUMMARY_COLUMNS), scale)
 
 
 def _other_columns(inputs: Inputs, name: str, at: Any) -> dict[str, Any]:
@@ -114,9 +119,8 @@ def _other_columns(inputs: Inputs, name: str, at: Any) -> dict[str, Any]:
     fixed = inputs.fixed(at)
     if name in fixed:
         raise SpecError(f"at fixes {name!r}, which is the column to solve for. Leave it out.")
-    exposure = inputs.spec._encoder.response.arguments.get("exposure")
-    if exposure is not None and exposure.kind == "name" and exposure.value not in inputs.predictors:
-        fixed.setdefault(exposure.value, 1.0)
+    if inputs.exposure not in (None, name):
+        fixed.setdefault(str(inputs.exposure), 1.0)
     if unfixed := [other for other in inputs.names if other != name and other not in fixed]:
         raise SpecError(
             f"The answer depends on {listing(unfixed)}. Give each a value, as in "
@@ -156,6 +160,7 @@ class _Search:
         values = self.uncertainty.values
         targets = _target_predictors(values, target)
         roots = self._roots(values, targets, self._central_interval(target))
+        self.uncertainty.explain_errors(roots[None])
         row = self.uncertainty.summarise(roots[None], level)[0]
         if isinstance(self.uncertainty, Estimate) and kind == "fieller" and np.isfinite(row[1]):
             row[2:] = self._fieller(self.uncertainty, targets, row[0], level)

@@ -3,19 +3,21 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dualglm.arrays import Floats
-from dualglm.errors import SpecError, suggestion
+from dualglm.arrays import Floats, Mask
+from dualglm.errors import SpecError, suggestion, warn
 from dualglm.model.coordinates import Coordinates
 from dualglm.model.formula.evaluate import CONSTANTS, evaluate
 from dualglm.model.formula.scope import Scope
 from dualglm.model.formula.syntax import Node, parse
 from dualglm.results.limit import Limit
-from dualglm.results.uncertainty import Parameters
+from dualglm.results.ranges import function_range
+from dualglm.results.uncertainty import SUMMARY_COLUMNS, Estimate, Parameters, Uncertainty
 
 
 def user_coefficients(coordinates: Coordinates, parameters: Parameters) -> Floats:
@@ -49,6 +51,9 @@ class _Named:
 
     def __len__(self) -> int:
         return len(next(iter(self.values.values())))
+
+    def stored(self, name: str) -> None:
+        return None
 
     def row(self, position: int) -> str:
         return f"draw {position}"
@@ -86,9 +91,49 @@ class Expression:
 
     def labelled(self, parameters: Parameters) -> tuple[list[Any], Floats]:
         """A label for each quantity, and quantities × values."""
+        return self._evaluate(self._as_far_as_finite(parameters))
+
+    def _as_far_as_finite(self, parameters: Parameters) -> Parameters:
         if parameters.limit.separation is not None and self._is_finite_in_the_limit(parameters):
-            parameters = replace(parameters, limit=Limit())
-        return self._evaluate(parameters)
+            return replace(parameters, limit=Limit())
+        return parameters
+
+    def ranges(self, estimate: Estimate, level: float, wanted: Mask) -> Floats:
+        """Each wanted quantity's least and greatest value over the Wald ellipsoid."""
+        point, rank = self._as_far_as_finite(estimate.point), self.coordinates.rank
+        kind = point.family.auxiliary if len(estimate.root) > rank else None
+        centre = user_coefficients(self.coordinates, point)[:, 0]
+        root = self.coordinates.to_user @ estimate.root[:rank]
+        if kind is not None and point.auxiliary is not None:
+            centre = np.append(centre, kind.free(point.auxiliary))
+            root = np.vstack([root, estimate.root[rank:]])
+
+        def at(moves: Floats) -> Floats:
+            values = centre[:, None] + moves
+            if kind is None:
+                return self._of_values(values, {})[1]
+            return self._of_values(values[:-1], {kind.name: kind.value(values[-1])})[1]
+
+        radius, ends = estimate.multiplier(level), np.full((len(wanted), 2), np.nan)
+        with np.errstate(all="ignore"):
+            used = _dependence(at, radius * np.linalg.norm(root, axis=1))
+            for index in np.flatnonzero(wanted):
+                # The search needs only as many dimensions as the quantity has arguments.
+                moves = root @ np.linalg.qr(root[used[index]].T)[0]
+                if not moves.size:
+                    ends[index] = at(np.zeros((len(root), 1)))[index]
+                    continue
+                *ends[index], undefined = function_range(
+                    lambda u, moves=moves, index=index: at(moves @ u)[index],  # type: ignore[misc]
+                    moves.shape[1],
+                    radius,
+                )
+                if undefined:
+                    warn(
+                        "The function is undefined for some coefficients within the confidence "
+                        "region, so its limits cover only the rest."
+                    )
+        return ends
 
     def _is_finite_in_the_limit(self, parameters: Parameters) -> bool:
         """Whether infinite coefficients cancel, as in the difference of two of them."""
@@ -100,27 +145,66 @@ class Expression:
         return bool(np.allclose(values, values[:, :1], rtol=1e-8, atol=1e-12))
 
     def _evaluate(self, parameters: Parameters) -> tuple[list[Any], Floats]:
-        coefficients = user_coefficients(self.coordinates, parameters)
-        if not isinstance(self.given, str):
-            return self._called(self.given, coefficients)
-        table = dict(zip(self.names, coefficients, strict=True))
-        kind, auxiliary = parameters.family.auxiliary, parameters.auxiliary
+        kind, auxiliary, others = parameters.family.auxiliary, parameters.auxiliary, {}
         # A dispersion that does not vary with the values would be given an error of zero.
         if kind is not None and auxiliary is not None and np.ptp(auxiliary):
-            table.setdefault(kind.name, auxiliary)
-        node = parse(quote_names(self.given, self.names))
-        return [self.given], evaluate_named(node, table)[None]
+            others[kind.name] = auxiliary
+        return self._of_values(user_coefficients(self.coordinates, parameters), others, False)
+
+    def _of_values(
+        self, coefficients: Floats, auxiliaries: dict[str, Floats], lenient: bool = True
+    ) -> tuple[list[Any], Floats]:
+        if not isinstance(self.given, str):
+            return self._called(self.given, coefficients, lenient)
+        table = auxiliaries | dict(zip(self.names, coefficients, strict=True))
+        return [self.given], evaluate_named(self._node, table)[None]
+
+    @cached_property
+    def _node(self) -> Node:
+        return parse(quote_names(str(self.given), self.names))
 
     def _called(
-        self, function: Callable[[pd.Series], Any], coefficients: Floats
+        self, function: Callable[[pd.Series], Any], coefficients: Floats, lenient: bool
     ) -> tuple[list[Any], Floats]:
         index = pd.Index(self.names)
-        try:
-            results = [function(pd.Series(row, index)) for row in coefficients.T]
-        except KeyError as error:
-            raise _unknown_coefficient(error.args[0], self.names) from error
-        values = np.array([np.ravel(result) for result in results], dtype=float).T
+        results: list[Any] = []
+        for row in coefficients.T:
+            try:
+                results.append(function(pd.Series(row, index)))
+            except KeyError as error:
+                raise _unknown_coefficient(error.args[0], self.names) from error
+            except (ArithmeticError, ValueError):  # As math.log raises where numpy's gives NaN.
+                if not lenient:
+                    raise
+                results.append(np.nan)
+        values = np.array(np.broadcast_arrays(*map(np.ravel, results)), dtype=float).T
         if isinstance(results[0], pd.Series):
             return list(results[0].index), values
         name = getattr(function, "__name__", "f").strip("<>")
         return [name] if len(values) == 1 else list(range(len(values))), values
+
+
+def _dependence(at: Callable[[Floats], Floats], sizes: Floats) -> Mask:
+    """Quantities × arguments: whether moving the one changes the other, near or far."""
+    steps = np.column_stack([np.zeros(len(sizes)), np.diag(sizes)])
+    somewhere = 1e-3 * sizes * np.random.default_rng(0).normal(size=len(sizes))
+    values = [at(somewhere[:, None] + share * steps) for share in (1.0, -1.0)]
+    return np.any([each[:, 1:] != each[:, :1] for each in values], axis=0)
+
+
+def estimate_table(
+    expression: Expression, uncertainty: Uncertainty, kind: str, level: float
+) -> pd.DataFrame:
+    labels, values = expression.labelled(uncertainty.values)
+    rows = uncertainty.summarise(values, level)
+    if np.isnan(values).any():
+        warn(
+            "The function is undefined at some values of the coefficients, or uses one that is "
+            "not estimated."
+        )
+    else:
+        uncertainty.explain_errors(values)
+    if isinstance(uncertainty, Estimate) and kind == "range":
+        known = np.isfinite(rows[:, :2]).all(axis=1)
+        rows[known, 2:] = expression.ranges(uncertainty, level, known)[known] if known.any() else 0
+    return pd.DataFrame(rows, labels, SUMMARY_COLUMNS)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from dualglm import limits
 from dualglm.arrays import Floats
-from dualglm.errors import Note, SpecError, choose, flag, fraction, warn, whole_number
+from dualglm.errors import Note, SpecError, choose, flag, fraction, whole_number
 from dualglm.io.archive import write_archive
 from dualglm.model.rows import Block
 from dualglm.model.saving import pack_notes, pack_spec
@@ -22,11 +22,12 @@ from dualglm.results import prediction, residuals
 from dualglm.results.curve import draw_curve
 from dualglm.results.description import library_versions
 from dualglm.results.dose import dose_table
-from dualglm.results.expressions import Expression
+from dualglm.results.expressions import Expression, estimate_table
 from dualglm.results.figures import MOST_PANELS, PANELS, Figures
 from dualglm.results.means import level_means, means_table
 from dualglm.results.pairwise import pairwise_table
 from dualglm.results.rowwise import per_row
+from dualglm.results.scales import ResponseScale, answer, modelled_mean
 from dualglm.results.settings import Inputs, one_or_many
 from dualglm.results.simulation import require_distribution, simulate
 from dualglm.results.slopes import average_slope
@@ -174,31 +175,30 @@ class Fit(Presentable):
                     "A new observation has no value on the link scale. Leave scale out."
                 )
             require_distribution(self.spec, "predicting an observation")
-        return prediction.predict(
+        table = prediction.predict(
             self.spec, self._uncertainty, data, fraction("level", level), on_response, observations
         )
+        response = ResponseScale.of(self.spec)
+        if response.steps and isinstance(table, pd.DataFrame):
+            return answer(table, f"These predict {response.written}, not {response.inner}.")
+        return table
 
     def _expression(self, given: Any) -> Expression:
         return Expression(given, self.spec.coefficient_names, self.spec._coordinates)
 
-    def estimate(self, f: Any, *, level: float = 0.95) -> pd.DataFrame:
+    def estimate(self, f: Any, *, level: float = 0.95, kind: str = "range") -> pd.DataFrame:
         """Any function of the coefficients.
 
-        `f` is text, a callable of their Series, or a list or dict of these.
+        `f` is text, a callable of their Series, or a list or dict of these. The MLE's interval is
+        the range of `f` over the Wald ellipsoid; `kind="wald"` is the estimate ± z × se.
         """
         if isinstance(f, list | tuple):
-            return pd.concat([self.estimate(each, level=level) for each in f])
+            return pd.concat([self.estimate(each, level=level, kind=kind) for each in f])
         if isinstance(f, dict):
-            table = self.estimate(list(f.values()), level=level)
+            table = self.estimate(list(f.values()), level=level, kind=kind)
             return table.set_axis(list(f)) if len(table) == len(f) else table
-        labels, values = self._expression(f).labelled(self._uncertainty.values)
-        if np.isnan(values).any():
-            warn(
-                "The function is undefined at some values of the coefficients, or uses one that "
-                "is not estimated."
-            )
-        rows = self._uncertainty.summarise(values, fraction("level", level))
-        return pd.DataFrame(rows, labels, SUMMARY_COLUMNS)
+        kind, level = choose("kind", kind, ("range", "wald")), fraction("level", level)
+        return estimate_table(self._expression(f), self._uncertainty, kind, level)
 
     def dose(
         self, p: Any, *, of: str, at: Any = None, kind: str = "fieller", level: float = 0.95
@@ -212,7 +212,7 @@ class Fit(Presentable):
         self, by: Any, *, at: Any = None, average: str = "observed", level: float = 0.95
     ) -> pd.DataFrame:
         """The adjusted mean at each level, over the "observed" rows or a "balanced" grid."""
-        found = level_means(Inputs(self.spec), self._uncertainty.values, by, at, average)
+        found = level_means(Inputs(self.spec), self._uncertainty, by, at, average)
         return means_table(found, self._uncertainty, fraction("level", level))
 
     def pairwise(
@@ -227,7 +227,7 @@ class Fit(Presentable):
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Each later level's mean against each earlier one's, or against `reference`."""
-        found = level_means(Inputs(self.spec), self._uncertainty.values, by, at, average)
+        found = level_means(Inputs(self.spec), self._uncertainty, by, at, average)
         return pairwise_table(
             found, self._uncertainty, measure, reference, adjust, fraction("level", level)
         )
@@ -237,8 +237,13 @@ class Fit(Presentable):
         inputs = Inputs(self.spec)
         names = [inputs.numeric(name, "of") for name in one_or_many(of)]
         slopes = [average_slope(inputs, self._uncertainty.values, name) for name in names]
+        self._uncertainty.explain_errors(np.vstack(slopes))
         table = self._uncertainty.summarise(np.vstack(slopes), fraction("level", level))
-        return pd.DataFrame(table, pd.Index(names, name="of"), SUMMARY_COLUMNS)
+        scale = (
+            f"Each is the change in {modelled_mean(self.spec)} for one unit, averaged over the rows"
+        )
+        scale += " with their own exposures." if self.spec.exposure is not None else "."
+        return answer(pd.DataFrame(table, pd.Index(names, name="of"), SUMMARY_COLUMNS), scale)
 
     def plot(self, kind: str = "diagnostics", *, of: str | None = None, at: Any = None) -> Any:
         """A matplotlib figure. `of` and `at` choose the column and fixed values of a "curve"."""

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from itertools import product
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,17 @@ from dualglm.errors import SpecError, choose, warn
 from dualglm.model.columns import Columns, invented_rows
 from dualglm.model.design import Design, Term
 from dualglm.model.formula.evaluate import evaluate
-from dualglm.model.formula.values import Factor
 from dualglm.model.matrix import Matrix
+from dualglm.report import numbers
+from dualglm.results.cells import Nest, find_nests
 from dualglm.results.prediction import new_blocks
-from dualglm.results.settings import Inputs, counted, one_or_many
+from dualglm.results.scales import ResponseScale, answer
+from dualglm.results.settings import Inputs, as_column, counted, one_or_many
 from dualglm.results.uncertainty import (
     SUMMARY_COLUMNS,
-    Parameters,
     Scale,
     Uncertainty,
+    ordered,
 )
 
 _MOST_LEVELS = 1_000
@@ -34,89 +36,122 @@ class LevelMeans:
 
     index: pd.Index
     values: Floats
+    """On the scale of the response as the formula has it."""
+    response: ResponseScale
+    balanced: bool
+    basis: str
+    """In words, what the means are averaged over."""
 
 
 def level_means(
-    inputs: Inputs, parameters: Parameters, by: Any, at: Any, average: str
+    inputs: Inputs, uncertainty: Uncertainty, by: Any, at: Any, average: str
 ) -> LevelMeans:
-    averages = {"observed": _observed, "balanced": _balanced}
-    compute = averages[choose("average", average, averages)]
+    balanced = choose("average", average, ("observed", "balanced")) == "balanced"
     names = [inputs.resolve(name, "by") for name in one_or_many(by)]
     fixed = inputs.fixed(at)
     levels = [inputs.levels(name) for name in names]
     if not names or set(names) & set(fixed):
         raise SpecError("by must name at least one column, and none that at also fixes.")
-    if math.prod(map(len, levels)) > _MOST_LEVELS:
+    if (count := math.prod(map(len, levels))) > _MOST_LEVELS:
         raise SpecError(
-            f"{by!r} has more than {_MOST_LEVELS:,} distinct values. Use slopes(), or predict() "
-            "on a grid."
+            f"{by!r} has {count:,} {'combinations' if names[1:] else 'distinct values'}, over the "
+            f"limit of {_MOST_LEVELS:,}. Use slopes(), or predict() on a grid."
         )
     settings = [{**fixed, **dict(zip(names, cell, strict=True))} for cell in product(*levels)]
     if len(names) > 1:
         index = pd.MultiIndex.from_product(levels, names=names)
     else:
         index = pd.Index(levels[0], name=names[0])
+    nests = find_nests(inputs)
+    possible = [all(nest.settings(each, False) for nest in nests) for each in settings]
+    if not any(possible):
+        raise SpecError("These factors are nested, and no row has the levels that at gives them.")
+    settings = list(compress(settings, possible))
     with np.errstate(all="ignore"):
-        values = compute(inputs, parameters, settings)
+        values = (_balanced if balanced else _observed)(inputs, uncertainty, settings, nests)
     if np.isnan(values[:, 0]).any():
         warn(
             "Some means depend on coefficients that the data do not determine (see the fit's "
             "notes), so are NaN."
         )
-    return LevelMeans(index, values)
+    basis = _basis(inputs, names, fixed, balanced)
+    return LevelMeans(index[possible], values, ResponseScale.of(inputs.spec), balanced, basis)
 
 
-def _observed(inputs: Inputs, parameters: Parameters, settings: list[dict[str, Any]]) -> Floats:
+def _basis(inputs: Inputs, by: list[str], fixed: dict[str, Any], balanced: bool) -> str:
+    response, parts = inputs.spec._encoder.response, []
+    if exposure := response.arguments.get("exposure"):
+        parts.append(f"per unit of {exposure.label.strip('()')}")
+    if fixed:
+        parts.append(f"at {inputs.in_words(fixed)}")
+    others = [name for name in inputs.predictors if name not in (*by, *fixed)]
+    if free := numbers.series(others + ["the offset"] * bool(response.offset_nodes)):
+        how = "with equal weights on levels and numbers at their mean, for"
+        parts.append(f"{how if balanced else 'averaged over the rows and their values of'} {free}")
+    return "".join(f", {part}" for part in parts)
+
+
+def _observed(
+    inputs: Inputs, uncertainty: Uncertainty, settings: list[dict[str, Any]], nests: list[Nest]
+) -> Floats:
     """Direct standardisation: every row is set to the level, and the predictions are pooled."""
     encoder = inputs.spec._encoder
+    mixes = [[(1.0, setting)] for setting in settings]
+    for nest in (nest for nest in nests if nest.levels.keys() & settings[0].keys()):
+        mixes = [
+            [(w * share, own | cell) for w, own in mix for share, cell in nest.settings(own, False)]
+            for mix in mixes
+        ]
 
-    def totals(columns: Columns) -> tuple[Floats, Floats]:
+    def total(columns: Columns, weights: Floats) -> Floats:
+        """The units of exposure, then the total of the means."""
+        exposure = encoder.response.argument("exposure", encoder.scope(columns))
+        blocks = new_blocks(encoder, columns, 1)
+        means = sum(uncertainty.mean_total(block, weights[block.positions]) for block in blocks)
+        return np.append(np.sum(weights * exposure), means)
+
+    def totals(columns: Columns) -> Any:
         columns, weights = counted(encoder, columns)
-        sums = np.zeros((len(settings), len(parameters)))
-        units = np.zeros((len(settings), 1))
-        for index, setting in enumerate(settings if len(columns) else ()):
-            changed = columns.setting(setting)
-            exposure = encoder.response.argument("exposure", encoder.scope(changed))
-            units[index] = np.sum(weights * exposure)
-            for block in new_blocks(encoder, changed, len(parameters)):
-                means = parameters.mean(parameters.predictor(block.x, block.offset))
-                sums[index] += weights[block.positions] @ means
-        return sums, units
+        sums = ([w * total(columns.setting(own), weights) for w, own in mix] for mix in mixes)
+        return np.array(list(map(sum, sums))) if len(columns) else 0.0
 
-    sums, units = inputs.spec._source.sum(totals)
-    return sums / units
+    sums = inputs.spec._source.sum(totals)
+    return uncertainty.at_values(sums[:, 1:] / sums[:, :1])
 
 
-def _balanced(inputs: Inputs, parameters: Parameters, settings: list[dict[str, Any]]) -> Floats:
+def _balanced(
+    inputs: Inputs, uncertainty: Uncertainty, settings: list[dict[str, Any]], nests: list[Nest]
+) -> Floats:
     """Estimated marginal means (Searle, Speed and Milliken 1980), a term at a time."""
-    encoder = inputs.spec._encoder
-    free = [name for name in inputs.predictors if name not in settings[0]]
+    encoder, parameters = inputs.spec._encoder, uncertainty.values
+    taken = {*settings[0], *(name for nest in nests for name in nest.levels)}
+    free = [name for name in inputs.predictors if name not in taken]
     levels = {name: inputs.levels(name) for name in free if name in inputs.categorical}
     typical = {name: inputs.extent(name).mean for name in free if name not in levels}
+    crossed = [[(1 / len(each), {name: x}) for x in each] for name, each in levels.items()]
 
-    def average(term: Term, setting: dict[str, Any]) -> Floats:
-        crossed = [name for name in inputs.in_term(term) if name in levels]
-        sizes = [len(levels[name]) for name in crossed]
+    def average(term: Term, setting: dict[str, Any], factors: list[Any]) -> Floats:
+        factors = [cells for cells in factors if cells[0][1].keys() & set(inputs.in_term(term))]
+        sizes = list(map(len, factors))
         count = math.prod(sizes)
         limits.check_memory(
             count * term.width, f"Balancing over {term.label!r}", "Fix some factors with at=."
         )
-        grid = {**typical, **setting}
-        for name, codes in zip(crossed, np.indices(sizes).reshape(-1, count), strict=True):
-            if any(isinstance(level, str) for level in levels[name]):
-                grid[name] = Factor(codes, tuple(levels[name]), name)
-            else:
-                grid[name] = np.array(levels[name])[codes]
+        grid, shares = {**typical, **setting}, np.ones(count)
+        for cells, codes in zip(factors, np.indices(sizes).reshape(-1, count), strict=True):
+            shares *= np.array([share for share, _ in cells])[codes]
+            for name in cells[0][1]:
+                grid[name] = as_column([cell[name] for _, cell in cells], codes, name)
         part = Design((term,), encoder.design.state)
         matrix = part.matrix(part.values(invented_rows(count, grid)), slice(None), count)
-        return matrix.transposed_dot(np.full(count, 1 / count))
+        return matrix.transposed_dot(shares)
 
-    rows = [
-        np.concatenate([average(term, setting) for term in encoder.design.terms])
-        for setting in settings
-    ]
-    coordinates = encoder.coordinates
-    x = Matrix.of((np.array(rows).T - coordinates.centre[:, None]) / coordinates.scale[:, None])
+    def row(setting: dict[str, Any]) -> Floats:
+        factors = crossed + [nest.settings(setting, True) for nest in nests]
+        return np.concatenate([average(term, setting, factors) for term in encoder.design.terms])
+
+    coordinates, rows = encoder.coordinates, np.array(list(map(row, settings)))
+    x = Matrix.of((rows.T - coordinates.centre[:, None]) / coordinates.scale[:, None])
     offsets = np.where(coordinates.estimable(x), _mean_offsets(inputs, settings), np.nan)
     return parameters.mean(parameters.predictor(coordinates.working(x), offsets))
 
@@ -140,8 +175,14 @@ def _mean_offsets(inputs: Inputs, settings: list[dict[str, Any]]) -> Floats:
 
 
 def means_table(means: LevelMeans, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
-    family = uncertainty.centre.family
+    family, back = uncertainty.centre.family, means.response.back
     scale = Scale(family.to_interval_scale, family.from_interval_scale)
-    return pd.DataFrame(
-        uncertainty.summarise(means.values, level, scale), means.index, SUMMARY_COLUMNS
+    uncertainty.explain_errors(means.values)
+    rows = uncertainty.summarise(means.values, level, scale)
+    if means.response.steps:
+        errors = uncertainty.summarise(back(means.values), level)[:, 1]
+        rows = ordered(back(rows[:, 0]), errors, back(rows[:, 2:]))
+    what = "probabilities" if family.has_trials else means.response.means
+    return answer(
+        pd.DataFrame(rows, means.index, SUMMARY_COLUMNS), f"These are {what}{means.basis}."
     )

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dualglm import limits
 from dualglm.arrays import Floats
 from dualglm.errors import SpecError, choose, suggestion
 from dualglm.model.formula.values import as_tuple, label
 from dualglm.results.means import LevelMeans
+from dualglm.results.scales import answer
 from dualglm.results.uncertainty import LOG, NATURAL, SUMMARY_COLUMNS, Estimate, Uncertainty
 
 _ADJUSTMENTS = ("holm", "bonferroni", "sidak", "fdr", "tukey", "none")
@@ -29,30 +29,40 @@ def pairwise_table(
     adjust = choose("adjust", adjust or "none", _ADJUSTMENTS)
     labels = [_cell_label(key) for key in means.index]
     pairs = _pairs(labels, reference)
-    cells = len(pairs) * means.values.shape[1]
-    limits.check_memory(cells, "Comparing every pair", "Give a reference level.")
-    earlier, later = np.array(pairs, int).reshape(-1, 2).T
-
-    typical = uncertainty.summarise(means.values, level)[:, 0]
+    values = means.response.back(means.values) if measure == "ratio" else means.values
+    typical = uncertainty.summarise(values, level)[:, 0]
     if measure == "odds_ratio" and uncertainty.centre.family.mean_range != (0.0, 1.0):
         raise SpecError("An odds ratio needs means that are probabilities. Use measure='ratio'.")
     if measure == "ratio" and np.any(typical < 0) and np.any(typical > 0):
         raise SpecError(
             "These means differ in sign, so their ratio has no meaning. Use measure='difference'."
         )
+    scale, sign = (NATURAL, "-") if measure == "difference" else (LOG, "/")
+    index = pd.Index([f"{labels[b]} {sign} {labels[a]}" for a, b in pairs], name="contrast")
+    uncertainty.explain_errors(values)
     with np.errstate(all="ignore"):
-        values = means.values / (1 - means.values) if measure == "odds_ratio" else means.values
-        if measure == "difference":
-            scale, sign, contrasts = NATURAL, "-", values[later] - values[earlier]
-        else:
-            scale, sign, contrasts = LOG, "/", values[later] / values[earlier]
-        index = pd.Index([f"{labels[b]} {sign} {labels[a]}" for a, b in pairs], name="contrast")
-        table = pd.DataFrame(uncertainty.summarise(contrasts, level, scale), index, SUMMARY_COLUMNS)
+        values = values / (1 - values) if measure == "odds_ratio" else values
+        rows = uncertainty.differences(values, np.array(pairs, int).reshape(-1, 2), level, scale)
+        table = pd.DataFrame(rows, index, SUMMARY_COLUMNS)
         if isinstance(uncertainty, Estimate):
-            working = scale.forward(contrasts)
-            statistics = working[:, 0] / uncertainty.error(working)
+            gaps = scale.forward(rows[:, 0])
+            statistics = gaps * scale.slope(gaps) / rows[:, 1]
             table["p_value"] = _adjusted(statistics, uncertainty, adjust, len(labels))
-    return table
+    return answer(table, f"These are {_described(means, measure, uncertainty)}{means.basis}.")
+
+
+def _described(means: LevelMeans, measure: str, uncertainty: Uncertainty) -> str:
+    if measure == "odds_ratio":
+        return (
+            "conditional odds ratios"
+            if means.balanced
+            else "marginal odds ratios, of probabilities"
+        )
+    if uncertainty.centre.family.has_trials:
+        return f"{measure}s of probabilities"
+    if measure == "ratio":
+        return f"ratios of {means.response.means}"
+    return f"differences in means of {means.response.written}"
 
 
 def _cell_label(key: Any) -> str:
@@ -83,8 +93,18 @@ def _adjusted(statistics: Floats, estimate: Estimate, method: str, levels: int) 
     elif method == "fdr":  # Benjamini and Hochberg (1995).
         rising = np.minimum.accumulate((rising * count / np.arange(1, count + 1))[::-1])[::-1]
     elif method == "tukey":
-        from scipy.stats import studentized_range
-
-        rising = studentized_range.sf(np.abs(statistics[order]) * 2**0.5, levels, estimate.df)
+        rising = _tukey(np.abs(statistics[order]) * 2**0.5, levels, estimate.df)
     adjusted[order] = np.minimum(rising, 1.0)
     return adjusted
+
+
+def _tukey(ranges: Floats, levels: int, df: float) -> Floats:
+    """Each value costs an integral, so many are read from a spline through a few."""
+    from scipy.interpolate import CubicSpline
+    from scipy.stats import studentized_range
+
+    if len(ranges) <= 300:
+        return studentized_range.sf(ranges, levels, df)
+    grid = np.linspace(0, np.log1p(min(ranges.max(), 1e3)), 300)
+    spline = CubicSpline(grid, studentized_range.sf(np.expm1(grid), levels, df))
+    return spline(np.minimum(np.log1p(ranges), grid[-1])).clip(0, 1)

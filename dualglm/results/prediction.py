@@ -94,7 +94,19 @@ class _Predictor:
         table = np.concatenate(parts)
         if outside:
             warn(f"The mean of {outside} rows would lie outside the family's range, so is NaN.")
-        if unknown := int(np.isnan(table[:, 0]).sum()) - outside:
+        weightless = np.zeros(len(table), bool) | (outcomes is not None and outcomes.weights == 0)
+        if weightless.any():
+            warn(
+                f"{weightless.sum()} rows have a weight of zero, which gives a new observation an "
+                "infinite variance, so are NaN. Give them a weight."
+            )
+        if isinstance(self.uncertainty, Estimate) and self.uncertainty.blind is not None:
+            blind = np.isfinite(table[:, 0]) & np.isnan(table[:, 1])
+            if blind.any():
+                warn(f"{blind.sum()} predictions have no sandwich error (see the fit's notes).")
+        if infinite := int(np.sum(np.isinf(table[:, 1]))):
+            warn(f"The mean of {infinite} rows is infinite in some draws, and so is its sd.")
+        if (unknown := int(np.sum(np.isnan(table[:, 0]) & ~weightless)) - outside) > 0:
             warn(
                 f"The prediction for {unknown} rows depends on a coefficient that the data do not "
                 "determine (see the fit's notes), so is NaN."

@@ -1,7 +1,7 @@
 """The data columns behind a model, and chosen values for them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dualglm.arrays import Floats
+from dualglm.arrays import Floats, Integers
 from dualglm.errors import SpecError, suggestion
+from dualglm.io.dates import parse_dates
 from dualglm.model.columns import Columns
 from dualglm.model.design import Term
 from dualglm.model.encoder import Encoder
@@ -33,6 +34,14 @@ def counted(encoder: Encoder, columns: Columns) -> tuple[Columns, Floats]:
 
 def one_or_many(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def as_column(levels: list[Level], codes: Integers, name: str) -> Any:
+    """The chosen levels, as `Columns.setting` takes them."""
+    if not any(isinstance(level, str) for level in levels):
+        return np.array(levels)[codes]
+    found = factor_of(np.array(levels, object), name)
+    return replace(found, codes=found.codes[codes])
 
 
 @dataclass(frozen=True)
@@ -79,6 +88,13 @@ class Inputs:
     def numeric_predictors(self) -> list[str]:
         return [name for name in self.predictors if name not in self.categorical]
 
+    @property
+    def exposure(self) -> str | None:
+        """The exposure's column, if it is a plain one that serves as nothing else."""
+        node = self.spec._encoder.response.arguments.get("exposure")
+        is_plain = node is not None and node.kind == "name" and node.value not in self.predictors
+        return node.value if node is not None and is_plain else None
+
     def in_term(self, term: Term) -> list[str]:
         return columns_of(self.spec, [variable.node for variable in term.variables])
 
@@ -119,15 +135,15 @@ class Inputs:
                 return list(variable.levels)
 
         def distinct(columns: Columns) -> list[Level]:
-            value = encoder.response.occurring(columns, encoder.design.state)[name]
-            factor = factor_of(value, name)
+            columns = encoder.response.occurring(columns, encoder.design.state)
+            factor = encoder.scope(columns).factor(columns[name], name)
             return [factor.levels[code] for code in np.unique(factor.codes)]
 
         found = sort_levels(set(self.spec._source.sum(distinct)))
         for variable in variables.values():
             of_this_column = set(column_names(variable.node)) == {name}
-            if of_this_column and set(variable.labels) == set(map(label, found)):
-                return sorted(found, key=lambda level: variable.labels.index(label(level)))
+            if of_this_column and set(variable.labels) == set(map(str, found)):
+                return list(variable.levels or found)
         return found
 
     def distinct_count(self, name: str, most: int) -> int:
@@ -157,6 +173,24 @@ class Inputs:
         variance = (squares.sum() + weights @ (means - mean) ** 2) / weights.sum()
         return Extent(float(low.min()), float(high.max()), float(mean), float(np.sqrt(variance)))
 
+    def _is_date(self, name: str) -> bool:
+        return bool(self.spec._source.frame.dtypes[name].kind == "M")
+
+    @staticmethod
+    def _as_date(value: Any) -> Any:
+        dates = parse_dates(pd.Series([value], dtype="string")) if isinstance(value, str) else None
+        return value if dates is None else dates[0]
+
+    def in_words(self, settings: Mapping[str, Any]) -> str:
+        def shown(name: str, value: Any) -> str:
+            if name in self.categorical or isinstance(value, str):
+                return str(value)
+            return (
+                str(pd.Timestamp(value, unit="D").date()) if self._is_date(name) else f"{value:.4g}"
+            )
+
+        return ", ".join(f"{name} = {shown(name, value)}" for name, value in settings.items())
+
     def fixed(self, at: Any) -> dict[str, Any]:
         """The user's `at`, checked, with each value as its column holds it."""
         if at is None:
@@ -172,13 +206,16 @@ class Inputs:
                 raise SpecError(f"at must give {name!r} a single value, not {value!r}.")
             if name in self.categorical:
                 levels = {label(level): level for level in self.levels(name)}
+                if label(value) not in levels and self._is_date(name):
+                    value = self._as_date(value)
                 if label(value) not in levels:
                     raise SpecError(f"{name!r} has no level {value!r}. {suggestion(value, levels)}")
                 value = levels[label(value)]
             elif not isinstance(value, Real):
-                value = column_value(pd.Series([value]), name)
+                value = column_value(pd.Series([self._as_date(value)]), name)
                 if isinstance(value, Factor):
-                    raise SpecError(f"{name!r} is numeric, so at must give it a number.")
+                    wanted = "date, as YYYY-MM-DD" if self._is_date(name) else "number"
+                    raise SpecError(f"{name!r} is numeric, so at must give it a {wanted}.")
                 value = value[0]
             settings[name] = value
         return settings

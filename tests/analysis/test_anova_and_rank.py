@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import dualglm as dg
-from tests.helpers import cells, cells_comparison, close, fitted, mle, table
+from tests.helpers import cells, cells_comparison, close, fitted, mle, sample_data, table
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,7 @@ def test_rank_sets_aic_beside_loo_and_the_coefficients_side_by_side():
     )
     assert list(report.table.index) == ["factors", "effects", "plain"]
     close(report.table["aic"], [130.3, 155.8, 259.5], 0, 0.05)
-    close(report.table["elpd_loo"][:2], [np.nan, -78.1], 0, 0.5)
+    close(report.table["elpd_loo"][:2], [np.nan, -78.1], 0, 0.5, gaps=True)
     close(report.coefficients["effects", "estimate"].dropna(), effects.coef)
     assert "By LOO" in str(dg.rank(plain, effects))
     with pytest.raises(dg.SpecError, match="density"):
@@ -111,7 +111,7 @@ def test_gaps_in_different_rows_are_noticed_though_the_responses_match():
 def test_an_aliased_term_has_no_test():
     fit = fitted(cells().replace(formula="y ~ tnf + I(2 * tnf)"))
     row = dg.anova(fit).table.iloc[-1]
-    close(row[["df", "deviance", "p_value"]], [0, 0, np.nan])
+    close(row[["df", "deviance", "p_value"]], [0, 0, np.nan], gaps=True)
 
 
 def test_quasi_fits_are_listed_apart_but_not_ranked():
@@ -119,3 +119,27 @@ def test_quasi_fits_are_listed_apart_but_not_ranked():
     report = dg.rank(fit, fit)
     assert list(report.fits) == ["y ~ tnf + ifn", "y ~ tnf + ifn (2)"]
     assert "Nothing to rank" in str(report)
+
+
+@pytest.mark.parametrize("contrasts", ["treatment", "sum"])
+@pytest.mark.parametrize(("whole", "rest"), [("0 + g + h", "0 + h"), ("x:g + x:h", "x:h")])
+def test_a_type_two_test_is_that_of_refitting_without_the_term(contrasts, whole, rest):
+    data = sample_data("poisson").assign(h=list("ppqqq") * 9)
+    fit, smaller = (
+        mle(f"y ~ {x}", data, family="poisson", contrasts=contrasts) for x in (whole, rest)
+    )
+    row = dg.anova(fit, kind="type2").table.iloc[0]
+    close(row[["df", "deviance"]], [2, smaller.deviance - fit.deviance])
+
+
+def test_a_score_test_passes_over_an_aliased_term():
+    spec = cells(family="negative_binomial")
+    aliased = fitted(spec.replace(formula="y ~ tnf + ifn + I(2 * ifn)"))
+    got, want = (dg.anova(fit, test="score").table["statistic"] for fit in (aliased, fitted(spec)))
+    close(got, [*want, np.nan], gaps=True)
+
+
+def test_a_submodel_that_cannot_be_fitted_costs_only_its_own_test():
+    fit = mle("y ~ 0 + x + n", sample_data("poisson"), family="poisson", link="identity")
+    with pytest.warns(dg.DualGLMWarning, match="fit itself is sound.*with x"):
+        assert list(dg.anova(fit, kind="drop").table["p_value"].isna()) == [False, True]

@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,7 @@ from tests.helpers import (
     close,
     fitted,
     noted,
+    quick,
     sample_data,
     sample_spec,
     table,
@@ -150,3 +153,30 @@ def test_a_plain_mle_beside_a_posterior_with_effects_is_a_difference_of_models()
     assert set(report.table["verdict"]) == {"model"}
     assert "Only one of the fits estimates it" in report.explanations["effect_sd"]
     assert "The MLE's intervals are too narrow" in str(report)
+
+
+def test_ratios_are_set_beside_posterior_medians():
+    spec = dg.Spec("s ~ x", {"s": [1, 2], "x": [0, 1]}, family="binomial", trials=12)
+    report = dg.compare(fitted(spec), quick(spec), exponentiate=True)
+    row = next(line for line in str(report).splitlines() if line.startswith("x "))
+    close(row.split()[1:3], report.table.loc["x", ["mle", "post_median"]], 5e-3)
+
+
+def test_no_credible_interval_is_advised_beside_clustered_errors():
+    spec = dg.Spec("y ~ 1", {"y": [1, 0, 1, 0], "c": [1, 2, 1, 3]}, family="poisson")
+    with noted():
+        report = dg.compare(fitted(spec).robust("HC1", "c"), quick(spec))
+    assert "ignores the clusters. Quote the sandwich" in report.explanations.iloc[0]
+
+
+def test_a_gap_between_two_estimators_of_the_dispersion_is_not_called_skew():
+    spec = dg.Spec("y ~ 1", {"y": np.random.default_rng(0).lognormal(0, 1, 200)}, family="gamma")
+    report = dg.compare(fitted(spec), quick(spec))
+    assert report.table["verdict"]["dispersion"] == "estimator"
+    assert "dispersion (Pearson)" in str(report)
+
+
+def test_a_report_prints_in_any_terminals_encoding(monkeypatch):
+    report = dg.compare(fitted(cells()), quick(cells()))
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert "3.573 +/- 0.052" in str(report).encode("ascii").decode()

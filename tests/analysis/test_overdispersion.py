@@ -27,7 +27,7 @@ def test_on_cells_the_mean_is_blamed_before_the_variance():
         "y ~ tnf + ifn",
         "negative_binomial",
     )
-    close(report.table["aic"], [259.5, np.nan, 155.7, 155.8], 0, 0.05)
+    close(report.table["aic"], [259.5, np.nan, 155.7, 155.8], 0, 0.05, gaps=True)
     close(report.widening["quasi", "mle"], [12.218**0.5] * 3, 1e-4)
     assert len(report.fits) == 8
     assert report.render("html").count("<img") == 2

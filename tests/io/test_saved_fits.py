@@ -4,6 +4,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil.tz import gettz
 
 import dualglm as dg
 from dualglm.io.files import replacing
@@ -18,6 +19,8 @@ from tests.helpers import (
     sample_spec,
     table,
 )
+from tests.own_models import ScaledLog
+from tests.recorded import numbers_of, words_of
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -110,6 +113,7 @@ def test_version_one_files_still_open_whole():
         dg.compare(fit, post).table[["mle", "mle_se", "post_mean", "post_sd", "prior_shift"]],
         np.array(then["table"], float),
         1e-10,
+        gaps=True,
     )
     close(
         [each.predict({"tnf": [5], "ifn": [20]}).iloc[0] for each in (fit, post)],
@@ -160,3 +164,46 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         interrupted()
     assert (path.read_text(), list(tmp_path.iterdir())) == ("old", [path])
+
+
+RECORDED = json.loads((FIXTURES / "version_1" / "recorded.json").read_text())
+
+
+@pytest.mark.parametrize("name", RECORDED)
+def test_every_kind_of_version_one_fit_gives_what_it_gave_then(name, tmp_path):
+    old = dg.load(FIXTURES / "version_1" / f"{name}.dualglm")
+    for fit in (old, reloaded(old, tmp_path)):
+        assert words_of(fit) == RECORDED[name]["words"]
+        with noted():
+            for key, values in numbers_of(fit).items():
+                then = RECORDED[name]["numbers"][key]
+                close([len(values), *values], [len(then), *then], 1e-5, 1e-9, gaps=True)
+
+
+def test_a_time_zone_survives_however_it_was_made(tmp_path):
+    old = dg.load(FIXTURES / "version_1" / "time_zones.dualglm").spec.data
+    assert old["paris"][0].hour == 1
+    assert old["summer"][0] == pd.Timestamp("2020", tz="UTC")
+    days = pd.date_range("2024-01-01", periods=3, tz=gettz("Asia/Tokyo")).repeat(15)
+    fit = fitted(
+        sample_spec("poisson", None, sample_data("poisson").assign(t=days), "y ~ factor(t)")
+    )
+    assert fit.coef.index[1] == "factor(t)[T.2024-01-02]"
+    close(reloaded(fit, tmp_path).fitted, fit.fitted, 1e-14)
+
+
+def test_a_link_of_ones_own_keeps_its_parameter(tmp_path):
+    fit = fitted(cells(link=ScaledLog(2.0)))
+    close(2 * fit.coef, fitted(cells()).coef)
+    close(reloaded(fit, tmp_path).predict(table("cells")), fit.predict(), 1e-14)
+
+
+def test_a_file_that_lost_its_links_parameter_is_refused():
+    with pytest.raises(dg.DataError, match="scaled_log.*as its default"):
+        dg.load(FIXTURES / "version_1" / "lost_link_parameter.dualglm")
+
+
+def test_a_fit_past_the_memory_limit_is_not_called_damaged(monkeypatch):
+    monkeypatch.setenv("DUALGLM_MEMORY_GB", "1e-7")
+    with pytest.raises(dg.SpecError, match="^Opening.*over the limit"):
+        dg.load(FIXTURES / "version_1_mle.dualglm")

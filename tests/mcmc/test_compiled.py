@@ -8,6 +8,7 @@ import sys
 import pytest
 
 import dualglm as dg
+from dualglm.mcmc.libraries import import_quietly
 from tests.helpers import ROOT, cells, mcmc
 
 
@@ -35,7 +36,7 @@ def test_compiled_code_that_disagrees_with_numpy_is_not_used(monkeypatch):
     from dualglm.mcmc.graph import Structure
 
     poisson = compiled._compiled_density(Structure(cells()._family, False), True)
-    monkeypatch.setattr(compiled, "_compiled_density", lambda *_: poisson)
+    monkeypatch.setattr(compiled, "_remembered", lambda *_: poisson)
     with pytest.raises(dg.FitError, match="cannot be trusted"):
         mcmc(cells(family="exponential"))
 
@@ -68,3 +69,23 @@ except KeyboardInterrupt:
             assert process.communicate(timeout=120)[0].strip() == "interrupted"
         finally:
             process.kill()
+
+
+def test_pymcs_sampler_needs_no_main_guard_where_processes_are_spawned(tmp_path):
+    (script := tmp_path / "script.py").write_text("""
+import multiprocessing, dualglm as dg
+multiprocessing.set_start_method('spawn')
+spec = dg.Spec('y ~ 1', {'y': [3, 4]}, family='poisson')
+print(len(dg.fit(spec, 'mcmc', sampler='pymc', chains=2, cores=2, draws=50, tune=50).draws))
+""")
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=200)
+    assert done.stdout.split() == ["100"], done.stderr
+
+
+def test_a_failure_within_pymc_is_not_called_an_interrupt(monkeypatch):
+    def fail(*_, **__):
+        raise ValueError("bad energy")
+
+    monkeypatch.setattr(import_quietly("pymc"), "sample", fail)
+    with pytest.raises(dg.FitError, match="bad energy"):
+        mcmc(cells(), sampler="pymc")

@@ -96,3 +96,11 @@ def test_power_scaling_picks_out_a_prior_in_conflict():
     found = quick(cells(priors={"tnf": "normal(0.005, 0.0005)"})).sensitivity()
     assert found["diagnosis"]["tnf"] == "prior-data conflict"
     assert cells_comparison().fits["mcmc"].sensitivity()["prior"].max() < 0.01
+
+
+def test_a_prior_on_the_intercept_alone_casts_no_doubt_on_a_slope():
+    data = {"year": np.arange(2010, 2020), "s": [11, 14, 13, 18, 17, 21, 24, 23, 27, 30]}
+    priors = {"Intercept": "normal(0, 10)"}
+    assert "prior_sensitive" not in codes(
+        quick(dg.Spec("s ~ year", data, family="binomial", trials=50, priors=priors))
+    )

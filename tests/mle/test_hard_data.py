@@ -38,12 +38,12 @@ def test_complete_separation_is_found_on_every_link(link):
     assert fit.coef.tolist() == [-np.inf, np.inf]
     assert fit.deviance == 0
     with pytest.warns(dg.DualGLMWarning, match="do not determine"):
-        close(fit.predict({"x": [0, 3.5, 9]})["estimate"], [0, np.nan, 1])
+        close(fit.predict({"x": [0, 3.5, 9]})["estimate"], [0, np.nan, 1], gaps=True)
 
 
 def test_a_coefficient_whose_sign_the_data_leave_open_is_not_given_one():
     fit = mle("y ~ x", {"x": [-2, -1, 1, 2], "y": [0, 0, 1, 1]}, family="binomial")
-    close(fit.coef, [np.nan, np.inf])
+    close(fit.coef, [np.nan, np.inf], gaps=True)
     assert fit.notes[0].terms == ("Intercept", "x")
 
 

@@ -74,7 +74,9 @@ def test_frequencies_equal_repeated_rows(family, effects):
         lambda f: f.means("g"),
         lambda f: f.auxiliary,
     ):
-        close(quantity(short), quantity(long), 1e-5)
+        # Some families have no auxiliary, and a quasi family has no likelihood.
+        if np.size(quantity(long)):
+            close(quantity(short), quantity(long), 1e-5, gaps=family.startswith("quasi"))
 
 
 @pytest.mark.parametrize("family", ["gaussian", "gamma", "poisson"])

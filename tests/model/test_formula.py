@@ -56,7 +56,7 @@ def test_bases_are_rs_within_and_beyond_the_data(term, coefficients, predictions
     ],
 )
 def test_factors_are_coded_as_in_r(formula, want):
-    close(mle(formula, table("tyres")).coef, want)
+    close(mle(formula, table("tyres")).coef, want, gaps=True)
 
 
 @pytest.mark.parametrize(
@@ -207,7 +207,7 @@ def test_a_wide_factor_kept_as_codes_equals_its_dummies():
     coded = mle("y ~ x + factor(a) + factor(b) + factor(c)", data, family="poisson")
     dense = mle("y ~ .", dummies, family="poisson")
     assert coded.coef.isna().sum() == 16
-    close(coded.coef, dense.coef, 1e-7, 1e-10)
+    close(coded.coef, dense.coef, 1e-7, 1e-10, gaps=True)
     close(coded.se, dense.se, 1e-7)
 
 

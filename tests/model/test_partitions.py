@@ -63,7 +63,7 @@ def test_per_row_results_are_lazy_and_the_rest_equal_those_in_memory(client, dat
     )
     for lazy in (lambda f: f.fitted, lambda f: f.residuals("pearson"), lambda f: f.leverage):
         assert isinstance(lazy(parted), dd.Series)
-        close(lazy(parted).compute(), lazy(whole), 1e-7)
+        close(lazy(parted).compute(), lazy(whole), 1e-7, gaps=True)
     for eager in (
         lambda f: f.means("g"),
         lambda f: f.slopes("x"),
@@ -92,7 +92,7 @@ def test_separation_and_aliasing_are_found_across_partitions(client, data):
         fitted(dg.Spec("y ~ x + I(2 * x) + g", source, family="poisson"))
         for source in (dd.from_pandas(zeros, 3), zeros)
     )
-    close(parted.coef, whole.coef, 1e-8)
+    close(parted.coef, whole.coef, 1e-8, gaps=True)
     assert {"separation", "aliased"} <= set(codes(parted))
 
 
@@ -106,7 +106,7 @@ def test_a_saved_fit_keeps_the_path_and_outlives_the_folder(client, folder, tmp_
     fit = fitted(dg.Spec(FORMULA, dd.read_parquet(moved), family="poisson"))
     new = {"x": [0.0], "g": ["b"], "n": [9]}
     fit.save(path := tmp_path / "fit.dualglm")
-    close(dg.load(path).fitted.compute(), fit.fitted.compute())
+    close(dg.load(path).fitted.compute(), fit.fitted.compute(), gaps=True)
     summary = str(fit)
     shutil.rmtree(moved)
     assert dg.load(path).predict(new).equals(fit.predict(new))

@@ -13,7 +13,7 @@ import pytest
 import dualglm as dg
 from dualglm.report import numbers
 from dualglm.report.plots import COLOURS
-from tests.helpers import cells, cells_comparison, fitted, noted
+from tests.helpers import cells, cells_comparison, fitted, mle, noted, table
 
 LEVEL, NAMES = "<script>alert(1)</script>", ["a|b", "50%_x", "$x^$", "=1+1", "\\input{no} [é名]"]
 
@@ -186,3 +186,13 @@ def test_the_page_needs_no_network_and_clips_nothing_in_a_browser(report, tmp_pa
             assert page.evaluate(clipped) == []
             assert page.locator(".finding").first.bounding_box()["y"] < 400
         browser.close()
+
+
+def test_rendering_from_two_threads_leaves_matplotlib_alone():
+    from concurrent.futures import ThreadPoolExecutor
+
+    import matplotlib
+
+    fit, before = mle("weight ~ group", table("plants")), matplotlib.rcParams["svg.fonttype"]
+    assert len(set(ThreadPoolExecutor(2).map(fit.render, ["html"] * 3))) == 1
+    assert matplotlib.rcParams["svg.fonttype"] == before

@@ -75,7 +75,7 @@ def test_predictions_take_offsets_from_new_data_and_keep_gaps_in_place():
     row = np.array([1, 0.5, 1, 0])
     eta, error = row @ fit.coef, (row @ fit.cov @ row) ** 0.5
     want = np.exp(eta) * np.array([1, error, np.exp(-Z * error), np.exp(Z * error)])
-    close(fit.predict(new), [want, want * np.nan, 10 * want])
+    close(fit.predict(new), [want, want * np.nan, 10 * want], gaps=True)
     assert fit.predict(new).index.tolist() == [9, 9, 2]
     with pytest.raises(dg.DataError, match="'g' has an unknown level.*'z'"):
         fit.predict(new.assign(g="z"))

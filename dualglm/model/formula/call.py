@@ -18,8 +18,12 @@ class Call:
 
     scope: Scope
     text: str
-    subject: str
-    """The first argument as it was written."""
+    subjects: tuple[str, ...]
+    """The arguments as they were written."""
+
+    @property
+    def subject(self) -> str:
+        return self.subjects[0] if self.subjects else self.text
 
     def finite(self, value: Any) -> Floats:
         """For a call that learns from every row, so that one bad row would spoil them all."""

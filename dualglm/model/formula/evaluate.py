@@ -12,7 +12,7 @@ from dualglm.arrays import Floats, Mask
 from dualglm.errors import DualGLMError, SpecError, suggestion
 from dualglm.model.formula.call import Call
 from dualglm.model.formula.functions import FUNCTIONS
-from dualglm.model.formula.scope import Scope
+from dualglm.model.formula.scope import OLD_LEVELS, Scope
 from dualglm.model.formula.syntax import Node
 from dualglm.model.formula.values import Factor, as_tuple, label, plain_level, undefined_with
 
@@ -88,6 +88,9 @@ def _prefixed(symbol: str, number: Floats) -> Any:
 
 
 def _operate(node: Node, symbol: str, left: Any, right: Any, scope: Scope) -> Any:
+    if symbol in ("==", "!=", "%in%"):
+        sides = zip(node.arguments, (left, right), (right, left), strict=True)
+        left, right = (_as_stored(side, value, other, scope) for side, value, other in sides)
     if symbol in ("==", "!=") and isinstance(right, Factor):
         left, right = right, left
     if symbol in ("%in%", "==") and isinstance(left, Factor):
@@ -109,6 +112,18 @@ def _operate(node: Node, symbol: str, left: Any, right: Any, scope: Scope) -> An
     return _simple(undefined_with(result, left, right) if result.dtype == bool else result)
 
 
+def _as_stored(node: Node, value: Any, other: Any, scope: Scope) -> Any:
+    """A column that is matched with constants, as a factor if float64 would misstate it."""
+    if node.kind != "name" or not isinstance(other, float | int | tuple):
+        return value
+    stored = None if OLD_LEVELS in scope.state else scope.names.stored(node.value)
+    if stored is None or stored.dtype.kind not in "fiuO":
+        return value
+    is_single = stored.dtype.kind == "f" and stored.dtype.itemsize < 8
+    rounded = is_single or np.abs(value).max(initial=0.0) >= 2.0**53
+    return scope.factor(value, node.value) if rounded else value
+
+
 def _matches(left: Factor, right: Any) -> Mask:
     if isinstance(right, Factor):
         return left.codes == right.recoded(left.levels).codes
@@ -120,7 +135,8 @@ def _function(node: Node) -> Callable[..., Any]:
     if name not in FUNCTIONS:
         raise SpecError(
             f"{node.value}() is not a function that a formula may call. "
-            f"{suggestion(name, FUNCTIONS)} For anything else, compute the column first."
+            f"{suggestion(name, reversed(FUNCTIONS), typos_only=True)} For anything else, "
+            "compute the column first."
         )
     return FUNCTIONS[name]
 
@@ -133,9 +149,9 @@ def _call(node: Node, scope: Scope) -> Any:
 
     arguments = [value(argument) for argument in node.arguments]
     keywords = {key.lower().replace(".", "_"): value(argument) for key, argument in node.keywords}
-    subject = node.arguments[0].label if node.arguments else node.text
+    subjects = tuple(argument.label for argument in node.arguments)
     try:
-        return _simple(function(Call(scope, node.text, subject), *arguments, **keywords))
+        return _simple(function(Call(scope, node.text, subjects), *arguments, **keywords))
     except DualGLMError:
         raise
     except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:

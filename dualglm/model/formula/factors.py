@@ -25,7 +25,7 @@ def factor(
 ) -> Factor:
     if not isinstance(x, Factor):
         is_boolean = np.ndim(x) == 1 and x.dtype == bool
-        x = factor_of(x if is_boolean else call.defined(x), call.subject)
+        x = call.scope.factor(x if is_boolean else call.defined(x), call.subject)
     if levels is not None:
         wanted = [plain_level(level) for level in as_tuple(levels)]
         x = replace(require_levels(x, wanted, call.scope), ordered=True)
@@ -98,6 +98,17 @@ def cut(
 
 
 def interaction(call: Call, first: Any, /, *rest: Any) -> Factor:
-    texts = [texts_of(factor(call, part)) for part in (first, *rest)]
+    parts = zip((first, *rest), call.subjects, strict=True)
+    texts = [texts_of(factor(replace(call, subjects=(name,)), part)) for part, name in parts]
     joined = reduce(lambda left, right: left + "." + right, texts)
     return replace(factor_of(joined, call.text), declared=True)
+
+
+def as_character(call: Call, x: Any) -> Factor:
+    return factor_of(texts_of(factor(call, x)), call.subject)
+
+
+def level_numbers(call: Call, x: Factor) -> Floats:
+    """1 for the first level, 2 for the second and so on, as R's as.numeric gives."""
+    levels = call.remember(lambda _: list(x.levels))
+    return require_levels(x, levels, call.scope).codes + 1.0

@@ -11,8 +11,17 @@ from dualglm.arrays import Floats
 from dualglm.errors import SpecError
 from dualglm.model.formula import bases
 from dualglm.model.formula.call import Call
-from dualglm.model.formula.factors import coded, cut, factor, interaction, relevel, texts_of
-from dualglm.model.formula.scope import is_number
+from dualglm.model.formula.factors import (
+    as_character,
+    coded,
+    cut,
+    factor,
+    interaction,
+    level_numbers,
+    relevel,
+    texts_of,
+)
+from dualglm.model.formula.scope import OLD_LEVELS, is_number
 from dualglm.model.formula.values import (
     Basis,
     Factor,
@@ -48,6 +57,8 @@ def _ifelse(call: Call, test: Any, yes: Any, no: Any) -> Any:
 
 
 def _as_numeric(call: Call, x: Any) -> Floats:
+    if isinstance(x, Factor) and x.declared and OLD_LEVELS not in call.scope.state:
+        return level_numbers(call, x)
     if isinstance(x, Factor) and all(map(is_number, x.labels)):
         return np.array(x.labels, dtype=float)[x.codes]
     return call.scope.numbers(x)
@@ -136,7 +147,7 @@ def _combine(call: Call, /, *items: Any) -> tuple[Any, ...]:
     flat = [part for item in items for part in as_tuple(item)]
     if any(isinstance(item, Factor | Basis) or np.ndim(item) for item in flat):
         raise SpecError(f"{call.text} may hold only constants, not columns.")
-    return tuple(item if isinstance(item, str | bool) else float(item) for item in flat)
+    return tuple(item if isinstance(item, str | int) else float(item) for item in flat)
 
 
 _ELEMENTWISE: dict[str, Callable[..., Floats]] = {
@@ -165,6 +176,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "log": _log,
     "round": _round,
     "as.numeric": _as_numeric,
+    "as.character": as_character,
     "as.integer": lambda call, x: np.trunc(_as_numeric(call, x)),
     "center": lambda call, x: _scale(call, x, scale=False),
     "poly": _poly,

@@ -6,18 +6,27 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 
 from dualglm.arrays import Floats, Mask
 from dualglm.errors import DataError, SpecError
-from dualglm.model.formula.values import Basis, Factor
+from dualglm.io.dates import parse_dates
+from dualglm.model.formula.values import Basis, Factor, days_of, factor_of
 
 NUMBER_LIKE = re.compile(r"\s*[$€£]?[-+−]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*[%€]?\s*")
+
+
+OLD_LEVELS = "levels as in format 1"
+"""A key of the state of fits that were saved when factor() went through float64, unrounded."""
 
 
 class Names(Protocol):
     def __getitem__(self, name: str, /) -> Any: ...
 
     def __len__(self) -> int: ...
+
+    def stored(self, name: str, /) -> Any:
+        """A numeric or date column's values before they became floats; otherwise None."""
 
     def row(self, position: int, /) -> str:
         """How a message refers to a row."""
@@ -45,10 +54,20 @@ class Scope:
             self.state[call] = learn(self.frequencies)
         return self.state[call]
 
+    def factor(self, value: Any, name: str) -> Factor:
+        """The value of a column or expression as a factor, with the levels that it was given."""
+        if OLD_LEVELS in self.state and getattr(value, "dtype", None) == np.float64:
+            return factor_of(value, name, lambda x: int(x) if x.is_integer() else float(x))
+        stored = None if isinstance(value, Factor) else self.names.stored(name)
+        return factor_of(value if stored is None else stored, name)
+
     def numbers(self, value: Any) -> Floats:
         """The value as floats, or an error that shows the text in the way."""
         if isinstance(value, Factor):
-            raise DataError(self._not_numeric(value))
+            dates = parse_dates(pd.Series(value.labels, dtype="string"))
+            if dates is None:
+                raise DataError(self._not_numeric(value))
+            return days_of(dates)[value.codes]
         if isinstance(value, Basis | str | tuple):
             raise SpecError("Arithmetic needs single numeric columns, not text, a list or a basis.")
         return np.asarray(value, dtype=np.float64)
@@ -69,12 +88,12 @@ class Scope:
     def _not_numeric(self, factor: Factor) -> str:
         if stray := self.names.first_text(factor.name):
             return (
-                f"{factor.name!r} must be numeric, but {stray}. Correct such cells, or empty them "
-                "if the value is missing."
+                f"{factor.name!r} must be numeric, but {stray}. Correct such cells, writing any "
+                "date as YYYY-MM-DD, or empty them if the value is missing."
             )
         return (
             f"{factor.name!r} is stored as text or categories, where numbers are needed. Convert "
-            f"it with pandas.to_numeric, or write as.numeric({factor.name})."
+            f"it with pandas.to_numeric, or write as.numeric(as.character({factor.name}))."
         )
 
 

@@ -118,10 +118,11 @@ class _Parser:
 
     def _descend(self) -> None:
         self._depth += 1
-        if self._depth > 2 * limits.FORMULA_NESTING:
+        if self._depth > limits.FORMULA_NESTING:
             raise SpecError(
-                f"{self._text[:60]!r} is nested too deeply; the limit is about "
-                f"{limits.FORMULA_NESTING} levels. Compute part of it as a column first."
+                f"{self._text[:60]!r} is nested too deeply. The limit is {limits.FORMULA_NESTING} "
+                "levels, where each bracket, and each operator in a chain such as a*b*c, is one. "
+                "Compute part of it as a column first."
             )
 
     def whole(self) -> Node:
@@ -156,7 +157,8 @@ class _Parser:
             self._fail(position, "a name or a number")
         self._at += 1
         if kind == "number":
-            return Node("constant", float(value), spelling=value)
+            is_identifier = value.isdigit() and 15 < len(value) < 20  # A float would round it.
+            return Node("constant", int(value) if is_identifier else float(value), spelling=value)
         if kind == "text":
             spelling = value if "'" in value[1:-1] else f"'{value[1:-1]}'"
             return Node("constant", value[1:-1], spelling=spelling)

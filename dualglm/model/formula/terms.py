@@ -37,17 +37,29 @@ def read_formula(text: str, others: tuple[str, ...]) -> Formula:
     response, right = tree.arguments
     in_response = set(column_names(response))
     algebra = _Algebra([name_node(name) for name in others if name not in in_response])
+    algebra_text, count = algebra.translate(right, top=True)
+    if algebra.counts_exactly:
+        _check_term_count(count, right)
     try:
-        parsed = formulaic.Formula(algebra.translate(right, top=True)[0])
+        parsed = formulaic.Formula(algebra_text)
     except formulaic.errors.FormulaicError:
         raise SpecError(f"Cannot make terms of {right.text!r}. Check its operators.") from None
 
     factors = [[factor.expr for factor in term.factors] for term in parsed]  # type: ignore[attr-defined]
     variables = list(algebra.variables.values())
     terms = tuple(tuple(variables[int(f[1:])] for f in term) for term in factors if term != ["1"])
+    _check_term_count(len(terms), right)
     if any(term == (response,) for term in terms):
         raise SpecError(f"The response {response.label!r} is also a predictor. Remove it there.")
     return Formula(response, ["1"] in factors, terms, tuple(algebra.offsets.values()))
+
+
+def _check_term_count(count: int, right: Node) -> None:
+    if count > limits.COLUMNS:
+        raise SpecError(
+            f"{right.text[:120]!r} expands to {count:,} terms, over the limit of "
+            f"{limits.COLUMNS:,} columns. Use fewer predictors, or fewer interactions."
+        )
 
 
 class _Algebra:
@@ -56,10 +68,13 @@ class _Algebra:
     def __init__(self, others: list[Node]) -> None:
         self.variables: dict[str, Node] = {}
         self.offsets: dict[str, Node] = {}
+        self.counts_exactly = True
+        """False once something may have made terms merge or cancel."""
         self._others = others
         self._numbers: dict[str, int] = {}
 
     def _placeholder(self, node: Node) -> str:
+        self.counts_exactly &= node.text not in self.variables
         self.variables.setdefault(node.text, node)
         return f"v{self._numbers.setdefault(node.text, len(self._numbers))}"
 
@@ -74,6 +89,8 @@ class _Algebra:
         return text, count
 
     def _translate(self, node: Node, top: bool) -> tuple[str, int]:
+        if node.kind in ("sum", "prefix", "infix") and {"-", "^", "**"} & {*node.value, node.value}:
+            self.counts_exactly = False
         if node.is_call("offset"):
             if not top or len(node.arguments) != 1 or node.keywords:
                 raise SpecError(f"Add {node.text!r} on its own with '+', and give it one argument.")
@@ -86,7 +103,7 @@ class _Algebra:
         if node.kind in ("name", "call"):
             return self._placeholder(node), 1
         if node.kind == "constant" and node.spelling in ("0", "1"):
-            return node.spelling, 1
+            return node.spelling, int(not top)
         if node.kind == "group":
             text, count = self.translate(node.arguments[0], top)
             return f"({text})" if text else "", count

@@ -1,7 +1,9 @@
 """What an expression evaluates to, and how a pandas column becomes one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
+from datetime import date, timedelta
+from functools import cached_property, reduce
 from numbers import Number
 from typing import Any, TypeAlias
 
@@ -26,13 +28,13 @@ class Factor:
     contrast: str | None = None
     reference: Level | None = None
 
-    @property
+    @cached_property
     def labels(self) -> list[str]:
-        return [label(level) for level in self.levels]
+        return list(map(str, self.levels))
 
     def recoded(self, levels: list[Level] | tuple[Level, ...]) -> "Factor":
         """On other levels, matched by label; a row at none of them gets the code −1."""
-        position = {label(level): index for index, level in enumerate(levels)}
+        position = dict(zip(map(str, levels), range(len(levels)), strict=True))
         lookup = np.array([position.get(text, -1) for text in self.labels], code_type(len(levels)))
         return replace(self, codes=lookup[self.codes], levels=tuple(levels))
 
@@ -54,10 +56,17 @@ def plain_level(value: Any) -> Level:
     """A level as JSON can hold it. Whole numbers are integers, however they were stored."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
+    if isinstance(value, timedelta | np.timedelta64):
+        value = pd.Timedelta(value) / pd.Timedelta(days=1)
     if isinstance(value, int | np.integer):
         return int(value)
     if isinstance(value, float | np.floating):
-        return int(value) if float(value).is_integer() else float(str(value))
+        # As in R, numbers that agree to 15 digits are one level. str() suits any precision.
+        rounded = float(value if float(value).is_integer() else f"{float(str(value)):.15g}")
+        return int(rounded) if rounded.is_integer() else rounded
+    if isinstance(value, date | np.datetime64):
+        moment = pd.Timestamp(value)
+        return str(moment.date() if moment == moment.normalize() else moment)
     return str(value)
 
 
@@ -69,13 +78,18 @@ def sort_levels(levels: Any) -> list[Level]:
     return sorted(levels, key=lambda level: (isinstance(level, str), level))
 
 
-def factor_of(values: Any, name: str) -> Factor:
+def factor_of(values: Any, name: str, level_of: Callable[[Any], Level] = plain_level) -> Factor:
     """Any one-dimensional values as a factor with sorted levels; a factor stays as it is."""
     if isinstance(values, Factor):
         return values
     codes, distinct = pd.factorize(values)
-    found = Factor(codes, tuple(map(plain_level, distinct)), name)
-    return found.recoded(sort_levels({label(level): level for level in found.levels}.values()))
+    found = Factor(codes, _levels(distinct, level_of), name)
+    return found.recoded(sort_levels(dict(zip(found.labels, found.levels, strict=True)).values()))
+
+
+def _levels(distinct: Any, level_of: Callable[[Any], Level] = plain_level) -> tuple[Level, ...]:
+    # Going through a pandas index would widen a float32, and 0.1 would become 0.10000000149.
+    return tuple(map(level_of, np.asarray(distinct) if distinct.dtype.kind == "f" else distinct))
 
 
 def as_tuple(value: Any) -> tuple[Any, ...]:
@@ -92,8 +106,8 @@ def column_value(column: pd.Series, name: str) -> Floats | Factor:
     """Numbers as floats, dates and durations as days, booleans as such, the rest as a factor."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        levels = tuple(map(plain_level, dtype.categories))
-        return Factor(column.cat.codes.to_numpy(), levels, name, declared=True, ordered=True)
+        found = Factor(column.cat.codes.to_numpy(), _levels(dtype.categories), name, True, True)
+        return found.recoded(list(dict(zip(found.labels, found.levels, strict=True)).values()))
     if dtype.kind in "fiu":
         return column.to_numpy(dtype=np.float64)
     if dtype.kind == "b":
@@ -101,7 +115,7 @@ def column_value(column: pd.Series, name: str) -> Floats | Factor:
     if dtype.kind == "m":
         return (column / pd.Timedelta(days=1)).to_numpy(dtype=np.float64)
     if dtype.kind == "M":
-        return _days(column)
+        return days_of(column)
     if dtype.kind == "c":
         raise DataError(f"{name!r} holds complex numbers. Use their real part or modulus.")
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("decimal"):
@@ -111,7 +125,7 @@ def column_value(column: pd.Series, name: str) -> Floats | Factor:
     return factor_of(column, name)
 
 
-def _days(column: pd.Series) -> Floats:
+def days_of(column: pd.Series) -> Floats:
     moments = pd.to_datetime(
         column.astype(object) if "pyarrow" in str(column.dtype) else column, utc=True
     )
@@ -123,7 +137,9 @@ def _object_value(column: pd.Series, name: str) -> Floats | Factor:
     if contents == "boolean":
         return column.to_numpy(dtype=bool)
     if contents in ("date", "datetime"):
-        return _days(column)
+        return days_of(column)
+    if contents == "timedelta":
+        return column_value(pd.to_timedelta(column), name)
     if contents != "string" and all(isinstance(item, Number) for item in column):
         return column.to_numpy(dtype=np.float64)
     try:
