@@ -8,13 +8,13 @@ from dualglm.version import __version__
 
 if TYPE_CHECKING:
     from dualglm import datasets, families, links
-    from dualglm.analysis.anova import anova
-    from dualglm.analysis.calibrate import calibrate
-    from dualglm.analysis.compare import compare
-    from dualglm.analysis.overdispersion import overdispersion
-    from dualglm.analysis.rank import rank
+    from dualglm.analysis.anova.report import anova
+    from dualglm.analysis.calibrate.report import calibrate
+    from dualglm.analysis.compare.report import compare
+    from dualglm.analysis.overdispersion.report import overdispersion
+    from dualglm.analysis.rank.report import rank
     from dualglm.api import fit, load, to_pymc
-    from dualglm.io.tables import read_table
+    from dualglm.io.tables.reading import read_table
     from dualglm.mcmc.fit import MCMCFit
     from dualglm.mle.fit import MLEFit
     from dualglm.model.spec import Spec
@@ -29,11 +29,11 @@ __all__ = [
 _MODULES = ("datasets", "families", "links")
 _HOMES = {
     **{
-        name: f"analysis.{name}"
+        name: f"analysis.{name}.report"
         for name in ("anova", "calibrate", "compare", "overdispersion", "rank")
     },
     **dict.fromkeys(("fit", "load", "to_pymc"), "api"),
-    "read_table": "io.tables",
+    "read_table": "io.tables.reading",
     "MCMCFit": "mcmc.fit",
     "MLEFit": "mle.fit",
     "Spec": "model.spec",

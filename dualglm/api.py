@@ -6,12 +6,14 @@ from typing import Any, Literal, overload
 from dualglm.errors import DataError, DualGLMError, SpecError, choose, warn_of
 from dualglm.io.archive import damaged, read_archive
 from dualglm.io.model_file import check_options
-from dualglm.mcmc.fit import MCMCFit
-from dualglm.mcmc.fitting import fit_mcmc
-from dualglm.mle.fit import MLEFit
-from dualglm.mle.fitting import fit_mle
+from dualglm.mcmc.chains import Chains
+from dualglm.mcmc.export.pymc_model import build_model
+from dualglm.mcmc.fit import MCMCFit, fit_mcmc
+from dualglm.mle.fit import MLEFit, fit_mle
+from dualglm.mle.maximum import Maximum
+from dualglm.model.likelihoods.lookup import is_built_in
 from dualglm.model.saving import unpack_notes, unpack_spec
-from dualglm.model.spec import Spec, require_spec
+from dualglm.model.spec import Spec, model_of, require_spec
 
 
 @overload
@@ -41,18 +43,18 @@ def to_pymc(spec: Spec, *, add_to_predictor: Any = None) -> Any:
     `add_to_predictor` is a function, called within the model with the data rows that it uses,
     whose result is added to the linear predictor.
     """
-    from dualglm.mcmc.public_model import build_model
-
-    return build_model(require_spec(spec), add_to_predictor)
+    return build_model(model_of(spec), add_to_predictor)
 
 
 def load(path: str | os.PathLike[str]) -> MLEFit | MCMCFit:
     """A fit written by `fit.save(path)`. Nothing in the file is run as code."""
     saved = read_archive(path)
     try:
-        kind = MLEFit if saved["method"] == "mle" else MCMCFit
-        result = kind._unpack(
-            unpack_spec(saved["spec"]), unpack_notes(saved["notes"]), saved["fit"]
+        spec = unpack_spec(saved["spec"])
+        parts = model_of(spec), unpack_notes(saved["notes"]), saved["fit"]
+        is_mle = saved["method"] == "mle"
+        result = (
+            MLEFit(spec, Maximum.unpack(*parts)) if is_mle else MCMCFit(spec, Chains.unpack(*parts))
         )
         result.title = saved["title"]
         _check_own_code(result, str(path))
@@ -70,11 +72,10 @@ def load(path: str | os.PathLike[str]) -> MLEFit | MCMCFit:
 
 def _check_own_code(fit: MLEFit | MCMCFit, name: str) -> None:
     """A user's family or link is found by its name, and may no longer be what was saved."""
-    spec = fit.spec
-    parts = (spec._family.plain, spec._family.link)
-    if all(type(part).__module__.startswith("dualglm.") for part in parts):
-        return
-    if spec._rows.in_memory and not fit._reproduces_itself():
+    spec, model = fit.spec, fit.solution.model
+    if model.rows.in_memory and not (
+        is_built_in(model.likelihood) or fit.solution.reproduces_itself()
+    ):
         raise DataError(
             f"Cannot open {name!r}: the family {spec.family!r} and link {spec.link!r}, as they "
             "are now defined, do not give the saved fit's likelihood. Define them as they were, "

@@ -4,16 +4,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from dualglm.errors import SpecError
+from dualglm.mcmc.checks.loo import LEAST_LOO_DRAWS, WORST_PARETO_K, Loo
 from dualglm.mcmc.fit import MCMCFit
-from dualglm.mcmc.loo import LEAST_LOO_DRAWS, WORST_PARETO_K, Loo
-from dualglm.model.sources import InMemory
+from dualglm.mle.fit import MLEFit
+from dualglm.model.data.sources import InMemory
+from dualglm.model.model import Model
 from dualglm.model.spec import Spec
 from dualglm.report.formats import Presentable
 from dualglm.results.fit import Fit
-from dualglm.results.rowwise import per_row
-from dualglm.results.simulation import has_distribution
+from dualglm.results.rowwise.placing import per_row
+from dualglm.results.rowwise.simulation import has_distribution
 
 LOO_ROWS = 2_000
 """Beyond so many rows, a report estimates LOO from a subsample."""
@@ -36,10 +39,10 @@ def require_fit(fit: Any, caller: str) -> Fit:
     return fit
 
 
-def require_same_rows(first: Spec, second: Spec, caller: str) -> None:
+def require_same_rows(first: Model, second: Model, caller: str) -> None:
     if first is second or _same_rows(first, second):
         return
-    mine, theirs = first._census.n_obs, second._census.n_obs
+    mine, theirs = first.census.n_obs, second.census.n_obs
     how = "different responses" if mine == theirs else f"{mine:,} and {theirs:,} observations"
     raise SpecError(
         f"{caller} needs models of the same rows and response, but {first.formula!r} and "
@@ -47,15 +50,15 @@ def require_same_rows(first: Spec, second: Spec, caller: str) -> None:
     )
 
 
-def _same_rows(first: Spec, second: Spec) -> bool:
-    mine, theirs = first._census, second._census
+def _same_rows(first: Model, second: Model) -> bool:
+    mine, theirs = first.census, second.census
     if mine.n_obs != theirs.n_obs or not np.isclose(mine.checksum, theirs.checksum, 1e-11, 1e-11):
         return False
-    in_memory = isinstance(first._given, InMemory) and isinstance(second._given, InMemory)
+    in_memory = isinstance(first.given, InMemory) and isinstance(second.given, InMemory)
     if mine.rows != theirs.rows or not in_memory:
         return True
     one, other = _responses(first), _responses(second)
-    one_table = first._given.frame.index.equals(second._given.frame.index)
+    one_table = first.given.frame.index.equals(second.given.frame.index)
     if one.index.is_unique and other.index.is_unique and one.index.isin(other.index).all():
         other = other.loc[one.index]
     elif one_table and not one.index.equals(other.index):  # Gaps dropped different rows of it.
@@ -63,13 +66,13 @@ def _same_rows(first: Spec, second: Spec) -> bool:
     return bool(np.allclose(one, other, rtol=1e-12, atol=0))
 
 
-def _responses(spec: Spec) -> pd.Series:
-    return per_row(spec, lambda block: block.outcomes.y, ["y"])["y"].dropna()
+def _responses(model: Model) -> pd.Series:
+    return per_row(model, lambda block: block.outcomes.y, ["y"])["y"].dropna()
 
 
 def report_loo(fit: MCMCFit) -> Loo | None:
-    usable = has_distribution(fit.spec) and fit._draws.shape[1] >= LEAST_LOO_DRAWS
-    return fit._loo(LOO_ROWS) if usable else None
+    usable = has_distribution(fit.solution.model) and fit.solution.draws.shape[1] >= LEAST_LOO_DRAWS
+    return fit.solution.loo(LOO_ROWS) if usable else None
 
 
 def loo_cautions(fit: MCMCFit) -> str:
@@ -82,3 +85,24 @@ def loo_cautions(fit: MCMCFit) -> str:
     if loo is not None and loo.subsample_se:
         text += f" LOO is estimated from a subsample of rows, to ± {2 * loo.subsample_se:.2g}."
     return text
+
+
+def edge_p_value(statistic: float, df: int = 1) -> float:
+    """With one parameter on its edge, an even mixture of two χ² (Self and Liang 1987)."""
+    if statistic <= 0:
+        return 1.0
+    with_one_fewer = special.chdtrc(df - 1, statistic) if df > 1 else 0.0
+    return float(special.chdtrc(df, statistic) + with_one_fewer) / 2
+
+
+def criteria_row(mle: MLEFit, post: MCMCFit | None) -> dict[str, float]:
+    loo = None if post is None else report_loo(post)
+    usable = np.nan if mle.solution.model.scale.is_quasi else 1.0
+    return {
+        "parameters": mle.solution.n_parameters,
+        **{name: getattr(mle, name) * usable for name in ("loglik", "aic", "bic")},
+        "dic": np.nan if post is None else post.dic,
+        "elpd_loo": loo.elpd if loo else np.nan,
+        "elpd_loo_se": loo.se if loo else np.nan,
+        "p_loo": loo.p if loo else np.nan,
+    }

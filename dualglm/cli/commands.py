@@ -10,21 +10,22 @@ from typing import Any
 import pandas as pd
 
 import dualglm as dg
-from dualglm.analysis.compare import fit_both_ways
-from dualglm.cli.flags import given, model_of
+from dualglm.analysis.compare.report import fit_both_ways
+from dualglm.cli.flags import given, model_file_of
 from dualglm.cli.template import write_template
 from dualglm.errors import DataError, SpecError, warn_of
 from dualglm.io.files import check_writable
 from dualglm.io.model_file import ModelFile
-from dualglm.mle.fitting import fit_mle
+from dualglm.mle.fit import fit_mle
 from dualglm.mle.notes import SANDWICH_CODES
+from dualglm.model.spec import model_of, spec_in
 from dualglm.report import numbers
 from dualglm.report.document import Document, Table
 from dualglm.report.formats import Presentable, require_format
 from dualglm.report.text import printable
 from dualglm.results.description import estimate_cells
 from dualglm.results.fit import is_archive_name
-from dualglm.results.prediction import columns_of, predictor_nodes
+from dualglm.results.rowwise.prediction import columns_of, predictor_nodes
 
 
 def note(message: str) -> None:
@@ -36,7 +37,7 @@ def run(arguments: Namespace) -> None:
         reading, guesses = given(arguments, "read"), (arguments.formula, arguments.family)
         note(write_template(arguments.data, arguments.out, *guesses, reading))
         return
-    model = model_of(arguments) if "source" in arguments else None
+    model = model_file_of(arguments) if "source" in arguments else None
     inputs = [getattr(arguments, name, None) for name in ("source", "fit", "data", "truth")]
     _check_outputs(arguments, [*inputs, model and model.data])
     with _scheduler(getattr(arguments, "scheduler", None)):
@@ -88,8 +89,8 @@ def _scheduler(address: str | None) -> Iterator[None]:
 
 
 def _analyse(arguments: Namespace, model: ModelFile) -> Any:
-    spec = dg.Spec._from_model_file(model)
-    for harmless in (each for each in spec._prepared.notes if not each.casts_doubt):
+    spec = spec_in(model)
+    for harmless in (each for each in model_of(spec).notes if not each.casts_doubt):
         note(str(harmless))
     match arguments.command:
         case "fit":
@@ -99,7 +100,7 @@ def _analyse(arguments: Namespace, model: ModelFile) -> Any:
         case "compare":
             fits = fit_both_ways(spec, model.mle, model.mcmc)
             return dg.compare(*fits, level=arguments.level, exponentiate=arguments.exponentiate)
-    warn_of(spec._prepared.notes)
+    warn_of(model_of(spec).notes)
     if arguments.command == "overdispersion":
         return dg.overdispersion(spec, **model.mcmc)
     truth = _truth(arguments.truth)
@@ -143,7 +144,7 @@ def _predict(arguments: Namespace) -> Presentable:
     fit, data = dg.load(arguments.fit), arguments.data
     warn_of(fit.notes)
     if data is not None and not Path(data).is_dir():
-        wanted = columns_of(fit.spec, predictor_nodes(fit.spec._encoder))
+        wanted = columns_of(fit.solution.model, predictor_nodes(fit.solution.model.encoder))
         data = dg.read_table(data, wanted=wanted, **given(arguments, "read"))
     table = fit.predict(data, scale=arguments.scale, kind=arguments.kind, level=arguments.level)
     table = table if isinstance(table, pd.DataFrame) else table.compute()

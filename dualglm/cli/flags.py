@@ -14,7 +14,7 @@ def given(arguments: Namespace, table: str) -> dict[str, Any]:
     return {key: value for key in keys if (value := getattr(arguments, key, None)) is not None}
 
 
-def model_of(arguments: Namespace) -> ModelFile:
+def model_file_of(arguments: Namespace) -> ModelFile:
     source = Path(arguments.source).expanduser()
     flags = given(arguments, "spec")
     model = read_model_file(source) if source.suffix.lower() == ".toml" else ModelFile({}, source)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from dualglm.errors import DataError, listing
 from dualglm.io.files import check_writable, write_text
-from dualglm.io.tables import read_table
+from dualglm.io.tables.reading import read_table
 from dualglm.model.formula.syntax import name_node
 from dualglm.report.text import printable
 

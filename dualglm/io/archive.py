@@ -14,9 +14,10 @@ import numpy as np
 from dualglm import limits
 from dualglm.errors import DataError, DualGLMError
 from dualglm.io.files import read_bytes, replacing
+from dualglm.io.migrations import MIGRATIONS
 
 FORMAT = "dualglm-fit"
-VERSION = 1
+VERSION = 2
 _MANIFEST = "manifest.json"
 
 
@@ -68,7 +69,10 @@ def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
                 json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else {}
             )
             _check_version(manifest, name)
-            return _restore(manifest, archive)
+            saved = _restore(manifest, archive)
+            for version in range(saved["version"], VERSION):
+                MIGRATIONS[version](saved)
+            return saved
     except DualGLMError:
         raise
     except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, OSError,

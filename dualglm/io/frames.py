@@ -1,7 +1,7 @@
 """A DataFrame as arrays and JSON, and back."""
 
 import re
-from datetime import date
+from datetime import date, timedelta, timezone, tzinfo
 from decimal import Decimal
 from typing import Any
 
@@ -34,6 +34,8 @@ def unpack_frame(packed: dict[str, Any]) -> pd.DataFrame:
 
 def _scalar(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, timedelta):
+        return value.total_seconds() / 86_400
     if isinstance(value, Decimal):
         return float(value)
     return value if isinstance(value, str | int | float | None) else str(value)
@@ -52,17 +54,24 @@ def _pack(column: pd.Series) -> dict[str, Any]:
         }
     if isinstance(dtype, np.dtype) and dtype.kind in "biufcmM":
         return {"kind": "array", "values": column.to_numpy()}
-    if dtype.kind in "iuf":
-        return {"kind": "array", "values": column.to_numpy(np.float64, na_value=np.nan)}
+    if dtype.kind == "f" or (dtype.kind in "iu" and not (column.abs() >= 2**53).any()):
+        precision = f"f{dtype.itemsize if dtype.kind == 'f' else 8}"
+        return {"kind": "array", "values": column.to_numpy(precision, na_value=np.nan)}
     if dtype.kind == "m":
         return _pack(pd.to_timedelta(column.astype(object)))
     present = column.dropna()
     if dtype.kind == "M" or (len(present) and all(isinstance(item, date) for item in present)):
         moments = pd.to_datetime(column.astype(object), utc=True).dt.tz_localize(None)
-        zone = getattr(dtype, "tz", None)
+        zone = getattr(dtype, "tz", None) or getattr(
+            getattr(dtype, "pyarrow_dtype", None), "tz", None
+        )
+        if isinstance(zone, tzinfo) and (offset := zone.utcoffset(None)) is not None:
+            zone = timezone(offset)  # Without its name, which need not be a key.
         return {"kind": "array", "values": moments.to_numpy(), "zone": zone and str(zone)}
     if not isinstance(dtype, pd.StringDtype):
-        column = column.astype(object).map(_scalar, "ignore")
+        column = pd.Series(
+            [_scalar(x) for x in column.astype(object).where(column.notna(), None)], dtype=object
+        )
     codes, labels = pd.factorize(column)
     return {"kind": "labels", "codes": codes, "labels": [_scalar(text) for text in labels]}
 

@@ -1,14 +1,16 @@
 """A posterior's readable summary."""
 
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
+import pandas as pd
+
+from dualglm.mcmc.chains import Chains
+from dualglm.mcmc.figures import draw_densities
 from dualglm.report import numbers
 from dualglm.report.document import Block, Document, Equations, Figure, Heading, Paragraph, Table
 from dualglm.report.notation import as_unicode
 from dualglm.results import description as shared
-
-if TYPE_CHECKING:
-    from dualglm.mcmc.fit import MCMCFit
 
 _SAMPLERS = {
     "nutpie": "the No-U-Turn sampler (nutpie)",
@@ -17,14 +19,14 @@ _SAMPLERS = {
 }
 
 
-def how_sampled(fit: "MCMCFit") -> str:
+def how_sampled(fit: Chains) -> str:
     """Sentences for a methods section."""
-    options, diagnostics = fit._options, fit._diagnostics
+    options, diagnostics = fit.options, fit.diagnostics
     what = "The posterior"
-    if fit.spec._is_quasi:
+    if fit.model.scale.is_quasi:
         what = (
             "The quasi-posterior (the quasi-likelihood over a dispersion of "
-            f"{fit._record.temperature:.4g})"
+            f"{fit.record.temperature:.4g})"
         )
     thinned = f", thinned by {options.thin}" if options.thin > 1 else ""
     diverged = f"; there were {fit.divergences:,} divergences" if options.by_nuts else ""
@@ -36,26 +38,26 @@ def how_sampled(fit: "MCMCFit") -> str:
     )
 
 
-def priors(fit: "MCMCFit") -> Equations:
-    return Equations([(notation, remark) for notation, remark in fit._record.priors])
+def priors(fit: Chains) -> Equations:
+    return Equations([(notation, remark) for notation, remark in fit.record.priors])
 
 
-def sampling_data(fit: "MCMCFit") -> dict[str, Any]:
-    stated = [f"{as_unicode(notation)} {remark}" for notation, remark in fit._record.priors]
+def sampling_data(fit: Chains) -> dict[str, Any]:
+    stated = [f"{as_unicode(notation)} {remark}" for notation, remark in fit.record.priors]
     settings = {
-        name: getattr(fit._options, name)
+        name: getattr(fit.options, name)
         for name in ("sampler", "chains", "draws", "tune", "thin", "seed")
     }
     return {
         **settings,
         "divergences": fit.divergences,
         "priors": stated,
-        "versions": fit._record.versions,
+        "versions": fit.record.versions,
     }
 
 
-def describe(fit: "MCMCFit") -> Document:
-    table = fit._parameter_table(0.95).rename(columns={"mean": "estimate"})
+def describe(fit: Chains, summary: pd.DataFrame) -> Document:
+    table = fit.parameter_table(0.95).rename(columns={"mean": "estimate"})
     rows = [
         [
             *shared.estimate_cells(name, row),
@@ -66,7 +68,7 @@ def describe(fit: "MCMCFit") -> Document:
         for name, row in table.iterrows()
     ]
     blocks: list[Block] = [
-        Paragraph(shared.overview(fit.spec)),
+        Paragraph(shared.overview(fit.model)),
         *shared.note_findings(fit.notes),
         Table(
             ["", "mean", "sd", "lower", "upper", "mcse", "ESS", "R-hat"],
@@ -77,16 +79,16 @@ def describe(fit: "MCMCFit") -> Document:
         priors(fit),
     ]
     appendix: list[Block] = [
-        Figure("The posterior of each parameter.", lambda figure: fit._draw(figure, "densities")),
+        Figure("The posterior of each parameter.", partial(draw_densities, fit=fit)),
         Heading("Model"),
-        shared.equations(fit.spec),
-        Paragraph(shared.versions(fit._record.versions)),
+        shared.equations(fit.model),
+        Paragraph(shared.versions(fit.record.versions)),
     ]
-    title = "Quasi-posterior" if fit.spec._is_quasi else "Posterior"
+    title = "Quasi-posterior" if fit.model.scale.is_quasi else "Posterior"
     return Document(
-        f"{title}: {fit.spec.formula}",
+        f"{title}: {fit.model.formula}",
         blocks,
-        fit.summary(),
+        summary,
         {**shared.fit_data(fit), **sampling_data(fit)},
         appendix,
     )

@@ -1,65 +1,67 @@
-"""From a Spec and options to a posterior."""
+"""From a model and options to draws from its posterior."""
 
 from typing import Any
 
 import numpy as np
 
 from dualglm.arrays import Floats
-from dualglm.mcmc.fit import MCMCFit, Record
-from dualglm.mcmc.notes import sampling_notes
-from dualglm.mcmc.posterior import Posterior, parameter_names
-from dualglm.mcmc.run import Options, Run
-from dualglm.mcmc.sampling import check_size, sample
-from dualglm.mcmc.sensitivity import prior_sensitivity, refuse_improper, separation_notes
-from dualglm.mle.fit import MLEFit
-from dualglm.mle.statistics import log_likelihood
-from dualglm.model.spec import Spec
+from dualglm.mcmc.chains import Chains, Record
+from dualglm.mcmc.checks.notes import sampling_notes
+from dualglm.mcmc.checks.sensitivity import prior_sensitivity, refuse_improper, separation_notes
+from dualglm.mcmc.samplers.run import Options
+from dualglm.mcmc.samplers.sampling import check_size, sample
+from dualglm.mcmc.target.posterior import Posterior, parameter_names
+from dualglm.mle.maximum import Maximum
+from dualglm.model.model import Model
 from dualglm.results.description import library_versions
-from dualglm.results.uncertainty import Draws
+from dualglm.results.uncertainty.draws import Draws
+from dualglm.results.uncertainty.parameters import Parameters
 
-_LIBRARIES = {"nutpie": ("pytensor", "nutpie"), "pymc": ("pymc",), "independence": ()}
+_LIBRARIES = {"nutpie": ("nutpie",), "pymc": ("pymc",), "independence": ()}
 
 
-def fit_mcmc(spec: Spec, mle: MLEFit | None = None, **given: Any) -> MCMCFit:
-    """`mle` is the spec's own plain maximum-likelihood fit, if it is already at hand."""
-    options = Options.of(spec._rows.in_memory, **given)
-    check_size(spec, options)
-    posterior = Posterior.of(spec, mle)
+def sample_posterior(model: Model, mle: Maximum | None = None, **given: Any) -> Chains:
+    options = Options.of(model.rows.in_memory, **given)
+    check_size(model, options)
+    posterior = Posterior.of(model, mle)
     refuse_improper(posterior)
     result = sample(posterior, options)
-    run = result.run
-    values = posterior.parameters(run.coefficients, run.free)
+    run, values = result.run, posterior.parameters(result.run.vectors)
     notes = (
-        *spec._prepared.notes,
+        *model.notes,
         *(note for note in posterior.mle.notes if note.code == "overdispersion"),
         *separation_notes(posterior),
         *prior_sensitivity(posterior),
-        *sampling_notes(result, parameter_names(spec)),
+        *sampling_notes(result, parameter_names(model)),
     )
-    log_priors = _log_priors(posterior, run)
-    record = _record(posterior, options)
-    fit = MCMCFit(spec, Draws(values), notes, result.options, run.statistics, log_priors, record)
-    vars(fit)["_diagnostics"] = result.diagnostics
-    if run.kernels is not None:
-        vars(fit)["_kernels"] = run.kernels
-    return fit
+    chains = Chains(
+        model,
+        Draws(values),
+        notes,
+        options=result.options,
+        statistics=run.statistics,
+        log_priors=_log_priors(posterior, values),
+        record=_record(posterior, options),
+        totals={} if run.densities is None else {"densities": run.densities},
+    )
+    vars(chains)["diagnostics"] = result.diagnostics
+    return chains
 
 
-def _log_priors(posterior: Posterior, run: Run) -> Floats:
-    """On the auxiliary's own scale: a Jacobian is no part of what the prior says."""
-    prior, kind = posterior.prior, posterior.spec._sampled_auxiliary
-    logs = prior.coefficients.log_density(run.coefficients)
-    if prior.auxiliary is not None and kind is not None:
-        log_jacobian = np.log(kind.value_slope(kind.value(run.free)))
-        logs += prior.auxiliary.log_density(run.free) - log_jacobian
-    return logs
+def _log_priors(posterior: Posterior, values: Parameters) -> Floats:
+    """On the auxiliaries' own scales: a Jacobian is no part of what the prior says."""
+    kinds, free = posterior.model.auxiliaries, values.free_auxiliaries
+    slopes = (kind.value_slope(kind.value(free[name])) for name, kind in kinds.items())
+    return posterior.prior.log_density(values) - sum(map(np.log, slopes))
 
 
 def _record(posterior: Posterior, options: Options) -> Record:
-    spec = posterior.spec
+    model = posterior.model
     return Record(
-        mode=posterior.mode.point.coefficients,
-        mode_loglik=np.nan if spec._is_quasi else log_likelihood(spec, posterior.mode_parameters),
+        mode=posterior.mode.point.vector,
+        mode_loglik=np.nan
+        if model.scale.is_quasi
+        else posterior.mode_parameters.log_likelihoods(model.rows)[0],
         temperature=posterior.temperature,
         priors=posterior.prior.statements,
         versions=library_versions("arviz-stats", *_LIBRARIES[options.sampler]),

@@ -1,8 +1,11 @@
 """The one file that knows how versions of ArviZ, PyMC and nutpie differ."""
 
+import sys
 import warnings
 from collections.abc import Callable
+from functools import cache
 from importlib import import_module, metadata
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -63,40 +66,60 @@ def arviz_figure(kind: str, draws: dict[str, Floats]) -> Any:
     return figure
 
 
-def nutpie_model(
-    density: Any, keep: Any, addresses: Any, size: int, kept: int, start: Callable[[int], Floats]
-) -> Any:
-    """nutpie's wrapper of two C functions. Its `compile_pymc_model` would fix the data's size."""
-    model = import_quietly("nutpie.compile_pymc").CompiledPyMCModel
-    newer: dict[str, Any] = {
-        name: {} for name in model.__dataclass_fields__.keys() & {"shared_var_keys"}
-    }
-    return model(
-        dims={}, compiled_logp_func=density, compiled_expand_func=keep, initial_point_func=start,
-        shared_data={}, user_data=addresses, n_expanded=kept, logp_func=None, expand_func=None,
-        shape_info=(["kept"], [slice(0, kept)], [(kept,)]),
-        _n_dim=size, _shapes={"kept": (kept,)}, _coords={}, **newer,
-    )  # fmt: skip
+class _ArvizOnDemand(ModuleType):
+    """nutpie imports ArviZ, and so matplotlib, for results that we never ask it to make."""
+
+    def __getattr__(self, name: str) -> Any:
+        if sys.modules.get("arviz") is self:  # nutpie is being imported, and wants a type's name.
+            return Any
+        return getattr(import_quietly("arviz"), name)
+
+
+@cache
+def import_nutpie() -> Any:
+    if "arviz" in sys.modules:
+        return import_module("nutpie")
+    sys.modules["arviz"] = _ArvizOnDemand("arviz")
+    try:
+        return import_module("nutpie")
+    finally:
+        del sys.modules["arviz"]
+
+
+def pytensor_op(density: Callable[[Floats], tuple[float, Floats]]) -> Any:
+    """A function that gives a value and its gradient, as a PyTensor operation."""
+    pt = import_quietly("pytensor.tensor")
+
+    class Density(import_quietly("pytensor.graph").Op):  # type: ignore[misc]
+        itypes, otypes = (pt.dvector,), (pt.dscalar, pt.dvector)
+
+        def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+            value, outputs[1][0] = density(inputs[0])
+            outputs[0][0] = np.asarray(value)
+
+        def pullback(self, inputs: Any, outputs: Any, slopes: Any) -> list[Any]:
+            return [slopes[0] * outputs[1]]
+
+    if not hasattr(Density.__base__, "pullback"):  # Its name before PyTensor 3.
+        Density.L_op = Density.pullback
+    return Density()
 
 
 def nutpie_results(raw: Any, tune: int) -> tuple[Floats, dict[str, Floats]]:
-    """Positions as chains × draws × coordinates, and statistics as chains × draws."""
+    """One chain's positions, as draws × coordinates, and its statistics."""
     import pyarrow
 
     draws, statistics = (
-        [pyarrow.record_batch(batch).slice(tune) for batch in part]
-        for part in raw.get_arrow_trace()
-    )
-    positions = np.array(
-        [batch["kept"].flatten().to_numpy().reshape(len(batch), -1) for batch in draws]
+        pyarrow.record_batch(part[0]).slice(tune) for part in raw.get_arrow_trace()
     )
     columns = {
-        ours: np.array([batch[theirs].to_numpy(False) for batch in statistics])
-        for theirs, ours in _NUTPIE_STATISTICS.items()
+        ours: statistics[theirs].to_numpy(False) for theirs, ours in _NUTPIE_STATISTICS.items()
     }
-    return positions, columns
+    return draws["kept"].flatten().to_numpy().reshape(len(draws), -1), columns
 
 
 def pymc_statistics(trace: Any) -> dict[str, Floats]:
     found = trace["sample_stats"]
-    return {name: found[name].to_numpy() for name in _NUTPIE_STATISTICS.values() if name in found}
+    return {
+        name: found[name].to_numpy()[0] for name in _NUTPIE_STATISTICS.values() if name in found
+    }

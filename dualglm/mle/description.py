@@ -1,23 +1,19 @@
 """A likelihood fit's readable summary."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+import pandas as pd
 
 from dualglm.mle.intervals import auxiliary_table
-from dualglm.model.spec import Spec
+from dualglm.mle.maximum import Maximum
 from dualglm.report import numbers
 from dualglm.report.document import Block, Document, Figure, Heading, Paragraph, Table
 from dualglm.results import description as shared
-from dualglm.results.figures import Figures
-
-if TYPE_CHECKING:
-    from dualglm.mle.fit import MLEFit
+from dualglm.results.figures.diagnostics import Figures
 
 
-def how_fitted(fit: "MLEFit") -> str:
+def how_fitted(fit: Maximum) -> str:
     """A sentence for a methods section."""
-    df = fit._uncertainty.df
+    df = fit.uncertainty.df
     intervals = f"t intervals on {df:,} degrees of freedom" if np.isfinite(df) else "Wald intervals"
     return (
         f"The model was fitted by {_method(fit)}. Standard errors are from {_errors(fit)}, with "
@@ -25,31 +21,29 @@ def how_fitted(fit: "MLEFit") -> str:
     )
 
 
-def _method(fit: "MLEFit") -> str:
-    criterion = "maximum quasi-likelihood" if fit.spec._is_quasi else "maximum likelihood"
-    if fit._firth:
+def _method(fit: Maximum) -> str:
+    criterion = "maximum quasi-likelihood" if fit.model.scale.is_quasi else "maximum likelihood"
+    if fit.firth:
         criterion = "Firth's bias-reduced likelihood"
-    if fit.spec.observation_effects:
+    if fit.model.has_observation_effects:
         return f"{criterion}, with the observation effects integrated out by adaptive quadrature"
+    if fit.model.likelihood.information == "observed":
+        return f"{criterion}, using Newton's method"
     return f"{criterion}, using iteratively reweighted least squares"
 
 
-def _errors(fit: "MLEFit") -> str:
-    spec = fit.spec
-    if fit._errors:
-        return f"the {fit._errors} estimator"
-    source = "the observed information" if spec.observation_effects else "the expected information"
-    if spec._known_dispersion is not None:
+def _errors(fit: Maximum) -> str:
+    model = fit.model
+    if fit.errors:
+        return f"the {fit.errors} estimator"
+    source = f"the {model.likelihood.information} information"
+    if model.scale.known is not None:
         return source
-    return f"{source} scaled by the {dispersion_statistic(spec)} dispersion"
+    return f"{source} scaled by the {model.scale.statistic} dispersion"
 
 
-def dispersion_statistic(spec: Spec) -> str:
-    return "deviance" if spec.dispersion == "deviance" else "Pearson"
-
-
-def describe(fit: "MLEFit") -> Document:
-    table, auxiliary = fit.summary(), auxiliary_table(fit, 0.95)
+def describe(fit: Maximum, table: pd.DataFrame) -> Document:
+    auxiliary = auxiliary_table(fit, 0.95)
     rows = [
         [
             *shared.estimate_cells(name, row),
@@ -59,14 +53,15 @@ def describe(fit: "MLEFit") -> Document:
         for name, row in table.iterrows()
     ]
     rows += [[*shared.estimate_cells(name, row), "", ""] for name, row in auxiliary.iterrows()]
-    letter = "t" if np.isfinite(fit._uncertainty.df) else "z"
+    letter = "t" if np.isfinite(fit.uncertainty.df) else "z"
     totals = {
-        "deviance": fit.deviance, "df_resid": fit.df_resid, "null_deviance": fit.null_deviance,
-        "pearson_chi2": fit.pearson_chi2, "dispersion": fit.dispersion,
+        "deviance": fit.totals["deviance"], "df_resid": fit.df_resid,
+        "null_deviance": fit.null_deviance,
+        "pearson_chi2": fit.totals["pearson"], "dispersion": fit.dispersion,
         "loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic,
     }  # fmt: skip
     shown = {name: numbers.statistic(value) for name, value in totals.items()}
-    null_df = fit.n_obs - fit.spec._design.has_intercept
+    null_df = fit.n_obs - fit.model.design.has_intercept
     text = (
         f"Deviance {shown['deviance']} on {fit.df_resid:,} df; null deviance "
         f"{shown['null_deviance']} on {null_df:,} df. Pearson's statistic {shown['pearson_chi2']}."
@@ -74,7 +69,7 @@ def describe(fit: "MLEFit") -> Document:
     if not np.isnan(fit.loglik):
         text += f" Log-likelihood {shown['loglik']}; AIC {shown['aic']}; BIC {shown['bic']}."
     blocks: list[Block] = [
-        Paragraph(shared.overview(fit.spec)),
+        Paragraph(shared.overview(fit.model)),
         *shared.note_findings(fit.notes),
         Table(
             ["", "estimate", "se", "lower", "upper", letter, "p"],
@@ -87,8 +82,8 @@ def describe(fit: "MLEFit") -> Document:
         Heading("Diagnostics"),
         Figure(Figures(fit).caption, Figures(fit).diagnostics),
         Heading("Model"),
-        shared.equations(fit.spec),
+        shared.equations(fit.model),
         Paragraph(shared.versions()),
     ]
     data = {**shared.fit_data(fit), **totals}
-    return Document(f"Maximum likelihood: {fit.spec.formula}", blocks, table, data, appendix)
+    return Document(f"Maximum likelihood: {fit.model.formula}", blocks, table, data, appendix)

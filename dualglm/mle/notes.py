@@ -6,43 +6,45 @@ import numpy as np
 
 from dualglm.arrays import Floats
 from dualglm.errors import Note, listing
-from dualglm.mle.firth import allows_firth
-from dualglm.mle.optimum import Optimum
-from dualglm.mle.statistics import Discrepancy
-from dualglm.model.spec import Spec
+from dualglm.mle.inference.statistics import Discrepancy
+from dualglm.mle.optimiser.optimum import Optimum
+from dualglm.mle.search.firth import allows_firth
+from dualglm.model.families.parameter import MEAN
+from dualglm.model.model import Model
 from dualglm.report import numbers
-from dualglm.results.uncertainty import Estimate
+from dualglm.results.uncertainty.estimate import Estimate
 
 
 def fit_notes(
-    spec: Spec, optimum: Optimum, coefficients: Floats, totals: Discrepancy, df: int
+    model: Model, optimum: Optimum, coefficients: Floats, totals: Discrepancy, df: int
 ) -> list[Note]:
     found = (
-        _separation(spec, optimum, coefficients),
-        _wall(spec, optimum),
-        _edge(spec, optimum),
+        _separation(model, optimum, coefficients),
+        _wall(model, optimum),
+        *(_edge(model, optimum, name) for name in edges(model, optimum)),
         _rivals(optimum),
-        _saturated(spec, df),
-        _overdispersion(spec, totals, df),
+        _saturated(model, df),
+        _overdispersion(model, totals, df),
     )
     return [note for note in found if note is not None]
 
 
-def _separation(spec: Spec, optimum: Optimum, coefficients: Floats) -> Note | None:
+def _separation(model: Model, optimum: Optimum, coefficients: Floats) -> Note | None:
     if optimum.separation is None:
         return None
-    names = np.array(spec.coefficient_names, object)
-    coordinates = spec._coordinates
+    names = np.array(model.coefficients.names, object)
+    coordinates = model.coefficients
     lost = ~np.isfinite(coefficients)
     lost[coordinates.aliased] = False
+    lost &= ~np.isin(coordinates.parameters, edges(model, optimum))
     infinite = names[lost & np.isinf(coefficients)]
     loose = names[lost & np.isnan(coefficients)]
-    rows = spec._census.rows - optimum.problem.rows.sum(len)
-    message = f"The model fits {rows:,} rows best in a limit"
+    rows = model.census.rows - optimum.problem.rows.sum(len)
+    message = f"The model fits {f'{rows:,}' if rows else 'some'} rows best in a limit"
     message += f", so the estimate is infinite for {listing(infinite)}." if len(infinite) else "."
     if len(loose):
         message += f" The data leave {listing(loose)} undetermined, shown as NaN."
-    remedy = "firth=True, or " if allows_firth(spec) else ""
+    remedy = "firth=True, or " if allows_firth(model) else ""
     message += (
         " The finite estimates are those of the limit. For finite ones throughout use "
         f"{remedy}priors='weak' with MCMC."
@@ -50,33 +52,40 @@ def _separation(spec: Spec, optimum: Optimum, coefficients: Floats) -> Note | No
     return Note("separation", message, tuple(names[lost]))
 
 
-def _wall(spec: Spec, optimum: Optimum) -> Note | None:
+def _wall(model: Model, optimum: Optimum) -> Note | None:
     if optimum.wall_rows is None:
         return None
-    back = spec._coordinates.from_user
-    involved = (np.abs(optimum.wall_rows @ back) > 1e-9 * np.linalg.norm(back, axis=0)).any(axis=0)
-    involved[spec._coordinates.aliased] = False
+    back = model.coefficients.from_user[: optimum.problem.layout[MEAN].size]
+    involved = (
+        np.abs(optimum.wall_rows[:, : len(back)] @ back) > 1e-9 * np.linalg.norm(back, axis=0)
+    ).any(axis=0)
+    involved[model.coefficients.aliased] = False
     terms = tuple(
-        name for name, bound in zip(spec.coefficient_names, involved, strict=True) if bound
+        name for name, bound in zip(model.coefficients.names, involved, strict=True) if bound
     )
     message = (
-        f"The maximum puts some fitted means on the edge of their range under the {spec.link} "
-        f"link, which constrains {listing(terms)}. The standard errors take that constraint as "
-        "known, so are too small. Use interval(kind='profile'), MCMC, or a link with no edge."
+        "The maximum puts some fitted means on the edge of their range under the "
+        f"{model.family.link} link, which constrains {listing(terms)}. The standard errors take "
+        "that constraint as known, so are too small. Use interval(kind='profile'), MCMC, or a "
+        "link with no edge."
     )
     return Note("boundary", message, terms)
 
 
-def _edge(spec: Spec, optimum: Optimum) -> Note | None:
-    kind = spec._family.auxiliary
-    if kind is None or optimum.problem.family is spec._family or kind.edge is None:
-        return None
+def edges(model: Model, optimum: Optimum) -> list[str]:
+    names = (each.name for each in model.likelihood.kernel.parameters)
+    return [name for name in names if name not in optimum.problem.layout.predictors]
+
+
+def _edge(model: Model, optimum: Optimum, name: str) -> Note:
+    coefficients = model.coefficients
+    terms = tuple(compress(coefficients.names, np.equal(coefficients.parameters, name)))
     message = (
-        f"{kind.name} is estimated as {'infinite' if kind.edge else 'zero'}: the data show no "
-        f"extra variance, and these are the plain {optimum.problem.family.name} model's numbers. "
-        "interval(kind='profile') bounds it."
+        f"{name} is estimated as {'infinite' if model.layout[name].parameter.edge else 'zero'}: "
+        "the data show no extra variance, and these are the plain "
+        f"{optimum.problem.likelihood.title} model's numbers. interval(kind='profile') bounds it."
     )
-    return Note("boundary", message, (kind.name,))
+    return Note("boundary", message, terms or (name,))
 
 
 def _rivals(optimum: Optimum) -> Note | None:
@@ -93,11 +102,11 @@ def _rivals(optimum: Optimum) -> Note | None:
     return Note("multiple_maxima", message)
 
 
-def _saturated(spec: Spec, df: int) -> Note | None:
+def _saturated(model: Model, df: int) -> Note | None:
     if df > 0:
         return None
     lost = "its fit cannot be tested"
-    if spec._known_dispersion is None:
+    if model.scale.known is None:
         lost = "the dispersion and standard errors are unknown"
     return Note(
         "saturated",
@@ -105,24 +114,26 @@ def _saturated(spec: Spec, df: int) -> Note | None:
     )
 
 
-def can_be_overdispersed(spec: Spec) -> bool:
+def can_be_overdispersed(model: Model) -> bool:
     """Whether the model fixes the variance, and the data are able to contradict it."""
-    family = spec._family
-    fixed = family.auxiliary is None and spec._known_dispersion is not None
-    return fixed and (spec._census.grouped or not family.has_trials)
+    family = model.family
+    fixed = len(model.layout.predictors) == 1 and model.likelihood.weights_multiply
+    fixed &= model.scale.known is not None
+    return fixed and (model.census.grouped or not family.has_trials)
 
 
-def _overdispersion(spec: Spec, totals: Discrepancy, df: int) -> Note | None:
-    if df <= 0 or not can_be_overdispersed(spec) or spec._is_quasi:
+def _overdispersion(model: Model, totals: Discrepancy, df: int) -> Note | None:
+    if df <= 0 or not can_be_overdispersed(model) or model.scale.is_quasi:
         return None
     ratio = totals.pearson / df
     if not (ratio > 1.1 and totals.overdispersion_p(df) < 0.01):
         return None
     message = (
-        f"The data vary {numbers.significant(ratio)} times as much as the {spec.family} family "
-        f"allows (Pearson's statistic is {numbers.statistic(totals.pearson)} on {df:,} df), so "
-        f"the intervals are too narrow by a factor of about {numbers.significant(ratio**0.5, 2)}. "
-        "dg.overdispersion(spec) looks for the cause and a remedy."
+        f"The data vary {numbers.significant(ratio)} times as much as the {model.family.name} "
+        f"family allows (Pearson's statistic is {numbers.statistic(totals.pearson)} on {df:,} "
+        "df), so the intervals are too narrow by a factor of about "
+        f"{numbers.significant(ratio**0.5, 2)}. dg.overdispersion(spec) looks for the cause and a "
+        "remedy."
     )
     return Note("overdispersion", message)
 
@@ -130,8 +141,8 @@ def _overdispersion(spec: Spec, totals: Discrepancy, df: int) -> Note | None:
 SANDWICH_CODES = ("few_clusters", "one_cluster")
 
 
-def sandwich_notes(spec: Spec, estimate: Estimate, clusters: int) -> list[Note]:
-    notes, coordinates = [], spec._coordinates
+def sandwich_notes(model: Model, estimate: Estimate, clusters: int) -> list[Note]:
+    notes, coordinates = [], model.coefficients
     if 0 < clusters < 10:
         message = (
             f"With only {clusters} clusters, sandwich errors are noisy and tend to be too small."
@@ -139,7 +150,7 @@ def sandwich_notes(spec: Spec, estimate: Estimate, clusters: int) -> list[Note]:
         notes.append(Note("few_clusters", message))
     errors = estimate.lengths(coordinates.to_user @ estimate.axes[: coordinates.rank])
     if estimate.blind is not None:
-        terms, unit = tuple(compress(spec.coefficient_names, np.isnan(errors))), "cluster"
+        terms, unit = tuple(compress(model.coefficients.names, np.isnan(errors))), "cluster"
         unit = unit if clusters else "row"
         message = (
             f"The model fits some single {unit} with a coefficient of its own, which leaves no "

@@ -1,19 +1,28 @@
 """A Spec's arguments: frozen, and checked against each other and the data."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import date, timedelta
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dualglm.errors import DataError, SpecError, choose, flag
-from dualglm.model.families import Family, MixtureFamily, ObservationEffects, resolve_family
+from dualglm.model.data.response import ROW_ARGUMENTS, Response
+from dualglm.model.data.sources import InMemory, Source
+from dualglm.model.families.parameter import MEAN
+from dualglm.model.formula.evaluate import column_names
+from dualglm.model.formula.syntax import Node, name_node, parse
+from dualglm.model.formula.terms import Formula, read_formula
 from dualglm.model.formula.values import plain_level
-from dualglm.model.preparation import Prepared
-from dualglm.model.response import ROW_ARGUMENTS
-from dualglm.model.sources import InMemory, Source
+from dualglm.model.likelihoods.lookup import likelihood_of
+from dualglm.model.scale import Scale
+
+
+def is_formula(value: Any) -> bool:
+    return value is True or (isinstance(value, str) and "~" in value)
 
 
 def frozen(name: str, value: Any, source: Source) -> Any:
@@ -23,11 +32,14 @@ def frozen(name: str, value: Any, source: Source) -> Any:
             raise SpecError(f"{name} must be a single value or a column, not a table of values.")
         return {key: _plain(item) for key, item in value.items()}
     if name == "dispersion" and value is not None:
+        if is_formula(value):
+            return value
         if isinstance(value, str):
             return choose("dispersion", value, ("pearson", "deviance"))
         if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
             raise SpecError(
-                f"dispersion must be 'pearson', 'deviance' or above zero, not {value!r}."
+                "dispersion must be 'pearson', 'deviance', a formula such as '~ g' or above zero, "
+                f"not {value!r}."
             )
         return float(value)
     if name == "observation_effects":
@@ -64,40 +76,42 @@ def _row_array(name: str, value: Any, source: Source) -> Any:
     return array
 
 
-def family_of(arguments: dict[str, Any]) -> Family:
-    family = resolve_family(arguments["family"], arguments["link"])
-    if arguments["observation_effects"]:
-        if not family.takes_effects:
-            raise SpecError(
-                f"observation_effects are not identified for the {family.name} family, which "
-                "already has a parameter for extra variance. Use them with 'poisson', "
-                "'truncated_poisson', 'exponential' or grouped 'binomial'."
-            )
-        if family.walls:
-            raise SpecError(
-                f"observation_effects are normal, so can take any value, but the {family.link} "
-                f"link restricts the linear predictor's range. Use link={family.default_link!r}."
-            )
-        family = ObservationEffects(family.link, family)
-    if isinstance(family, MixtureFamily) and arguments["dispersion"] not in (None, 1):
-        assert family.auxiliary is not None
-        raise SpecError(
-            f"This model estimates its extra variance as {family.auxiliary.name}, so dispersion "
-            "would count it twice. Leave dispersion out."
-        )
-    return family
+class Interpretation(NamedTuple):
+    source: Source
+    """The data, with any arrays as columns."""
+    response: Response
+    formulas: dict[str, Formula]
+    scale: Scale
 
 
-def check_identified(family: Family, prepared: Prepared) -> None:
-    if isinstance(family, MixtureFamily) and family.has_trials and not prepared.census.grouped:
-        what = "observation_effects are" if isinstance(family, ObservationEffects) else "rho is"
-        raise SpecError(
-            f"{what} not identified with ungrouped binary data: one trial a row cannot show extra "
-            "variance. Group rows that share a cluster and give trials, or use the plain binomial."
-        )
-    if isinstance(family, ObservationEffects) and prepared.census.weighted:
-        raise SpecError(
-            "observation_effects cannot be combined with weights that multiply the "
-            "log-likelihood: the weight could apply inside or outside the integral. Use "
-            "frequencies, trials or exposure."
-        )
+def interpret(arguments: Mapping[str, Any], source: Source) -> Interpretation:
+    names, nodes = source.names, {}
+    for name in ROW_ARGUMENTS:
+        if isinstance(value := arguments[name], np.ndarray):
+            source = replace(source, frame=source.frame.assign(**{f"({name})": value}))
+            nodes[name] = name_node(f"({name})")
+        elif isinstance(value, str):
+            nodes[name] = name_node(value) if value in names else parse(value)
+        elif value is not None:
+            nodes[name] = Node("constant", value, spelling=name)
+    taken = {name for node in nodes.values() for name in column_names(node)}
+    others = tuple(name for name in names if name not in taken)
+    mean = read_formula(arguments["formula"], others)
+    parts = {
+        name: _part(name, arguments[name], mean, others)
+        for name in ("dispersion",)
+        if is_formula(arguments[name])
+    }
+    likelihood, scale = likelihood_of(arguments, parts)
+    response = Response(likelihood, mean.response, mean.offsets, nodes)
+    return Interpretation(source, response, {MEAN: mean, **parts}, scale)
+
+
+def _part(name: str, given: str | bool, mean: Formula, others: tuple[str, ...]) -> Formula:
+    text = "~ 1" if given is True else str(given).strip()
+    if not text.startswith("~"):
+        raise SpecError(f"{name} takes a formula with no response, such as '~ x', not {given!r}.")
+    formula = read_formula(f"({mean.response.text}) {text}", others)
+    if formula.offsets:
+        raise SpecError(f"The formula for {name} cannot have an offset. Make it a predictor there.")
+    return formula

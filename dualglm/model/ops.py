@@ -33,10 +33,6 @@ class Ops:
         """count × log_value, with 0 × −∞ taken as 0."""
         return count * self.where(count > 0, log_value, 0.0)
 
-    def largest(self, x: Tensor) -> Tensor:
-        """Along the first axis. By index, since the gradient of `max` counts every tied element."""
-        return x[x.argmax()]
-
     def log_sigmoids(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """log expit(x) and log expit(−x), from one exponential."""
         positive = x > 0
@@ -94,9 +90,6 @@ class Ops:
 
 
 class _NumpyOps(Ops):
-    def largest(self, x: Tensor) -> Tensor:
-        return x.max(axis=0)
-
     def gammaln(self, x: Tensor) -> Tensor:
         return special.gammaln(x)
 
@@ -104,6 +97,11 @@ class _NumpyOps(Ops):
         with np.errstate(invalid="ignore"):
             product = count * log_value
             return super().times(count, log_value) if np.isnan(np.sum(product)) else product
+
+    def log_rising(self, count: Tensor, size: Tensor) -> Tensor:
+        if (places := _table_places(count, size)) is None:
+            return super().log_rising(count, size)
+        return _running_sums(np.log1p(np.arange(places.max()) / size))[places]
 
     def log_ndtr(self, x: Tensor) -> Tensor:
         return special.log_ndtr(x)
@@ -119,8 +117,24 @@ class _NumpyOps(Ops):
 NUMPY = _NumpyOps(np)
 
 
+def _table_places(count: Tensor, size: Tensor) -> Any:
+    """Small whole counts that share one size are quickest looked up in a table of sums."""
+    if np.ndim(size) or not np.size(count) or not 0 <= np.min(count) <= np.max(count) < 2_000:
+        return None
+    places = np.asarray(count).astype(np.intp)
+    return places if (places == count).all() else None
+
+
+def _running_sums(terms: Floats) -> Floats:
+    return np.concatenate([[0.0], terms]).cumsum()
+
+
 def log_rising_slopes(count: Floats, size: Tensor) -> tuple[Floats, Floats]:
     """The first two derivatives of `Ops.log_rising` with respect to log(size)."""
+    if (places := _table_places(count, size)) is not None:
+        earlier = np.arange(places.max())
+        share = earlier / (earlier + size)
+        return -_running_sums(share)[places], _running_sums(share * size / (earlier + size))[places]
     count, size = np.broadcast_arrays(count, size)
     first, second = np.zeros(count.shape), np.zeros(count.shape)
 

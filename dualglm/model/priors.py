@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from dualglm.errors import SpecError, choose, suggestion
-from dualglm.model.design import Design
-from dualglm.model.families.base import Auxiliary
+from dualglm.model.coefficients import Coefficients
+from dualglm.model.families.parameter import Parameter
 
 PRESETS = ("vague", "weak", "bugs", "flat")
 _PARAMETERS = {
@@ -77,34 +77,34 @@ def parse_prior(text: Any, subject: str, allowed: tuple[str, ...]) -> Prior:
 @dataclass(frozen=True)
 class Priors:
     coefficients: tuple[Prior, ...]
-    """One for each of the design's columns."""
-    auxiliary: Prior
+    """One for each of the model's coefficients."""
+    auxiliaries: dict[str, Prior]
 
     @classmethod
-    def of(cls, given: Any, design: Design, auxiliary: Auxiliary | None) -> "Priors":
+    def of(cls, given: Any, known: Coefficients, auxiliaries: dict[str, Parameter]) -> "Priors":
         if not isinstance(given, Mapping):
-            preset = choose("priors", given, PRESETS)
-            return cls((preset,) * len(design.names), preset)
+            given = {"default": choose("priors", given, PRESETS)}
         default = parse_prior(given.get("default", "vague"), "default", _FOR_COEFFICIENTS)
-        coefficients = [default] * len(design.names)
-        extra: Prior = default if isinstance(default, str) else "vague"
-        targets = {label: list(span) for label, span in design.spans_by_label.items()}
-        targets |= {name: [index] for index, name in enumerate(design.names)}
+        coefficients = [default] * len(known.names)
+        extra: dict[str, Prior] = dict.fromkeys(
+            auxiliaries, default if isinstance(default, str) else "vague"
+        )
+        targets = known.terms | {name: [index] for index, name in enumerate(known.names)}
         by_letters = {"".join(name.split()): columns for name, columns in targets.items()}
-
         named = []
         for key, text in given.items():
-            columns = targets.get(key) or by_letters.get("".join(str(key).split()))
-            if auxiliary is not None and key == auxiliary.name and not columns:
-                allowed = _FOR_FRACTIONS if auxiliary.is_fraction else _FOR_POSITIVES
-                extra = parse_prior(text, key, allowed)
-            elif columns:
+            if key == "default" and key not in targets:
+                continue
+            if columns := targets.get(key) or by_letters.get("".join(str(key).split())):
                 named.append((columns, parse_prior(text, key, _FOR_COEFFICIENTS)))
-            elif key != "default":
-                known = [*targets, *([auxiliary.name] if auxiliary else []), "default"]
+            elif key in auxiliaries:
+                allowed = _FOR_FRACTIONS if auxiliaries[key].is_fraction else _FOR_POSITIVES
+                extra[key] = parse_prior(text, key, allowed)
+            else:
                 raise SpecError(
                     f"priors names {key!r}, which is not a coefficient, term or auxiliary "
-                    f"parameter of this model. {suggestion(key, known)}"
+                    "parameter of this model. "
+                    f"{suggestion(key, [*targets, *auxiliaries, 'default'])}"
                 )
         # A coefficient's own prior overrides its term's.
         for columns, prior in sorted(named, key=lambda pair: -len(pair[0])):

@@ -1,6 +1,7 @@
 """A Spec as plain values, with all that it learned, so that loading it learns nothing anew."""
 
-from dataclasses import asdict, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,46 +10,60 @@ import pandas as pd
 
 from dualglm.errors import DataError, Note
 from dualglm.io.frames import pack_frame, unpack_frame
-from dualglm.model.coordinates import Coordinates
-from dualglm.model.dask_frames import parquet_folder
-from dualglm.model.design import Design
-from dualglm.model.encoder import Encoder
-from dualglm.model.formula.scope import OLD_LEVELS
-from dualglm.model.links import link_state, restore_link
-from dualglm.model.partitions import Absent
-from dualglm.model.preparation import Census, Prepared
-from dualglm.model.sources import InMemory, Source
-from dualglm.model.spec import Spec
-from dualglm.model.variables import Variable
+from dualglm.model.arguments import interpret
+from dualglm.model.data.dask_frames import parquet_folder
+from dualglm.model.data.encoder import Encoder, Encoding
+from dualglm.model.data.partitions import Absent
+from dualglm.model.data.preparation import Census
+from dualglm.model.data.sources import InMemory, Source
+from dualglm.model.design.coordinates import Coordinates
+from dualglm.model.design.design import Design
+from dualglm.model.design.variables import Variable
+from dualglm.model.links.lookup import link_state, restore_link
+from dualglm.model.model import Model
+from dualglm.model.spec import Spec, arguments_of, model_of, restored_spec
 
 
 def pack_notes(notes: tuple[Note, ...]) -> list[dict[str, Any]]:
-    return [asdict(note) for note in notes]
+    return [{"code": each.code, "message": each.message, "terms": each.terms} for each in notes]
 
 
 def unpack_notes(packed: list[dict[str, Any]]) -> tuple[Note, ...]:
     return tuple(Note(note["code"], note["message"], tuple(note["terms"])) for note in packed)
 
 
+_CENSUS = ("n_obs", "rows", "weighted", "grouped", "mean_weight", "checksum")
+_COORDINATES = ("centre", "scale", "constant_columns", "kept", "spread", "gather")
+
+
+def fields_of(owner: Any, names: Iterable[str]) -> dict[str, Any]:
+    """The names are part of the saved format, so are listed rather than taken from the class."""
+    return {name: getattr(owner, name) for name in names}
+
+
 def pack_spec(spec: Spec) -> dict[str, Any]:
-    prepared, given = spec._prepared, spec._given
-    labelled = prepared.encoder.response.labelled
+    model = model_of(spec)
+    given, labelled = model.given, model.encoder.response.labelled
     data: dict[str, Any]
     if isinstance(given, InMemory):
         data = {"table": pack_frame(given.frame)}
     else:
         path = getattr(given, "path", None)
         data = {"path": path, "columns": given.names, "bytes": _folder_size(path)}
+    formulas = {
+        name: {"design": design.to_json(), "coordinates": fields_of(coordinates, _COORDINATES)}
+        for name, (design, coordinates) in model.encoder.codings.items()
+    }
     return {
-        "arguments": {**spec._arguments, "family": spec.family, "link": spec.link},
-        "link_state": link_state(spec._family.link),
+        "arguments": {**arguments_of(spec), "family": spec.family, "link": spec.link},
+        "link_state": link_state(model.family.link),
         "data": data,
-        "used": prepared.source.used,
-        "design": prepared.encoder.design.to_json(),
+        "used": model.source.used,
+        "state": model.encoder.state,
+        "formulas": formulas,
         "response_levels": labelled and labelled.levels,
-        "coordinates": asdict(prepared.encoder.coordinates),
-        "census": asdict(prepared.census),
-        "notes": pack_notes(prepared.notes),
+        "census": fields_of(model.census, _CENSUS),
+        "notes": pack_notes(model.data_notes),
     }
 
 
@@ -57,23 +72,31 @@ def unpack_spec(packed: dict[str, Any]) -> Spec:
     for value in arguments.values():
         if isinstance(value, np.ndarray):
             value.flags.writeable = False
-    if "link_state" in packed:
-        if packed["link_state"]:
-            arguments["link"] = restore_link(arguments["link"], packed["link_state"])
-    else:
-        packed["design"]["state"][OLD_LEVELS] = []
-    source, response, _ = Spec._interpret(arguments, given)
+    if packed["link_state"]:
+        arguments["link"] = restore_link(arguments["link"], packed["link_state"])
+    source, response, _, scale = interpret(arguments, given)
     if packed["response_levels"] is not None:
         labelled = Variable(response.node, (), tuple(packed["response_levels"]))
         response = replace(response, labelled=labelled)
-    source = source.using(packed["used"])
-    encoder = Encoder(
-        Design.from_json(packed["design"]), response, Coordinates(**packed["coordinates"])
+    codings = {
+        name: Encoding(
+            Design.from_json(each["design"], packed["state"]), Coordinates(**each["coordinates"])
+        )
+        for name, each in packed["formulas"].items()
+    }
+    source, encoder = source.using(packed["used"]), Encoder(codings, response)
+    model = Model(
+        formula=arguments["formula"],
+        scale=scale,
+        given=given,
+        source=source,
+        encoder=encoder,
+        rows=source.rows(encoder),
+        census=Census(**packed["census"]),
+        data_notes=unpack_notes(packed["notes"]),
+        prior_choices=arguments["priors"],
     )
-    prepared = Prepared(source, encoder, Census(**packed["census"]), unpack_notes(packed["notes"]))
-    spec = object.__new__(Spec)
-    spec._adopt(arguments, given, prepared, source.rows(encoder))
-    return spec
+    return restored_spec(arguments, model)
 
 
 def _folder_size(path: str | None) -> int | None:

@@ -12,10 +12,10 @@ def is_watched() -> bool:
 @contextmanager
 def progress_bar(
     label: str, total: int | None, shown: bool | None = None
-) -> Iterator[Callable[[], None]]:
-    """Gives a function to call after each step. By default the bar shows on a terminal only."""
+) -> Iterator[Callable[..., None]]:
+    """Gives a function to call with the steps made. By default the bar shows on a terminal only."""
     if not (is_watched() if shown is None else shown):
-        yield lambda: None
+        yield lambda steps=1: None
         return
     from rich import progress
     from rich.console import Console
@@ -30,4 +30,4 @@ def progress_bar(
         *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
     ) as bar:
         task = bar.add_task(label, total=total)
-        yield lambda: bar.advance(task)
+        yield lambda steps=1: bar.advance(task, steps)

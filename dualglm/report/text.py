@@ -63,8 +63,8 @@ def _block(block: Block, spell: Callable[[str], str]) -> list[str]:
             return [line for text in texts for line in wrap(text, "  ", "      ")]
         case Table():
             header, *rows = ([*map(spell, row)] for row in (block.header, *block.rows))
-            lines = list(_table(replace(block, header=header, rows=rows)))
-            return [*lines[1:], *wrap(spell(block.caption))]
+            drawn = list(_table(replace(block, header=header, rows=rows)))
+            return [*drawn[1:], *wrap(spell(block.caption))]
     return []
 
 

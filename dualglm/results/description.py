@@ -4,21 +4,18 @@ import platform
 from collections.abc import Iterable
 from functools import cache
 from importlib import metadata
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dualglm.errors import Note
-from dualglm.model.families import DispersionFamily
 from dualglm.model.formula.syntax import Node
-from dualglm.model.spec import Spec
+from dualglm.model.model import Model
 from dualglm.report import numbers
 from dualglm.report.document import Equations, Finding
-from dualglm.results.uncertainty import SUMMARY_COLUMNS
+from dualglm.results.solution import Solution
+from dualglm.results.uncertainty.base import SUMMARY_COLUMNS
 from dualglm.version import __version__
-
-if TYPE_CHECKING:
-    from dualglm.results.fit import Fit
 
 _LINK_NOTATION = {"identity": "mu_i", "inverse": "1 / mu_i", "inverse_squared": "1 / mu_i^2"}
 _HEADLINES = {
@@ -35,22 +32,17 @@ _HEADLINES = {
 }
 
 
-def model_name(spec: Spec) -> str:
-    name = spec.family.replace("_", " ")
-    return f"{name} with observation effects" if spec.observation_effects else name
-
-
-def overview(spec: Spec) -> str:
+def overview(model: Model) -> str:
     """The family, link and rows, and how labels were coded."""
-    response = spec._encoder.response
-    parts = [f"Family: {model_name(spec)}; {spec.link} link; {spec._census.n_obs:,} observations"]
+    response = model.encoder.response
+    parts = [f"Family: {model.name}; {model.family.link} link; {model.census.n_obs:,} observations"]
     parts += [f"{name}: {_as_given(name, node)}" for name, node in response.arguments.items()]
-    if spec._known_dispersion not in (1, None):
-        parts.append(f"dispersion known to be {spec._known_dispersion:g}")
+    if model.scale.known not in (1, None):
+        parts.append(f"dispersion known to be {model.scale.known:g}")
     sentences = ["; ".join(parts) + "."]
-    if (labelled := response.labelled) is not None and spec._family.has_trials:
+    if (labelled := response.labelled) is not None and model.family.has_trials:
         sentences.append(f"A success is {labelled.node.label} = {labelled.labels[1]}.")
-    if baselines := _baselines(spec):
+    if baselines := _baselines(model):
         sentences.append(f"Baselines: {'; '.join(baselines)}.")
     return " ".join(sentences)
 
@@ -61,10 +53,10 @@ def _as_given(name: str, node: Node) -> str:
     return "an array" if node.label == f"({name})" else node.label
 
 
-def _baselines(spec: Spec) -> list[str]:
+def _baselines(model: Model) -> list[str]:
     contrasted = {
         variable.node.label: variable
-        for term in spec._design.terms
+        for term in model.encoder.terms
         for variable, full in zip(term.variables, term.full, strict=True)
         if variable.levels is not None and not full
     }
@@ -94,33 +86,38 @@ def estimate_cells(name: Any, row: Any) -> list[str]:
     return [str(name), *(numbers.by_error(row[column], error) for column in SUMMARY_COLUMNS)]
 
 
-def equations(spec: Spec) -> Equations:
-    lines = [_response_line(spec), _predictor_line(spec)]
-    if spec.observation_effects:
+def equations(model: Model) -> Equations:
+    lines = [_response_line(model), _predictor_line(model)]
+    for name, predictor in list(model.layout.regressions.items())[1:]:
+        kind, design = predictor.parameter, model.encoder.codings[str(predictor.matrix)].design
+        notation = f"{'logit' if kind.is_fraction else 'log'}({kind.symbol}_i) = z_i' * gamma"
+        lines.append((notation, f"for {name}; z holds {numbers.series(design.names, 10)}"))
+    if model.has_observation_effects:
         lines.append(("epsilon_i ~ Normal(0, sigma^2)", "σ is effect_sd"))
     return Equations(lines)
 
 
-def _response_line(spec: Spec) -> tuple[str, str]:
-    family, remark = spec._family, f"for {spec._encoder.response.node.label}"
-    if isinstance(family, DispersionFamily) or family.quasi:
+def _response_line(model: Model) -> tuple[str, str]:
+    family, remark = model.family, f"for {model.encoder.response.node.label}"
+    if "phi" in family.distribution:
         remark += "; φ is the dispersion"
-        remark += ", over the row's weight" if spec._census.weighted else ""
+        remark += ", over the row's weight" if model.census.weighted else ""
     return f"y_i ~ {family.distribution}", remark
 
 
-def _predictor_line(spec: Spec) -> tuple[str, str]:
-    response = spec._encoder.response
-    terms, remarks = ["x_i' * beta"], [f"x holds {numbers.series(spec.coefficient_names, 10)}"]
+def _predictor_line(model: Model) -> tuple[str, str]:
+    response = model.encoder.response
+    terms, remarks = ["x_i' * beta"], [f"x holds {numbers.series(model.design.names, 10)}"]
+    link = str(model.family.link)
     if response.offset_nodes or "exposure" in response.arguments:
         terms.append("o_i")
         remarks.append("o is the offset")
-    if spec.observation_effects:
+    if model.has_observation_effects:
         terms.append("epsilon_i")
-    linked = _LINK_NOTATION.get(spec.link, f"{spec.link}(mu_i)")
-    if spec.link not in _LINK_NOTATION and not spec.link.isalpha():
+    linked = _LINK_NOTATION.get(link, f"{model.family.link}(mu_i)")
+    if link not in _LINK_NOTATION and not link.isalpha():
         linked = "g(mu_i)"
-        remarks.append(f"g is {spec.link}")
+        remarks.append(f"g is {model.family.link}")
     return f"{linked} = {' + '.join(terms)}", "; ".join(remarks)
 
 
@@ -135,15 +132,20 @@ def versions(found: dict[str, str] | None = None) -> str:
     return f"Software: {', '.join(listed)}."
 
 
-def spec_data(spec: Spec) -> dict[str, Any]:
-    keys = ("formula", "family", "link", "observation_effects")
-    return {**{key: getattr(spec, key) for key in keys}, "n_obs": spec._census.n_obs}
+def spec_data(model: Model) -> dict[str, Any]:
+    return {
+        "formula": model.formula,
+        "family": model.family.name,
+        "link": str(model.family.link),
+        "observation_effects": model.has_observation_effects,
+        "n_obs": model.census.n_obs,
+    }
 
 
-def fit_data(fit: "Fit") -> dict[str, Any]:
+def fit_data(fit: Solution) -> dict[str, Any]:
     return {
         "method": fit.method,
-        **spec_data(fit.spec),
+        **spec_data(fit.model),
         "auxiliary": fit.auxiliary,
         "notes": fit.notes,
     }

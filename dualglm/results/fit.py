@@ -2,7 +2,6 @@
 
 import os
 from abc import abstractmethod
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,26 +11,30 @@ from dualglm import limits
 from dualglm.arrays import Floats
 from dualglm.errors import Note, SpecError, choose, flag, fraction, whole_number
 from dualglm.io.archive import write_archive
-from dualglm.model.rows import Block
+from dualglm.model.data.rows import Block
+from dualglm.model.data.sources import InMemory
+from dualglm.model.model import Model
 from dualglm.model.saving import pack_notes, pack_spec
-from dualglm.model.sources import InMemory
 from dualglm.model.spec import Spec
 from dualglm.report import plots
 from dualglm.report.formats import Presentable, format_of
-from dualglm.results import prediction, residuals
-from dualglm.results.curve import draw_curve
 from dualglm.results.description import library_versions
-from dualglm.results.dose import dose_table
-from dualglm.results.expressions import Expression, estimate_table
-from dualglm.results.figures import MOST_PANELS, PANELS, Figures
-from dualglm.results.means import level_means, means_table
-from dualglm.results.pairwise import pairwise_table
-from dualglm.results.rowwise import per_row
-from dualglm.results.scales import ResponseScale, answer, modelled_mean
-from dualglm.results.settings import Inputs, one_or_many
-from dualglm.results.simulation import require_distribution, simulate
-from dualglm.results.slopes import average_slope
-from dualglm.results.uncertainty import SUMMARY_COLUMNS, Parameters, Uncertainty
+from dualglm.results.figures.curve import draw_curve
+from dualglm.results.figures.diagnostics import MOST_PANELS, PANELS, Figures
+from dualglm.results.questions.dose import dose_table
+from dualglm.results.questions.expressions import Expression, estimate_table
+from dualglm.results.questions.means import level_means, means_table
+from dualglm.results.questions.pairwise import pairwise_table
+from dualglm.results.questions.scales import ResponseScale, answer, modelled_mean
+from dualglm.results.questions.settings import Inputs, one_or_many
+from dualglm.results.questions.slopes import average_slope
+from dualglm.results.rowwise import prediction, residuals
+from dualglm.results.rowwise.placing import per_row
+from dualglm.results.rowwise.simulation import require_distribution, simulate
+from dualglm.results.solution import Solution
+from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty
+
+PLOTS = ("diagnostics", "intervals", "curve", *PANELS)
 
 
 def generator(seed: Any) -> np.random.Generator:
@@ -53,12 +56,19 @@ class Fit(Presentable):
     """
 
     method: ClassVar[str]
-    _engine: ClassVar[str]
 
-    _plots: ClassVar[tuple[str, ...]] = ("diagnostics", "intervals", "curve", *PANELS)
+    _plots: ClassVar[tuple[str, ...]] = PLOTS
 
-    def __init__(self, spec: Spec, uncertainty: Uncertainty, notes: tuple[Note, ...]) -> None:
-        self._spec, self._uncertainty, self._notes = spec, uncertainty, notes
+    def __init__(self, spec: Spec, solution: Solution) -> None:
+        self._spec, self.solution = spec, solution
+
+    @property
+    def _model(self) -> Model:
+        return self.solution.model
+
+    @property
+    def _uncertainty(self) -> Uncertainty:
+        return self.solution.uncertainty
 
     @property
     @abstractmethod
@@ -69,18 +79,12 @@ class Fit(Presentable):
     def se(self) -> pd.Series: ...
 
     @property
-    @abstractmethod
-    def auxiliary(self) -> pd.Series: ...
+    def auxiliary(self) -> pd.Series:
+        """What else was estimated, such as theta: the MLE's estimate, or the posterior median."""
+        return self.solution.auxiliary
 
     @abstractmethod
     def summary(self, exponentiate: bool = False, level: float = 0.95) -> pd.DataFrame: ...
-
-    @property
-    @abstractmethod
-    def _dispersion(self) -> float: ...
-
-    @abstractmethod
-    def _pack(self) -> dict[str, Any]: ...
 
     @property
     def spec(self) -> Spec:
@@ -89,19 +93,12 @@ class Fit(Presentable):
     @property
     def notes(self) -> tuple[Note, ...]:
         """What should be known of this fit; each has a `code`, a `message` and `terms`."""
-        return self._notes
+        return self.solution.notes
 
     @property
     def n_obs(self) -> int:
         """The number of observations, counting frequencies and leaving out rows of no weight."""
-        return self.spec._census.n_obs
-
-    @cached_property
-    def _terms(self) -> pd.Index:
-        return pd.Index(self.spec.coefficient_names, name="term")
-
-    def _by_term(self, values: Floats, name: str) -> pd.Series:
-        return pd.Series(values, self._terms.copy(), name=name, copy=True)
+        return self.solution.n_obs
 
     @staticmethod
     def _as_ratios(table: pd.DataFrame, errors: list[str]) -> pd.DataFrame:
@@ -109,25 +106,6 @@ class Fit(Presentable):
         with np.errstate(over="ignore"):
             ratios = {name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
         return table.assign(**ratios, **{name: table[name] * ratios["estimate"] for name in errors})
-
-    def _noted(self, code: str) -> set[str]:
-        """The parameters that notes of this code name."""
-        return {term for note in self.notes if note.code == code for term in note.terms}
-
-    @cached_property
-    def _residuals(self) -> residuals.Residuals:
-        return residuals.Residuals(self._uncertainty, self._dispersion)
-
-    @cached_property
-    def _leverage(self) -> residuals.Leverage:
-        rank = self.spec._coordinates.rank
-        if (separation := self._uncertainty.centre.limit.separation) is not None:
-            rank -= separation.unidentified.shape[1]
-        return residuals.Leverage.of(self.spec._rows, self._uncertainty, rank)
-
-    @property
-    def _effect_values(self) -> Parameters:
-        return self._uncertainty.centre
 
     @property
     def fitted(self) -> pd.Series:
@@ -143,9 +121,9 @@ class Fit(Presentable):
         governs the randomisation of quantile residuals for counts.
         """
         if choose("residual", kind, residuals.RESIDUALS) == "quantile":
-            require_distribution(self.spec, "a quantile residual")
-        source, seed = self._residuals, whole_number("seed", seed, 0)
-        leverage = self._leverage if flag("standardized", standardized) else None
+            require_distribution(self._model, "a quantile residual")
+        source, seed = self.solution.residuals, whole_number("seed", seed, 0)
+        leverage = self.solution.leverage if flag("standardized", standardized) else None
 
         def values(block: Block) -> Floats:
             if leverage is None:
@@ -153,15 +131,15 @@ class Fit(Presentable):
             return source.standardised(block, kind, leverage(block), seed)
 
         scaled_by_weight = leverage is None and kind in ("pearson", "deviance", "anscombe")
-        return per_row(self.spec, values, [kind], 0.0 if scaled_by_weight else np.nan)[kind]
+        return per_row(self._model, values, [kind], 0.0 if scaled_by_weight else np.nan)[kind]
 
     def simulate(self, n: int = 1, seed: Any = None) -> pd.DataFrame:
         """New responses, a column for each set: at the MLE, or from the posterior predictive."""
-        require_distribution(self.spec, "simulation")
+        require_distribution(self._model, "simulation")
         count = whole_number("n", n, 1)
-        if isinstance(self.spec._source, InMemory):
+        if isinstance(self._model.source, InMemory):
             limits.check_memory(count * self.n_obs, f"{count:,} simulations", "Ask for fewer.")
-        return simulate(self.spec, self._uncertainty, count, generator(seed))
+        return simulate(self._model, self._uncertainty, count, generator(seed))
 
     def predict(
         self, data: Any = None, *, scale: str = "response", kind: str = "mean", level: float = 0.95
@@ -174,17 +152,22 @@ class Fit(Presentable):
                 raise SpecError(
                     "A new observation has no value on the link scale. Leave scale out."
                 )
-            require_distribution(self.spec, "predicting an observation")
+            require_distribution(self._model, "predicting an observation")
         table = prediction.predict(
-            self.spec, self._uncertainty, data, fraction("level", level), on_response, observations
+            self._model,
+            self._uncertainty,
+            data,
+            fraction("level", level),
+            on_response,
+            observations,
         )
-        response = ResponseScale.of(self.spec)
+        response = ResponseScale.of(self._model)
         if response.steps and isinstance(table, pd.DataFrame):
             return answer(table, f"These predict {response.written}, not {response.inner}.")
         return table
 
     def _expression(self, given: Any) -> Expression:
-        return Expression(given, self.spec.coefficient_names, self.spec._coordinates)
+        return Expression(given, self._model.coefficients)
 
     def estimate(self, f: Any, *, level: float = 0.95, kind: str = "range") -> pd.DataFrame:
         """Any function of the coefficients.
@@ -205,14 +188,14 @@ class Fit(Presentable):
     ) -> pd.DataFrame:
         """The value of the column `of` at which the mean is `p`; `at` fixes other columns."""
         return dose_table(
-            Inputs(self.spec), self._uncertainty, p, of, at, kind, fraction("level", level)
+            Inputs(self._model), self._uncertainty, p, of, at, kind, fraction("level", level)
         )
 
     def means(
         self, by: Any, *, at: Any = None, average: str = "observed", level: float = 0.95
     ) -> pd.DataFrame:
         """The adjusted mean at each level, over the "observed" rows or a "balanced" grid."""
-        found = level_means(Inputs(self.spec), self._uncertainty, by, at, average)
+        found = level_means(Inputs(self._model), self._uncertainty, by, at, average)
         return means_table(found, self._uncertainty, fraction("level", level))
 
     def pairwise(
@@ -227,21 +210,20 @@ class Fit(Presentable):
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Each later level's mean against each earlier one's, or against `reference`."""
-        found = level_means(Inputs(self.spec), self._uncertainty, by, at, average)
+        found = level_means(Inputs(self._model), self._uncertainty, by, at, average)
         return pairwise_table(
             found, self._uncertainty, measure, reference, adjust, fraction("level", level)
         )
 
     def slopes(self, of: Any, *, level: float = 0.95) -> pd.DataFrame:
         """The average marginal effect of a numeric column, or of each in a list."""
-        inputs = Inputs(self.spec)
+        inputs = Inputs(self._model)
         names = [inputs.numeric(name, "of") for name in one_or_many(of)]
         slopes = [average_slope(inputs, self._uncertainty.values, name) for name in names]
         self._uncertainty.explain_errors(np.vstack(slopes))
         table = self._uncertainty.summarise(np.vstack(slopes), fraction("level", level))
-        scale = (
-            f"Each is the change in {modelled_mean(self.spec)} for one unit, averaged over the rows"
-        )
+        scale = f"Each is the change in {modelled_mean(self._model)} for one unit"
+        scale += ", averaged over the rows"
         scale += " with their own exposures." if self.spec.exposure is not None else "."
         return answer(pd.DataFrame(table, pd.Index(names, name="of"), SUMMARY_COLUMNS), scale)
 
@@ -252,15 +234,15 @@ class Fit(Presentable):
 
     def _draw(self, figure: Any, kind: str, of: str | None = None, at: Any = None) -> None:
         if kind == "diagnostics":
-            Figures(self).diagnostics(figure)
+            Figures(self.solution).diagnostics(figure)
         elif kind == "curve":
-            draw_curve(figure, [self], of, at)
+            draw_curve(figure, [self.solution], of, at)
         elif kind == "intervals":
             table = self.summary().iloc[: 2 * MOST_PANELS]
             rows = table[["estimate", "lower", "upper"]].to_numpy()
-            plots.intervals(figure, list(table.index), {self._engine: rows})
+            plots.intervals(figure, list(table.index), {self.solution.engine: rows})
         else:
-            Figures(self).panel(plots.single(figure), kind)
+            Figures(self.solution).panel(plots.single(figure), kind)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Keep the whole fit for `dg.load`; or, given a report's extension, write its summary."""
@@ -273,6 +255,6 @@ class Fit(Presentable):
             "title": self.title,
             "spec": pack_spec(self.spec),
             "notes": pack_notes(self.notes),
-            "fit": self._pack(),
+            "fit": self.solution.pack(),
         }
         write_archive(path, content)

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import dualglm as dg
-from dualglm.analysis.anova import edge_p_value
-from dualglm.analysis.dispersion_evidence import score_statistic
+from dualglm.analysis.base import edge_p_value
+from dualglm.analysis.overdispersion.evidence import score_statistic
 from tests.helpers import cells, close, codes, fitted, noted, sample_data, sample_spec
 
 
@@ -90,7 +90,7 @@ def test_the_tests_reject_about_five_percent_of_clean_data():
         spec = dg.Spec("y ~ x", clean(seed), family="poisson")
         plain = fitted(spec)
         mixed = fitted(spec.replace(family="negative_binomial"))
-        score = stats.norm.sf(score_statistic(plain, mixed.spec._family))
+        score = stats.norm.sf(score_statistic(plain, mixed.solution.model.family))
         rejections += [
             score < 0.05,
             edge_p_value(2 * (mixed.loglik - plain.loglik)) < 0.05,

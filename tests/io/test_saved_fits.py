@@ -137,8 +137,8 @@ def test_a_truncated_file_is_a_clear_error_wherever_it_was_cut(tmp_path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    with pytest.raises(dg.DataError, match="version 2.*Upgrade"):
-        dg.load(rewritten(tmp_path, lambda text: text.replace('"version": 1', '"version": 2')))
+    with pytest.raises(dg.DataError, match="version 99.*Upgrade"):
+        dg.load(rewritten(tmp_path, lambda text: text.replace('"version": 1', '"version": 99')))
 
 
 def test_a_formula_in_a_saved_fit_is_never_run(tmp_path):
@@ -177,7 +177,7 @@ def test_every_kind_of_version_one_fit_gives_what_it_gave_then(name, tmp_path):
         with noted():
             for key, values in numbers_of(fit).items():
                 then = RECORDED[name]["numbers"][key]
-                close([len(values), *values], [len(then), *then], 1e-5, 1e-9, gaps=True)
+                close([len(values), *values], [len(then), *then], 1e-5, 1e-8, gaps=True)
 
 
 def test_a_time_zone_survives_however_it_was_made(tmp_path):

@@ -1,9 +1,10 @@
 """What is computed from the draws: LOO, DIC, predictive checks, effects and ArviZ's container."""
 
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
-from dualglm.mcmc.libraries import import_quietly
+from dualglm.mcmc.checks.pareto import smoothed_elpd
+from dualglm.mcmc.libraries import array_statistics, import_quietly
 from tests.helpers import cells_comparison, close, quick, sample_data, sample_spec, table
 
 
@@ -73,3 +74,14 @@ def test_idata_works_with_arvizs_own_functions():
     replicates = effects.to_idata(posterior_predictive=True)["posterior_predictive"]["y"]
     assert replicates.shape == (4, 1_000, 16)
     assert np.all(np.diff(effects.interval(kind="hdi")) <= np.diff(effects.interval()) * 1.01)
+
+
+def test_the_smoothing_is_arvizs():
+    random = np.random.default_rng(0)
+    logs = -random.uniform(0.05, 3, (30, 1)) * random.normal(size=(30, 1000)) ** 2 / 2
+    weights, shapes = array_statistics().psislw(logs, axis=-1)
+    elpd, found, _ = smoothed_elpd(logs)
+    close(found, shapes, 1e-8)
+    close(
+        elpd, special.logsumexp(weights + logs, axis=1) - special.logsumexp(weights, axis=1), 1e-8
+    )

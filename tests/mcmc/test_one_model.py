@@ -1,16 +1,15 @@
-"""The public PyMC model, the sampling graph and the likelihood engine are one model."""
+"""The public PyMC model, the density that NUTS samples and the likelihood engine are one model."""
 
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
 import dualglm as dg
-from dualglm.mcmc.graph import Inputs, Target, sampling_rows
-from dualglm.mcmc.laplace import laplace_geometry
 from dualglm.mcmc.libraries import import_quietly
-from dualglm.mcmc.posterior import Posterior
-from dualglm.mle.statistics import log_likelihood
-from dualglm.model.ops import NUMPY, Ops
+from dualglm.mcmc.target.density import Target, sampling_rows
+from dualglm.mcmc.target.laplace import laplace_geometry
+from dualglm.mcmc.target.posterior import Posterior
+from dualglm.model.spec import model_of
 from tests.helpers import PAIRS, cells, close, sample_data, sample_spec
 
 pytensor = import_quietly("pytensor")
@@ -30,17 +29,26 @@ def evaluator(inputs, outputs):
 
 
 def parts(spec):
-    posterior = Posterior.of(spec)
-    target = Target.of(posterior, sampling_rows(posterior), laplace_geometry(posterior))
-    position = pt.dvector()
-    inputs = Inputs(*(pt.as_tensor(part) for part in target.inputs))
-    density = target.structure.log_density(position, inputs, Ops(pt))
-    return posterior, target, evaluator([position], [density, pt.grad(density, position)])
+    posterior = Posterior.of(model_of(spec))
+    return posterior, Target.of(
+        posterior, sampling_rows(posterior.model), laplace_geometry(posterior)
+    )
 
 
 def parameters(target, position):
-    coefficients, free = target.parameters(position[: target.geometry.size, None])
-    return np.r_[coefficients[:, 0], [] if free is None else free]
+    return target.vectors(position[: target.geometry.size, None])[:, 0]
+
+
+def public_values(target, vector):
+    rank, geometry = target.layout.rank, target.geometry
+    return np.linalg.solve(geometry.root, vector[:rank] - geometry.centre), *vector[rank:]
+
+
+def differences(target, position):
+    return [
+        (target(position + s)[0] - target(position - s)[0]) / 2e-6
+        for s in 1e-6 * np.eye(target.size)
+    ]
 
 
 def log_jacobian(target, position):
@@ -51,44 +59,49 @@ def log_jacobian(target, position):
     return np.linalg.slogdet(columns)[1]
 
 
-@pytest.mark.parametrize(("family", "link"), PAIRS)
-def test_the_three_likelihoods_are_equal_near_the_mode_and_in_the_tails(family, link):
-    data = sample_data(family, rows=9).assign(times=[1, 2, 3] * 3)
-    spec = sample_spec(family, link, data, "y ~ x", frequencies="times")
-    posterior, target, graph = parts(spec)
-    model = dg.to_pymc(spec)
-    random = np.random.default_rng(0)
-    gaps = []
-    public = evaluator(model.value_vars, [model.logp(model.observed_RVs), model.logp()])
-    far = 2.0 if spec._family.walls else 12.0
+def check_one_model(spec, far):
+    posterior, target = parts(spec)
+    model, rank = dg.to_pymc(spec), target.layout.rank
+    random, gaps = np.random.default_rng(0), []
+    public = evaluator(
+        model.value_vars, [model.logp(model.observed_RVs), model.logp(), model.dlogp()]
+    )
     for distance in (0.5, 1.0, far, -far):
         position = (
             distance * random.uniform(0.5, 1, target.size) * random.choice([-1, 1], target.size)
         )
-        position[2:] = np.clip(position[2:], -4, 4)
-        coefficients, free = target.parameters(position[:, None])
-        engine = posterior.log_density(coefficients, free)[0][0]
-        whitened = np.linalg.solve(
-            target.geometry.root, coefficients[:, 0] - target.geometry.centre
-        )
-        observed, whole = public(whitened, *([] if free is None else free))
-        if not spec._is_quasi:
-            close(observed, log_likelihood(spec, posterior.parameters(coefficients, free)), 1e-8)
-        density, gradient = graph(position)
-        slopes = [
-            (
-                target.structure.log_density(position + s, target.inputs, NUMPY)
-                - target.structure.log_density(position - s, target.inputs, NUMPY)
+        position[rank:] = np.clip(position[rank:], -4, 4)
+        vector = parameters(target, position)
+        engine = posterior.log_density(vector[:, None])[0][0]
+        observed, whole, automatic = public(*public_values(target, vector))
+        if not posterior.model.scale.is_quasi:
+            close(
+                observed,
+                posterior.parameters(vector[:, None]).log_likelihoods(posterior.model.rows),
+                1e-8,
             )
-            / 2e-6
-            for s in 1e-6 * np.eye(target.size)
-        ]
-        close(gradient, slopes, 1e-4, 1e-5 + 1e-8 * abs(engine))
+        _, slopes = target.in_the_vector(vector, np.zeros(0), np.zeros(0))
+        close(np.r_[slopes[:rank] @ target.geometry.root, slopes[rank:]], automatic, 1e-6, 1e-8)
+        density, gradient = target(position)
+        close(gradient, differences(target, position), 1e-4, 1e-5 + 1e-8 * abs(engine))
         gaps.append(
             ([whole - engine, density - log_jacobian(target, position) - engine], abs(engine))
         )
     for gap, size in gaps[1:]:
         close(gap, gaps[0][0], 0, 1e-5 + 1e-9 * size)
+
+
+@pytest.mark.parametrize(("family", "link"), PAIRS)
+def test_the_likelihoods_and_gradients_are_equal_near_the_mode_and_in_the_tails(family, link):
+    data = sample_data(family, rows=9).assign(times=[1, 2, 3] * 3)
+    spec = sample_spec(family, link, data, "y ~ x", frequencies="times")
+    check_one_model(spec, 2.0 if model_of(spec).family.walls else 12.0)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "gamma", "negative_binomial", "beta_binomial"])
+def test_they_are_equal_with_a_dispersion_formula(family):
+    link = "log" if family == "gamma" else None
+    check_one_model(sample_spec(family, link, formula="y ~ x", dispersion="~ x"), 3.0)
 
 
 @pytest.mark.parametrize(
@@ -135,7 +148,7 @@ def test_the_public_model_is_exact_where_a_mean_rounds_to_its_limit(family, link
 )
 def test_integrating_the_graphs_effects_gives_the_marginal_posterior(family, link):
     spec = sample_spec(family, link, sample_data(family, rows=5), "y ~ x", observation_effects=True)
-    posterior, target, graph = parts(spec)
+    posterior, target = parts(spec)
     model = dg.to_pymc(spec)
     grid = np.linspace(-14, 14, 401)
     gaps = []
@@ -143,41 +156,35 @@ def test_integrating_the_graphs_effects_gives_the_marginal_posterior(family, lin
     for lead in np.random.default_rng(0).uniform(-1, 1, (3, 3)):
 
         def density(row=0, u=0.0, lead=lead):
-            return target.structure.log_density(
-                np.r_[lead, np.eye(5)[row] * u], target.inputs, NUMPY
-            )
+            return target(np.r_[lead, np.eye(5)[row] * u])[0]
 
-        close(graph(np.r_[lead, np.zeros(5)])[0], density(), 1e-10)
+        position = np.r_[lead, np.linspace(-1, 1, 5)]
+        close(target(position)[1], differences(target, position), 1e-5, 1e-6)
         integrals = [
             integrate.trapezoid(np.exp([density(row, u) - density() for u in grid]), grid)
             for row in range(5)
         ]
-        coefficients, free = target.parameters(lead[:, None])
+        vector = parameters(target, lead)
         gaps.append(
             density()
             + np.log(integrals).sum()
             - log_jacobian(target, lead)
-            - posterior.log_density(coefficients, free)[0][0]
+            - posterior.log_density(vector[:, None])[0][0]
         )
     close(gaps, [gaps[0]] * 3, 0, 1e-4)
-    whitened = np.linalg.solve(target.geometry.root, coefficients[:, 0] - target.geometry.centre)
-    joint = np.exp([sum(public(whitened, free[0], np.full(5, z))) for z in grid / 2])
+    joint = np.exp([sum(public(*public_values(target, vector), np.full(5, z))) for z in grid / 2])
     close(
         np.log(integrate.trapezoid(joint, grid / 2, axis=0)).sum(),
-        log_likelihood(spec, posterior.parameters(coefficients, free)),
+        posterior.parameters(vector[:, None]).log_likelihoods(posterior.model.rows),
     )
 
 
 def test_rows_tied_at_a_wall_count_once_in_the_gradient():
-    _, _, graph = parts(
+    _, target = parts(
         dg.Spec("time ~ ag", dg.datasets.load("leukaemia"), family="inverse_gaussian")
     )
     position = np.array([-0.7, -0.9, 0.2])
-    close(
-        graph(position)[1],
-        [(graph(position + s)[0] - graph(position - s)[0]) / 2e-6 for s in 1e-6 * np.eye(3)],
-        1e-5,
-    )
+    close(target(position)[1], differences(target, position), 1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")

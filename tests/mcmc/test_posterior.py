@@ -4,8 +4,8 @@ import pytest
 from scipy import special
 
 import dualglm as dg
-from dualglm.mcmc.diagnostics import Diagnostics
 from dualglm.mcmc.libraries import array_statistics
+from dualglm.mcmc.samplers.diagnostics import Diagnostics
 from tests.helpers import (
     cells,
     close,

@@ -5,8 +5,9 @@ import pytest
 from scipy import stats
 
 import dualglm as dg
-from dualglm.mcmc.posterior import Posterior
-from dualglm.mcmc.prior import AuxiliaryPrior
+from dualglm.mcmc.priors.densities import AuxiliaryPrior
+from dualglm.mcmc.target.posterior import Posterior
+from dualglm.model.spec import model_of
 from tests.helpers import (
     cells,
     cells_comparison,
@@ -47,8 +48,8 @@ def test_the_vague_and_weak_priors_are_as_documented():
 
     def moments(priors):
         spec = cells(priors=priors)
-        prior = Posterior.of(spec).prior.coefficients
-        root = spec._coordinates.to_user @ np.linalg.inv(prior.rows)
+        prior = Posterior.of(model_of(spec)).prior.coefficients
+        root = model_of(spec).coefficients.to_user @ np.linalg.inv(prior.rows)
         return root @ prior.centres, root @ root.T
 
     mean, covariance = moments("vague")

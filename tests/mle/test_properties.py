@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 import dualglm as dg
-from dualglm.model.ops import NUMPY
 from tests.helpers import PAIRS, RESPONSES, cells, close, fitted, mle, sample_data, sample_spec
 
 MODELS = [*((family, False) for family in RESPONSES), ("poisson", True), ("binomial", True)]
@@ -23,13 +22,12 @@ def data_for(family, effects):
 def test_the_score_is_zero_at_the_estimate(family, link):
     data = sample_data(family)
     fit = fitted(sample_spec(family, link, formula="y ~ x"))
-    rows = fit.spec._rows.collect().outcomes
-    likelihood = fit._uncertainty.centre.family
+    rows = fit.solution.model.rows.collect().outcomes
+    point = fit.solution.uncertainty.centre
 
     def kernel(beta):
-        return likelihood.log_kernel(
-            rows, beta[0] + beta[1] * data["x"].to_numpy(), fit._uncertainty.auxiliary, NUMPY
-        ).sum()
+        etas = {**point.free_auxiliaries, "mean": beta[0] + beta[1] * data["x"].to_numpy()}
+        return point.likelihood.kernel.log_density(rows, etas).sum()
 
     for step in np.diag(1e-4 * fit.se):
         assert (

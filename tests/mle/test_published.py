@@ -112,7 +112,7 @@ def test_the_negative_binomial_is_masss():
     close(
         [
             fit.auxiliary["theta"],
-            auxiliary_table(fit, 0.95)["se"]["theta"],
+            auxiliary_table(fit.solution, 0.95)["se"]["theta"],
             fit.null_deviance,
             fit.bic,
         ],

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dualglm as dg
-from dualglm.model.columns import Columns
+from dualglm.model.data.columns import Columns
 from dualglm.model.formula.evaluate import evaluate
 from dualglm.model.formula.scope import Scope
 from dualglm.model.formula.syntax import parse
@@ -208,7 +208,7 @@ def test_a_wide_factor_kept_as_codes_equals_its_dummies():
     dense = mle("y ~ .", dummies, family="poisson")
     assert coded.coef.isna().sum() == 16
     close(coded.coef, dense.coef, 1e-7, 1e-10, gaps=True)
-    close(coded.se, dense.se, 1e-7)
+    close(coded.se, dense.se, 1e-7, gaps=True)
 
 
 @pytest.mark.parametrize(

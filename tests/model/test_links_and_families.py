@@ -4,8 +4,9 @@ import pytest
 from scipy import integrate, special, stats
 
 import dualglm as dg
-from dualglm.model.families import ObservationEffects, resolve_family
-from dualglm.model.links import resolve_link
+from dualglm.model.families.effects import ObservationEffects
+from dualglm.model.likelihoods.lookup import resolve_family
+from dualglm.model.links.lookup import resolve_link
 from dualglm.model.ops import NUMPY, Ops, log_rising_slopes
 from dualglm.model.outcomes import Outcomes
 from tests.helpers import GROUPED, OTHER_LINKS, PAIRS, PROBABILITY_LINKS, close

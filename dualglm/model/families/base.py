@@ -1,51 +1,16 @@
-"""The interface that both engines expect of a family."""
+"""Families with one linear predictor, as users write them. An adapter makes each a Likelihood."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from dualglm.arrays import Floats, Mask, Tensor
-from dualglm.model.links.base import Link
+from dualglm.model.families.parameter import DISPERSION, Parameter
+from dualglm.model.families.traits import Traits
 from dualglm.model.ops import NUMPY, Ops
 from dualglm.model.outcomes import Outcomes
-from dualglm.model.registry import register
-
-FAMILIES: dict[str, type["Family"]] = {}
-
-
-@dataclass(frozen=True)
-class Auxiliary:
-    """A parameter beside the coefficients.
-
-    Both engines work with its *free* value t, which covers the whole line. Its *spread*
-    s = exp(t / power) is like a standard deviation, and is zero where it adds no variance.
-    """
-
-    name: str
-    power: float
-    edge: float | None = None
-    """The value at which the family becomes its plain counterpart."""
-    is_fraction: bool = False
-
-    def free(self, value: Tensor) -> Tensor:
-        return special.logit(value) if self.is_fraction else np.log(value)
-
-    def log_spread(self, value: float | None) -> float:
-        return float(self.free(value) / self.power)
-
-    def at_log_spread(self, log_spread: float) -> float:
-        return float(self.value(self.power * log_spread))
-
-    def value(self, free: Tensor, ops: Ops = NUMPY) -> Tensor:
-        return 1 / (1 + ops.exp(-free)) if self.is_fraction else ops.exp(free)
-
-    def value_slope(self, value: Tensor) -> Tensor:
-        return value * (1 - value) if self.is_fraction else value
 
 
 class Terms(NamedTuple):
@@ -67,45 +32,16 @@ class JointTerms(NamedTuple):
     auxiliary_information: Floats
 
 
-class Objection(NamedTuple):
-    """Rows whose response the family cannot have produced."""
-
-    rows: Mask
-    fault: str
-    remedy: str
-
-
 @dataclass(frozen=True)
-class Family(ABC):
+class Family(Traits, ABC):
     """A distribution for the response, given η and at most one auxiliary parameter.
 
     The kernel, score, information and variance are those of a row with weight and dispersion one.
     """
 
-    link: Link
-
-    name: ClassVar[str]
-    default_link: ClassVar[str] = "log"
-    distribution: ClassVar[str] = "F(mu_i)"
-    """How reports write the distribution of y, in terms of mu."""
-    mean_range: ClassVar[tuple[float, float]] = (0.0, math.inf)
-    auxiliary: ClassVar[Auxiliary | None] = None
-    concave_links: ClassVar[tuple[str, ...]] = ()
-    """Links under which any local maximum is global; with others, more starts are tried."""
-    canonical_link: ClassVar[str | None] = None
-    discrete: ClassVar[bool] = False
-    has_trials: ClassVar[bool] = False
-    quasi: ClassVar[bool] = False
-    takes_effects: ClassVar[bool] = False
-    takes_firth: ClassVar[bool] = False
-    alternatives: ClassVar[tuple[str, ...]] = ()
-    """Families that allow this one's data more variance."""
+    auxiliary: ClassVar[Parameter | None] = None
     accuracy: ClassVar[float] = 0.0
     """The error in one row's kernel, where it is not in closed form."""
-
-    def __init_subclass__(cls, **keywords: Any) -> None:
-        super().__init_subclass__(**keywords)
-        register(FAMILIES, cls)
 
     @abstractmethod
     def log_kernel(self, rows: Outcomes, eta: Tensor, auxiliary: Tensor, ops: Ops) -> Tensor:
@@ -177,13 +113,6 @@ class Family(ABC):
     def raw_residual(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> Floats:
         return rows.observed_mean - self.mean(eta, auxiliary)
 
-    def to_interval_scale(self, mean: Floats) -> Floats:
-        """A scale on which a mean's interval may be symmetric and yet stay in range."""
-        return self.link.predictor(mean)
-
-    def from_interval_scale(self, value: Floats) -> Floats:
-        return self.link.mean(np.clip(value, *self.predictor_range))
-
     def anscombe(self, mean: Floats, auxiliary: Tensor) -> tuple[Floats, Floats]:
         """∫V^(−1/3) dμ and its derivative (McCullagh and Nelder 1989, section 2.4.2)."""
         return mean, np.ones_like(mean)
@@ -192,40 +121,10 @@ class Family(ABC):
         """It widens the distribution of Pearson's statistic; an approximation will do."""
         return 0.0
 
-    def starting_mean(self, rows: Outcomes) -> Floats:
-        """The response, moved off the edge of its range."""
-        return rows.observed_mean
-
-    def starting_predictor(self, rows: Outcomes) -> Floats:
-        """The η of `starting_mean`, moved inside the link's range where it is not."""
-        mean = self.starting_mean(rows)
-        low, high = self.link.mean_range
-        typical = min(float(np.sum(np.abs(mean))) / max(1, len(mean)) or 1.0, (high - low) / 2)
-        mean = np.where(mean <= low, low + typical / 10, np.where(mean >= high, high - 0.05, mean))
-        eta = self.link.predictor(mean)
-        return np.where(np.isfinite(eta), eta, self.link.predictor(np.array(typical)))
-
-    def objections(self, rows: Outcomes) -> Iterator[Objection]:
-        yield from ()
-
     @property
     def plain(self) -> "Family":
         """The same model with no extra variance."""
         return self
-
-    @property
-    def concave(self) -> bool:
-        return self.link.name in self.concave_links
-
-    @property
-    def predictor_range(self) -> tuple[float, float]:
-        return self.link.predictor_range(*self.mean_range)
-
-    @property
-    def walls(self) -> list[tuple[float, float]]:
-        """Each finite end of η's range, with the sign of the direction that leads inside."""
-        ends = zip(self.predictor_range, (1.0, -1.0), strict=True)
-        return [(end, inward) for end, inward in ends if math.isfinite(end)]
 
 
 class LogMeanFamily(Family):
@@ -253,11 +152,18 @@ class LogMeanFamily(Family):
 class DispersionFamily(Family):
     """An exponential dispersion family: its kernel is −½ the unit deviance, and scales by w/φ."""
 
-    auxiliary: ClassVar[Auxiliary | None] = Auxiliary("dispersion", power=2)
+    auxiliary: ClassVar[Parameter | None] = DISPERSION
 
     def log_normaliser(self, precision: Tensor, ops: Ops) -> Tensor:
         """The part of the log density that depends on w/φ alone."""
         return ops.log(precision) / 2
+
+    def normaliser_slopes(self, precision: Tensor) -> tuple[Tensor, Tensor]:
+        """The first two derivatives of `log_normaliser` in the log of the precision."""
+        below, here, above = (
+            self.log_normaliser(precision * np.exp(h), NUMPY) for h in (-1e-3, 0, 1e-3)
+        )
+        return (above - below) / 2e-3, (above - 2 * here + below) / 1e-6
 
     def log_density(self, rows: Outcomes, eta: Tensor, auxiliary: Tensor, ops: Ops) -> Tensor:
         precision = rows.weights / auxiliary

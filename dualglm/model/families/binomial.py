@@ -7,15 +7,9 @@ import numpy as np
 from scipy import special
 
 from dualglm.arrays import Floats, Tensor
-from dualglm.model.families.base import (
-    Auxiliary,
-    Family,
-    JointTerms,
-    MixtureFamily,
-    Objection,
-    Terms,
-    fractional,
-)
+from dualglm.model.families.base import Family, JointTerms, MixtureFamily, Terms, fractional
+from dualglm.model.families.parameter import Parameter
+from dualglm.model.families.traits import Objection
 from dualglm.model.ops import NUMPY, Ops, log_rising_slopes
 from dualglm.model.outcomes import Outcomes
 
@@ -137,7 +131,7 @@ class BetaBinomial(Binomial, MixtureFamily):
 
     name = "beta_binomial"
     distribution = "BetaBinomial(n_i, mu_i, rho)"
-    auxiliary = Auxiliary("rho", power=2, edge=0.0, is_fraction=True)
+    auxiliary = Parameter("rho", power=2, edge=0.0, is_fraction=True, symbol="rho")
     canonical_link = None
     takes_effects = False
     takes_firth = False
@@ -206,7 +200,7 @@ class BetaBinomial(Binomial, MixtureFamily):
         return terms
 
     def _distributions(
-        self, trials: Floats, eta: Floats, rho: float, most: float
+        self, trials: Floats, eta: Floats, rho: Tensor, most: float
     ) -> Iterator[tuple[Floats, Outcomes, Floats]]:
         """Groups of rows with equal trials, every outcome open to them, and its chance."""
         for total in np.unique(trials[trials <= most]):
@@ -214,7 +208,8 @@ class BetaBinomial(Binomial, MixtureFamily):
             pieces = min(len(members), 1 + int(len(members) * total // 500_000))
             for group in np.array_split(members, pieces):
                 possible = Outcomes(np.arange(total + 1) + np.zeros((len(group), 1)), total)
-                yield group, possible, np.exp(self.log_likelihood(possible, eta[group, None], rho))
+                own = rho[group, None] if np.ndim(rho) else rho
+                yield group, possible, np.exp(self.log_likelihood(possible, eta[group, None], own))
 
     def inflation(self, rows: Outcomes, eta: Floats) -> Floats:
         return rows.trials - 1 + np.zeros_like(eta)

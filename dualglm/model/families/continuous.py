@@ -8,7 +8,8 @@ import numpy as np
 from scipy import special
 
 from dualglm.arrays import Floats, Tensor
-from dualglm.model.families.base import DispersionFamily, LogMeanFamily, Objection
+from dualglm.model.families.base import DispersionFamily, LogMeanFamily
+from dualglm.model.families.traits import Objection
 from dualglm.model.ops import HALF_LOG_2PI, Ops
 from dualglm.model.outcomes import Outcomes
 
@@ -119,6 +120,13 @@ class Gamma(_GammaShaped, DispersionFamily):
 
     def log_normaliser(self, precision: Tensor, ops: Ops) -> Tensor:
         return ops.log(precision) / 2 - ops.stirling_error(precision)
+
+    def normaliser_slopes(self, precision: Tensor) -> tuple[Tensor, Tensor]:
+        large = precision > 1e4  # There the exact forms cancel, and Stirling's series serves.
+        first = precision * (np.log(precision) - special.digamma(precision))
+        second = first + precision * (1 - precision * special.zeta(2, precision))
+        tail = 1 / (12 * precision)
+        return np.where(large, 0.5 + tail, first), np.where(large, -tail, second)
 
     def log_constant(self, rows: Outcomes, ops: Ops) -> Tensor:
         return -ops.log(rows.y) - HALF_LOG_2PI

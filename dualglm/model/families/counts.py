@@ -8,15 +8,15 @@ from scipy import special
 
 from dualglm.arrays import Floats, Tensor
 from dualglm.model.families.base import (
-    Auxiliary,
     Family,
     JointTerms,
     LogMeanFamily,
     MixtureFamily,
-    Objection,
     Terms,
     fractional,
 )
+from dualglm.model.families.parameter import Parameter
+from dualglm.model.families.traits import Objection
 from dualglm.model.links.power import Identity
 from dualglm.model.ops import NUMPY, Ops, log_rising_slopes
 from dualglm.model.outcomes import Outcomes
@@ -196,7 +196,7 @@ class NegativeBinomial(_Counts, MixtureFamily):
 
     name = "negative_binomial"
     distribution = "NegativeBinomial(mean mu_i, variance mu_i + mu_i^2 / theta)"
-    auxiliary = Auxiliary("theta", power=-2, edge=np.inf)
+    auxiliary = Parameter("theta", power=-2, edge=np.inf, symbol="theta")
     concave_links = ("log",)
     held_in_tests = True
 

@@ -2,21 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from dualglm.arrays import Floats, Tensor
-from dualglm.model.families.base import (
-    Auxiliary,
-    Family,
-    JointTerms,
-    MixtureFamily,
-    Objection,
-    Terms,
-)
-from dualglm.model.families.quadrature import Grid, grids, normal_average
+from dualglm.model.families.base import Family, JointTerms, MixtureFamily, Terms
+from dualglm.model.families.parameter import Parameter
+from dualglm.model.families.quadrature import conditional_grids, normal_average
+from dualglm.model.families.traits import Objection
 from dualglm.model.ops import NUMPY, Ops
 from dualglm.model.outcomes import Outcomes
 
@@ -28,7 +22,7 @@ class ObservationEffects(MixtureFamily):
     """The likelihood with the effect integrated out. NUTS samples the effects of `base` instead."""
 
     base: Family
-    auxiliary = Auxiliary("effect_sd", power=1, edge=0.0)
+    auxiliary = Parameter("effect_sd", power=1, edge=0.0, formula=None, symbol="sigma")
     accuracy = 1e-7
 
     def __post_init__(self) -> None:
@@ -39,28 +33,19 @@ class ObservationEffects(MixtureFamily):
     def plain(self) -> Family:
         return self.base
 
-    def conditional_grids(self, rows: Outcomes, eta: Floats, sd: Tensor) -> Iterator[Grid]:
-        """Grids for the finite elements of η; their members index η flattened."""
-        finite = np.flatnonzero(np.isfinite(eta))
-
-        def flat(field: Any) -> Floats:
-            spread = np.broadcast_to(field, eta.shape).ravel()
-            return spread if len(finite) == eta.size else spread[finite]
-
-        for grid in grids(self.base, rows.map(flat), flat(eta), flat(sd)):
-            yield grid._replace(members=finite[grid.members])
-
     def log_kernel(self, rows: Outcomes, eta: Tensor, auxiliary: Tensor, ops: Ops) -> Tensor:
         # An infinite η swamps its effect, so there the plain kernel stands.
         kernel = np.array(self.base.log_kernel(rows, eta, None, NUMPY), order="C")
-        for grid in self.conditional_grids(rows, np.broadcast_to(eta, kernel.shape), auxiliary):
+        for grid in conditional_grids(
+            self.base, rows, np.broadcast_to(eta, kernel.shape), auxiliary
+        ):
             kernel.reshape(-1)[grid.members] = grid.log_integral
         return kernel
 
     def joint_terms(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> JointTerms:
         """From the conditional moments of the standardised effect z (Louis 1982)."""
         parts = np.full((7, len(eta)), np.nan)
-        for grid in self.conditional_grids(rows, eta, auxiliary):
+        for grid in conditional_grids(self.base, rows, eta, auxiliary):
             parts[:3, grid.members] = grid.log_integral, grid.centre, grid.width
             parts[3:, grid.members] = grid.offsets ** np.arange(1, 5)[:, None] @ grid.chances
         kernel, centre, width, m1, m2, m3, m4 = parts

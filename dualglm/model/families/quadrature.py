@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -108,6 +108,18 @@ def grids(family: Family, rows: Outcomes, eta: Floats, sd: Floats) -> Iterator[G
             total = chances.sum(axis=0)
             chances /= total
             yield Grid(some, centre, spread, offsets, chances, peak + np.log(total * spread))
+
+
+def conditional_grids(family: Any, rows: Outcomes, eta: Floats, sd: Tensor) -> Iterator[Grid]:
+    """Grids for the finite elements of η, of any shape; their members index η flattened."""
+    finite = np.flatnonzero(np.isfinite(eta))
+
+    def flat(field: Any) -> Floats:
+        spread = np.broadcast_to(field, eta.shape).ravel()
+        return spread if len(finite) == eta.size else spread[finite]
+
+    for grid in grids(family, rows.map(flat), flat(eta), flat(sd)):
+        yield grid._replace(members=finite[grid.members])
 
 
 def normal_average(function: Callable[[Floats], Floats], eta: Floats, sd: Tensor) -> Floats:

@@ -9,6 +9,7 @@ from scipy import special
 
 from dualglm.arrays import Floats
 from dualglm.errors import SpecError
+from dualglm.io.migrations import OLD_LEVELS
 from dualglm.model.formula import bases
 from dualglm.model.formula.call import Call
 from dualglm.model.formula.factors import (
@@ -21,7 +22,7 @@ from dualglm.model.formula.factors import (
     relevel,
     texts_of,
 )
-from dualglm.model.formula.scope import OLD_LEVELS, is_number
+from dualglm.model.formula.scope import is_number
 from dualglm.model.formula.values import (
     Basis,
     Factor,

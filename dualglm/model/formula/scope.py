@@ -10,14 +10,11 @@ import pandas as pd
 
 from dualglm.arrays import Floats, Mask
 from dualglm.errors import DataError, SpecError
-from dualglm.io.dates import parse_dates
+from dualglm.io.migrations import OLD_LEVELS
+from dualglm.io.tables.dates import parse_dates
 from dualglm.model.formula.values import Basis, Factor, days_of, factor_of
 
 NUMBER_LIKE = re.compile(r"\s*[$€£]?[-+−]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*[%€]?\s*")
-
-
-OLD_LEVELS = "levels as in format 1"
-"""A key of the state of fits that were saved when factor() went through float64, unrounded."""
 
 
 class Names(Protocol):

@@ -1,0 +1,152 @@
+"""The pairs of nested models that an analysis of deviance tests."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache, reduce
+
+import numpy as np
+
+from dualglm.analysis.base import require_same_rows
+from dualglm.analysis.nesting import embedding, with_margins
+from dualglm.arrays import Floats
+from dualglm.errors import FitError, SpecError, warn
+from dualglm.mle.inference.statistics import submodel
+from dualglm.mle.maximum import Maximum
+from dualglm.mle.optimiser.optimum import Optimum
+from dualglm.mle.optimiser.problem import Problem
+from dualglm.mle.search.solve import solve
+from dualglm.model.design.design import Design
+from dualglm.model.families.parameter import MEAN
+from dualglm.report import numbers
+
+
+@dataclass(frozen=True)
+class Step:
+    label: str
+    df: int
+    deviance: float
+    df_resid: int
+    residual_deviance: float
+    score: float = np.nan
+    on_edge: bool = False
+    """Whether the smaller model is at the edge of an auxiliary parameter's range."""
+
+
+def term_steps(fit: Maximum, kind: str, test: str) -> Iterator[Step]:
+    """A step for each term of one fit, with the model's other formulas left whole."""
+    if kind == "type3":
+        _warn_of_baselines(fit.model.design)
+    for formula in fit.model.encoder.codings:
+        yield from _steps_within(fit, formula, kind, test)
+
+
+def _steps_within(fit: Maximum, formula: str, kind: str, test: str) -> Iterator[Step]:
+    design, coordinates = fit.model.encoder.codings[formula]
+    terms, every = design.terms, frozenset(range(len(design.terms)))
+    owners = fit.model.layout.of_formula(formula)
+
+    def confined(basis: Floats) -> Problem:
+        return submodel(fit.problem, fit.uncertainty.centre, dict.fromkeys(owners, basis))
+
+    @cache
+    def model(included: frozenset[int]) -> tuple[Optimum | None, Floats]:
+        basis = coordinates.span([column for i in sorted(included) for column in design.spans[i]])
+        if kind != "type3":
+            basis = with_margins(fit.model, formula, [terms[i] for i in sorted(included)], basis)
+        if basis.shape[1] == coordinates.rank:
+            return fit.optimum, basis
+        try:
+            return solve(confined(basis)), basis
+        except FitError as error:
+            labels = numbers.series(terms[i].label for i in sorted(included)) or "no terms"
+            warn(
+                f"The fit itself is sound, but the smaller model with {labels} cannot be fitted, "
+                f"so the tests that need it are NaN. {error}"
+            )
+            return None, basis
+
+    for index, term in enumerate(terms):
+        containing = {other for other in every if term.members < terms[other].members}
+        if not term.variables or (kind == "drop" and containing):
+            continue
+        fewer = {"sequential": frozenset(range(index + 1)), "type2": every - containing}
+        included = fewer.get(kind, every)
+        larger, wide = model(included)
+        smaller, narrow = model(included - {index})
+        score, df = np.nan, len(owners) * (wide.shape[1] - narrow.shape[1])
+        if test == "score" and df and smaller is not None:
+            score = _score(smaller, replace(smaller.problem, basis=wide), smaller.point.vector)
+        left, basis = (larger, wide) if kind == "sequential" else (smaller, narrow)
+        yield Step(
+            term.label if formula == MEAN else f"{owners[0]}~{term.label}",
+            df=df,
+            deviance=2 * (larger.value - smaller.value) if larger and smaller else np.nan,
+            df_resid=fit.df_resid + len(owners) * (coordinates.rank - basis.shape[1]),
+            residual_deviance=fit.totals["deviance"] + 2 * (fit.optimum.value - left.value)
+            if left
+            else np.nan,
+            score=score,
+        )
+
+
+def _warn_of_baselines(design: Design) -> None:
+    interacts = any(len(term.variables) > 1 for term in design.terms)
+    codings = {variable.contrast for variable in design.variables.values() if variable.levels}
+    if interacts and "treatment" in codings:
+        warn(
+            "With treatment contrasts, a type III test of a main effect is at the other factors' "
+            "baselines. Use contrasts='sum'."
+        )
+
+
+def model_step(smaller: Maximum, larger: Maximum, test: str) -> Step:
+    """The step from one fit to another that contains it."""
+    first, second = smaller.model, larger.model
+    require_same_rows(first, second, "anova")
+    extra = [
+        each for each in second.likelihood.parameters if each.name not in first.layout.predictors
+    ]
+    on_edge = bool(extra) and all(each.edge is not None for each in extra)
+    simpler = reduce(
+        lambda whole, each: whole.at_edge(each.name), extra * on_edge, second.likelihood
+    )
+    is_joint = larger.problem.is_joint
+    same_scale = first.scale.known == second.scale.known or (is_joint and first.scale.is_profiled)
+    if not (
+        same_scale
+        and (first.likelihood.title, first.family.link) == (simpler.title, simpler.family.link)
+    ):
+        raise SpecError(
+            "These fits are not nested: their families, links or dispersions differ. Use dg.rank."
+        )
+    embedded = embedding(first, second, smaller.optimum.named[MEAN])
+    if embedded is None:
+        raise SpecError(
+            f"These fits are not nested: {first.formula!r} is not a special case of "
+            f"{second.formula!r} with the same weights, trials and offsets. Use dg.rank for "
+            "models that are not nested."
+        )
+    if test == "score" and smaller.optimum.separation is not None:
+        raise FitError(
+            "The score test does not hold when a smaller model is separated. Use test='lr'."
+        )
+    change = smaller.totals["deviance"] - larger.totals["deviance"]
+    return Step(
+        f"{second.formula} ({second.name})" if on_edge else second.formula,
+        df=larger.n_parameters - smaller.n_parameters,
+        deviance=2 * (larger.loglik - smaller.loglik) if is_joint else change,
+        df_resid=larger.df_resid,
+        residual_deviance=larger.totals["deviance"],
+        score=_score(smaller.optimum, larger.problem, embedded) if test == "score" else np.nan,
+        on_edge=on_edge,
+    )
+
+
+def _score(smaller: Optimum, larger: Problem, at: Floats) -> float:
+    """Rao's statistic: the larger problem's Newton decrement `at` the smaller one's optimum."""
+    if smaller.wall_tolerance:
+        raise FitError(
+            "The score test does not hold when a smaller model is on a boundary. Use test='lr'."
+        )
+    point = larger.evaluate(at, observed=False)
+    return float(point.score @ np.linalg.lstsq(point.information, point.score, rcond=1e-13)[0])

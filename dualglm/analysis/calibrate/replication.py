@@ -1,0 +1,143 @@
+"""Simulated responses on a model's own design, and what each engine makes of them."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dualglm.analysis.nesting import aligned_blocks
+from dualglm.arrays import Floats
+from dualglm.errors import DualGLMError, FitError, SpecError
+from dualglm.mcmc.fit import MCMCFit
+from dualglm.mcmc.fitting import sample_posterior
+from dualglm.mle.fit import MLEFit
+from dualglm.mle.fitting import maximise
+from dualglm.mle.intervals import profile_intervals
+from dualglm.mle.optimiser.problem import Problem
+from dualglm.mle.search.solve import solve
+from dualglm.model.data.rows import Block, MemoryRows
+from dualglm.model.model import Model
+from dualglm.model.spec import Spec, model_of
+from dualglm.results.fit import Fit
+from dualglm.results.uncertainty.parameters import Parameters
+
+_ROWS_FOR_THE_LIMIT = 200_000
+
+
+def with_responses(model: Model, block: Block, y: Floats) -> Model:
+    """The model with other responses. Only its rows change, so it serves for fitting alone."""
+    rows = MemoryRows([replace(block, outcomes=replace(block.outcomes, y=y))])
+    return replace(model, rows=rows, census=replace(model.census, n_obs=len(y), rows=len(y)))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One replicate. `intervals` holds rows of estimate, lower and upper, by kind."""
+
+    intervals: dict[str, Floats]
+    failures: dict[str, str]
+    separated: bool = False
+
+    @property
+    def reason(self) -> str:
+        """The first failure, without the details that would keep like ones apart."""
+        return next(iter(self.failures.values())).split(":")[0]
+
+
+@dataclass(frozen=True)
+class Experiment:
+    spec: Spec
+    block: Block
+    """The model's rows, with repeats written out."""
+    truth: Parameters
+    truth_block: Block
+    kinds: tuple[str, ...]
+    level: float
+    mcmc: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls, spec: Spec, truth: Fit, kinds: tuple[str, ...], level: float, mcmc: dict[str, Any]
+    ) -> "Experiment":
+        block, truth_block = (
+            each.repeated() for each in aligned_blocks(model_of(spec), truth.solution.model)
+        )
+        if not np.array_equal(block.outcomes.y, truth_block.outcomes.y):
+            raise SpecError("truth must be a fit to the same rows, in the same order.")
+        return cls(spec, block, truth.solution.uncertainty.centre, truth_block, kinds, level, mcmc)
+
+    def _simulate(self, count: int, random: np.random.Generator) -> Floats:
+        return self.truth.take(np.zeros(count, int)).simulate(self.truth_block, random)
+
+    def targets(self, random: np.random.Generator) -> Floats:
+        """What the coefficients estimate: the fit to unlimited data from the truth (White 1982)."""
+        model, truth, block = model_of(self.spec), self.truth, self.block
+        has_extra = len(truth.likelihood.kernel.parameters) > 1
+        same = truth.likelihood == model.likelihood
+        conditional = model.has_observation_effects and has_extra
+        if len(model.layout.regressions) > 1 or (conditional and not same):
+            count = math.ceil(_ROWS_FOR_THE_LIMIT / len(block))
+            stacked = block.take(np.repeat(np.arange(len(block)), count))
+            problem = Problem.of(
+                with_responses(model, stacked, self._simulate(count, random).ravel())
+            )
+        else:
+            # With the same effects on both sides, it is the conditional means that must match.
+            likelihood = truth.likelihood.core if conditional else truth.likelihood
+            means = likelihood.mean(truth.in_range(truth.first_etas(self.truth_block, True)))
+            problem = Problem.of(
+                with_responses(model, block, means * self.truth_block.outcomes.trials)
+            )
+            problem = problem.with_likelihood(problem.likelihood.core)
+        found = solve(problem).parameters.within(model.layout)
+        return (model.coefficients.to_user @ found.coefficients)[model.coefficients.kept, 0]
+
+    def run(self, seeds: list[np.random.SeedSequence]) -> list[Outcome]:
+        return [self._replicate(np.random.default_rng(seed)) for seed in seeds]
+
+    def _replicate(self, random: np.random.Generator) -> Outcome:
+        y = self._simulate(1, random)[:, 0]
+        model = with_responses(model_of(self.spec), self.block, y)
+        try:
+            for rows, fault, _ in model.likelihood.objections(replace(self.block.outcomes, y=y)):
+                if np.any(rows):
+                    raise FitError(f"A simulated response {fault.rstrip(',')}.")
+            mle = MLEFit(self.spec, maximise(model))
+        except DualGLMError as error:
+            return Outcome({}, dict.fromkeys(self.kinds, str(error)))
+        intervals, failures = {}, {}
+        for kind in self.kinds:
+            seed = int(random.integers(2**31))
+            try:
+                intervals[kind] = self._interval(kind, mle, seed)[model.coefficients.kept]
+            except DualGLMError as error:
+                failures[kind] = str(error)
+        return Outcome(intervals, failures, mle.solution.optimum.separation is not None)
+
+    def _interval(self, kind: str, mle: MLEFit, seed: int) -> Floats:
+        if kind == "wald":
+            return np.column_stack([mle.coef, mle.interval(self.level)])
+        if kind == "profile":
+            ends = profile_intervals(mle.solution, self.level, with_auxiliary=False)
+            return np.column_stack([mle.coef, ends])
+        options = {
+            "sampler": "independence",
+            "draws": 500,
+            **self.mcmc,
+            "seed": seed,
+            "cores": 1,
+            "progress": False,
+        }
+        try:
+            chains = sample_posterior(mle.solution.model, mle.solution, **options)
+        except FitError:
+            if "sampler" in self.mcmc:
+                raise
+            chains = sample_posterior(
+                mle.solution.model, mle.solution, **options | {"sampler": "nutpie"}
+            )
+        posterior = MCMCFit(self.spec, chains)
+        if posterior.solution.diagnostics.worst_r_hat > 1.1:
+            raise FitError("The chains did not mix: R-hat was above 1.1.")
+        return np.column_stack([posterior.coef, posterior.interval(self.level)])

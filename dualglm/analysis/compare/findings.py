@@ -1,0 +1,135 @@
+"""The posterior beside the MLE, with the reason for any difference."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dualglm.analysis.base import report_loo
+from dualglm.analysis.compare.explanations import explanation
+from dualglm.analysis.compare.verdicts import MLE_NAMES, POSTERIOR_NAMES, Pair
+from dualglm.errors import choose
+from dualglm.mcmc.figures import POSTERIOR_PLOTS, draw_deviance
+from dualglm.mcmc.fit import MCMCFit
+from dualglm.mle.fit import MLEFit
+from dualglm.mle.intervals import profile_curve
+from dualglm.report import plots
+from dualglm.results.figures.curve import draw_curve
+from dualglm.results.figures.diagnostics import MOST_PANELS
+from dualglm.results.questions.scales import Answer, answer
+
+_PROFILED_CELLS = 200_000
+
+
+def _both(name: str) -> Callable[..., pd.DataFrame]:
+    def method(self: "ComparisonFindings", *arguments: Any, **keywords: Any) -> pd.DataFrame:
+        keywords.setdefault("level", self.level)
+        left, right = (getattr(fit, name)(*arguments, **keywords) for fit in self.fits.values())
+        right = right.rename(columns={**POSTERIOR_NAMES, "estimate": "post_median"})
+        both = left.rename(columns=MLE_NAMES).assign(**{c: right[c] for c in right.columns})
+        return answer(both, left.attrs["scale"]) if isinstance(left, Answer) else both
+
+    method.__name__, method.__doc__ = name, f"The fits' `{name}`, with both answers in one frame."
+    return method
+
+
+class ComparisonFindings:
+    """`table` has a row for each parameter, and `explanations` the reason for its verdict."""
+
+    def __init__(self, mle: MLEFit, post: MCMCFit, level: float, exponentiate: bool) -> None:
+        self.fits: dict[str, Any] = {"mle": mle, "mcmc": post}
+        self.pair = Pair(mle.solution, post.solution, mle.summary)
+        self.level, self.exponentiate = level, exponentiate
+        self.table: pd.DataFrame = self.pair.table(level, exponentiate)
+
+    predict = _both("predict")
+    estimate = _both("estimate")
+    dose = _both("dose")
+    means = _both("means")
+    pairwise = _both("pairwise")
+    slopes = _both("slopes")
+
+    @cached_property
+    def reasons(self) -> dict[str, tuple[str, str]]:
+        table = self.pair.table(self.level, False) if self.exponentiate else self.table
+        return {name: explanation(self.pair, name, row) for name, row in table.iterrows()}
+
+    @property
+    def explanations(self) -> pd.Series:
+        """A plain sentence for each parameter's verdict."""
+        texts = [
+            f"{measured[0].upper()}{measured[1:]}. {cause}".strip()
+            for measured, cause in self.reasons.values()
+        ]
+        return pd.Series(texts, self.table.index, name="explanation")
+
+    @cached_property
+    def criteria(self) -> pd.DataFrame:
+        """The MLE's measures of fit beside the posterior's, which are means over its draws."""
+        (mle, post), none = self.fits.values(), np.nan
+        loo = report_loo(post)
+        rows = {
+            "deviance": (mle.deviance, post.solution.deviances.mean()),
+            "df_resid": (mle.df_resid, none),
+            "minus_2_loglik": (-2 * mle.loglik, -2 * post.solution.log_likelihoods.mean()),
+            "parameters": (mle.solution.n_parameters, none),
+            "aic": (mle.aic, none),
+            "p_dic": (none, post.p_dic),
+            "dic": (none, post.dic),
+            "elpd_loo": (none, loo.elpd if loo else none),
+            "elpd_loo_se": (none, loo.se if loo else none),
+            "p_loo": (none, loo.p if loo else none),
+        }
+        table = pd.DataFrame.from_dict(rows, "index", float, ["mle", "posterior"])
+        return table.rename_axis("criterion")
+
+    @property
+    def shown(self) -> list[str]:
+        """As many parameters as a plot has room for, those that disagree taking precedence."""
+        table = self.table[self.table["post_sd"].notna()]
+        chosen = (table["verdict"] == "agree").sort_values(kind="stable").index[:MOST_PANELS]
+        return [name for name in table.index if name in chosen]
+
+    def plot(self, kind: str = "intervals", *, of: str | None = None, at: Any = None) -> Any:
+        """Both fits' "intervals", "densities", "deviance" or "curve"; or any plot of one fit."""
+        mle, post = self.fits.values()
+        if choose("plot", kind, POSTERIOR_PLOTS) in ("intervals", "densities", "deviance", "curve"):
+            return plots.new_figure(lambda figure: self.draw(figure, kind, of, at))
+        return (post if kind in ("trace", "rank", "effects") else mle).plot(kind)
+
+    def draw(self, figure: Any, kind: str, of: str | None = None, at: Any = None) -> None:
+        mle, post = self.fits.values()
+        if kind == "intervals":
+            table = self.table.loc[self.shown]
+            ends = {
+                "MLE": ["mle", "mle_lower", "mle_upper"],
+                "posterior": ["post_median", "post_lower", "post_upper"],
+            }
+            engines = {engine: table[columns].to_numpy() for engine, columns in ends.items()}
+            plots.intervals(figure, self.shown, engines)
+        elif kind == "densities":
+            table = self.pair.side_by_side(self.level, False)[["mle", "mle_se"]]
+            plots.densities(figure, [self._density(name, *table.loc[name]) for name in self.shown])
+        elif kind == "deviance":
+            is_the_minimum = self.pair.same_likelihood and not mle.solution.firth
+            draw_deviance(figure, post.solution, mle.solution if is_the_minimum else None)
+        else:
+            draw_curve(figure, [mle.solution, post.solution], of, at, self.level)
+
+    def _density(self, name: str, estimate: float, error: float) -> plots.Density:
+        mle, post = self.fits.values()
+        draws = post.solution.draws[post.solution.names.index(name)]
+        if not (np.isfinite(estimate) and 0 < error < np.inf):
+            return plots.Density(name, draws)
+        cells = mle.solution.model.census.rows * len(mle.solution.terms)
+        if (
+            not mle.solution.model.rows.in_memory
+            or cells > _PROFILED_CELLS
+            or mle.solution.errors
+            or mle.solution.firth
+        ):
+            return plots.Density(name, draws, (estimate, error))
+        curve = profile_curve(mle.solution, name, estimate, error)
+        return plots.Density(name, draws, (estimate, error), curve)

@@ -1,0 +1,128 @@
+"""Measuring a disagreement between the MLE and the posterior, and giving it a verdict."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dualglm.errors import SpecError
+from dualglm.mcmc.chains import Chains
+from dualglm.mcmc.samplers.diagnostics import LEAST_ESS, WORST_R_HAT
+from dualglm.mle.intervals import auxiliary_table
+from dualglm.mle.maximum import Maximum
+
+LARGEST_SHIFT = 0.2
+WIDTH_RANGE = (0.85, 1.15)
+COLUMNS = (
+    "mle", "mle_se", "mle_lower", "mle_upper",
+    "post_mean", "post_median", "post_sd", "post_lower", "post_upper",
+    "total_shift", "prior_shift", "skew_shift", "sd_ratio", "mcse", "ess_bulk", "r_hat", "verdict",
+)  # fmt: skip
+MLE_NAMES = {"estimate": "mle", "se": "mle_se", "lower": "mle_lower", "upper": "mle_upper"}
+POSTERIOR_NAMES = {
+    "mean": "post_mean",
+    "median": "post_median",
+    "se": "post_sd",
+    "lower": "post_lower",
+    "upper": "post_upper",
+}
+
+
+@dataclass(frozen=True)
+class Pair:
+    mle: Maximum
+    post: Chains
+    summary: Callable[[bool, float], pd.DataFrame]
+    """The MLE's, for whether to exponentiate and a level."""
+
+    @cached_property
+    def same_likelihood(self) -> bool:
+        first, second = self.mle.model, self.post.model
+        if first is second:
+            return True
+        temperature = first.scale.temperature(self.mle.dispersion)
+        if first.likelihood != second.likelihood or not math.isclose(
+            temperature, self.post.record.temperature
+        ):
+            return False
+        # Offsets, weights and predictors are alike if one set of coefficients scores alike on both.
+        point = self.post.uncertainty.centre
+        own = first.coefficients.from_user @ second.coefficients.to_user @ point.coefficients
+        moved = replace(
+            point, layout=first.layout, vector=np.vstack([own, point.vector[second.layout.rank :]])
+        )
+        return bool(
+            np.allclose(
+                moved.log_densities(first.rows), point.log_densities(second.rows), rtol=1e-9
+            )
+        )
+
+    def table(self, level: float, exponentiate: bool) -> pd.DataFrame:
+        table = self.side_by_side(level, False)
+        mode = self.post.by_term(
+            self.post.model.coefficients.to_user @ self.post.record.mode, "mode"
+        )
+        errors = table["mle_se"].where(np.isfinite(table["mle_se"]) & (table["mle_se"] > 0))
+        table["sd_ratio"] = table["post_sd"] / errors
+        at_a_limit = self.mle.noted("separation") | self.mle.noted("boundary")
+        errors = errors.mask(table.index.isin(at_a_limit))
+        table["total_shift"] = (table["post_mean"] - table["mle"]) / errors
+        table["prior_shift"] = (mode.reindex(table.index) - table["mle"]) / errors
+        table["skew_shift"] = table["total_shift"] - table["prior_shift"]
+        table["verdict"] = [self._verdict(name, row) for name, row in table.iterrows()]
+        if exponentiate:
+            table = table.assign(**self.side_by_side(level, True))
+        return table[list(COLUMNS)].rename_axis("term")
+
+    def side_by_side(self, level: float, exponentiate: bool) -> pd.DataFrame:
+        if clash := set(self.mle.terms) & {*self.mle.auxiliary.index, *self.post.auxiliary.index}:
+            raise SpecError(
+                f"The predictor {clash.pop()!r} has the name of this model's auxiliary parameter. "
+                "Rename the column."
+            )
+        parts = [self.summary(exponentiate, level), auxiliary_table(self.mle, level)]
+        left = pd.concat([part[list(MLE_NAMES)] for part in parts if len(part)])
+        right = self.post.parameter_table(level, exponentiate).rename(columns=POSTERIOR_NAMES)
+        for name, value in self.post.auxiliary.items():
+            if name not in right.index:  # A quasi-posterior's dispersion is given, not sampled.
+                right.loc[name, ["post_mean", "post_median"]] = value
+        return pd.concat([left.rename(columns=MLE_NAMES), right], axis=1, sort=False)
+
+    @property
+    def likelihood_dispersion(self) -> float:
+        """The likelihood's own estimate, corrected for the degrees of freedom as Pearson's is."""
+        mle = self.mle
+        if not mle.model.scale.is_profiled:
+            return np.nan
+        return (
+            float(mle.likelihood_point.auxiliaries["dispersion"][0])
+            * mle.n_obs
+            / max(mle.df_resid, 1)
+        )
+
+    def _estimators_differ(self, row: Any) -> bool:
+        """Whether that accounts for most of a shift in the dispersion."""
+        gap = (self.likelihood_dispersion - row.mle) / row.mle_se if row.mle_se > 0 else 0.0
+        return bool(abs(row.total_shift) > LARGEST_SHIFT and gap / row.total_shift > 0.5)
+
+    def _verdict(self, name: str, row: Any) -> str:
+        for code in ("separation", "boundary", "aliased"):
+            if name in self.mle.noted(code):
+                return code
+        if row.r_hat > WORST_R_HAT or row.ess_bulk < LEAST_ESS:
+            return "monte_carlo"
+        sensitive = name in self.post.noted("prior_sensitive")
+        as_wide = WIDTH_RANGE[0] <= row.sd_ratio <= WIDTH_RANGE[1] or np.isnan(row.post_sd)
+        differences = {
+            "prior": abs(row.prior_shift) > LARGEST_SHIFT or sensitive,
+            "estimator": name == "dispersion" and self._estimators_differ(row),
+            "skew": abs(row.total_shift) > LARGEST_SHIFT,
+            "width": not as_wide,
+        }
+        found = next((verdict for verdict, holds in differences.items() if holds), "agree")
+        differs = found != "agree" or np.isnan(row.post_mean)
+        return "model" if differs and not self.same_likelihood else found

@@ -1,0 +1,1 @@
+"""The cause of extra variance, and its remedy."""

@@ -1,0 +1,1 @@
+"""Models ranked by how well they predict."""

@@ -1,0 +1,119 @@
+"""The ranking as a report."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dualglm.analysis.base import TIE, Report, loo_cautions, require_fit, require_same_rows
+from dualglm.analysis.rank.findings import RankingFindings
+from dualglm.errors import SpecError
+from dualglm.mcmc.fit import MCMCFit
+from dualglm.report import numbers
+from dualglm.report.document import Block, Document, Finding, Heading, Table
+from dualglm.results.fit import Fit
+
+
+def describe(report: RankingFindings) -> Document:
+    blocks: list[Block] = [
+        _winner(report.table, report.by_loo),
+        *_doubts(report),
+        _criteria(report),
+        Heading("Coefficients"),
+        _coefficients(report),
+    ]
+    data = {"coefficients": {label: report.coefficients[label] for label in report.fits}}
+    return Document("Models ranked", blocks, report.table, data)
+
+
+def _winner(table: pd.DataFrame, by_loo: bool) -> Finding:
+    if by_loo:
+        criterion, gaps = "LOO", -2 * table["elpd_diff"]
+        margins = np.maximum(TIE, 4 * table["elpd_diff_se"].fillna(0))
+        rule = f"{TIE:g}, or two standard errors"
+    else:
+        criterion, gaps, margins, rule = "AIC", table["delta_aic"].dropna(), TIE, f"{TIE:g}"
+    if len(gaps) < 2:
+        return Finding("Nothing to rank.", "Fewer than two of these fits have a likelihood.", True)
+    detail = f"The next is {gaps.iloc[1]:.1f} behind."
+    if tied := list(gaps.index[1:][(gaps <= margins).to_numpy()[1:]]):
+        detail = f"It is level with {numbers.series(tied)}, within {rule}."
+    return Finding(f"By {criterion}, {gaps.index[0]} is best.", detail)
+
+
+def _doubts(report: RankingFindings) -> Iterator[Finding]:
+    for label, fit in report.fits.items():
+        if codes := dict.fromkeys(note.code for note in fit.notes if note.casts_doubt):
+            yield Finding(f"{label}:", f"see its notes ({numbers.series(codes)}).", True)
+
+
+def _criteria(report: RankingFindings) -> Table:
+    rows = []
+    for label, row in report.table.iterrows():
+        values = (row.aic, row.delta_aic, row.bic, row.dic, -2 * row.elpd_loo)
+        rows.append([label, f"{row.parameters:.0f}", *(numbers.fixed(each, 1) for each in values)])
+    caption = (
+        "Lower is better; LOO is −2 elpd. A posterior's AIC and BIC are those of its model's "
+        "MLE. A quasi family has none."
+    )
+    for label, fit in report.fits.items():
+        if isinstance(fit, MCMCFit) and (text := loo_cautions(fit)):
+            caption += f" {label}:{text}"
+    return Table(["", "parameters", "AIC", "behind", "BIC", "DIC", "LOO"], rows, caption)
+
+
+def _coefficients(report: RankingFindings) -> Table:
+    def cell(term: str, label: str) -> str:
+        if term not in report.fits[label].solution.terms:
+            return ""
+        return numbers.plus_minus(*report.coefficients[label].loc[term])
+
+    terms = report.coefficients.index
+    rows = [[term, *(cell(term, label) for label in report.fits)] for term in terms]
+    caption = "Coefficients are comparable only under one link and one coding."
+    return Table(["", *report.fits], rows, caption)
+
+
+class Ranking(RankingFindings, Report):
+    def _document(self) -> Document:
+        return describe(self)
+
+
+def rank(*fits: Any, **labelled_fits: Any) -> "Ranking":
+    """AIC and BIC beside DIC and LOO, best first, with the coefficients side by side."""
+    given = [require_fit(fit, "rank") for fit in (*fits, *labelled_fits.values())]
+    if not given:
+        raise SpecError("rank needs at least one fit.")
+    for fit in given[1:]:
+        require_same_rows(given[0].solution.model, fit.solution.model, "rank")
+    if len({fit.solution.model.family.discrete for fit in given}) > 1:
+        raise SpecError(
+            "A probability and a density are not comparable, so rank cannot mix discrete and "
+            "continuous families."
+        )
+    weights = [
+        model.census.mean_weight if model.likelihood.weights_multiply else 1.0
+        for model in (fit.solution.model for fit in given)
+    ]
+    if not np.allclose(weights, weights[0]):
+        raise SpecError(
+            "These fits weight the log-likelihood differently, so cannot be ranked. Give them "
+            "the same weights."
+        )
+    labels = [*_labels(given[: len(fits)], set(labelled_fits)), *labelled_fits]
+    return Ranking(dict(zip(labels, given, strict=True)))
+
+
+def _labels(fits: list[Fit], taken: set[str]) -> Iterator[str]:
+    """Each fit named by whatever sets it apart."""
+    traits = [
+        (fit.spec.formula, fit.solution.model.name, fit.spec.link, fit.method) for fit in fits
+    ]
+    telling = [index for index in range(4) if len({each[index] for each in traits}) > 1] or [0]
+    for number, each in enumerate(traits):
+        label = ", ".join(each[index] for index in telling)
+        if label in taken:
+            label += f" ({number + 1})"
+        taken.add(label)
+        yield label

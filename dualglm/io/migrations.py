@@ -1,0 +1,48 @@
+"""Each saved format, rewritten as the next. These work on plain values, and never change."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+OLD_LEVELS = "levels as in format 1"
+"""In a fit's state, this has factor() go through unrounded floats, as it did when it was saved."""
+
+
+def _version_1(saved: dict[str, Any]) -> None:
+    """Version 1 had one formula, and one auxiliary that was known by its position."""
+    spec, fit = saved["spec"], saved["fit"]
+    arguments = spec["arguments"]
+    spec["link_state"] = {}
+    spec["state"] = {**spec["design"].pop("state"), OLD_LEVELS: []}
+    spec["formulas"] = {"mean": {key: spec.pop(key) for key in ("design", "coordinates")}}
+    spec["notes"] = [note for note in spec["notes"] if note["code"] != "aliased"]
+
+    name = {"negative_binomial": "theta", "beta_binomial": "rho"}.get(
+        arguments["family"], "dispersion"
+    )
+    name = "effect_sd" if arguments["observation_effects"] else name
+    fit["parameters"], value = {"mean": fit.pop("coefficients")}, fit.pop("auxiliary")
+    if value is not None:
+        with np.errstate(divide="ignore"):
+            fit["parameters"][name] = np.log(value / (1 - value) if name == "rho" else value)[None]
+    if saved["method"] == "mcmc":
+        kernels = fit.pop("kernels")
+        scaled = name == "dispersion" and value is not None
+        fit["densities"] = None if scaled else kernels
+        fit["deviances"] = -2 * kernels if scaled and kernels is not None else None
+        return
+    rank = len(fit["parameters"]["mean"])
+    for key in ("root", "unit_root"):
+        rows = fit[key]
+        fit[key] = {"mean": rows[:rank], **({name: rows[rank:]} if len(rows) > rank else {})}
+    clusters = re.search(r"([\d,]+) clusters", fit["errors"])
+    fit["clusters"] = int(clusters[1].replace(",", "")) if clusters else 0
+    fit["edges"], fit["blind"] = [name] * fit.pop("at_edge"), None
+    if separation := fit["limit"]["separation"]:
+        separation.update(is_exact=True, unidentified={"mean": separation["unidentified"]})
+
+
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], None]] = {1: _version_1}
+"""By the version that each starts from."""

@@ -1,0 +1,130 @@
+"""Tables as people save them: text, workbooks, Parquet, and statistical programs' files."""
+
+import gzip
+import os
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dualglm.errors import DataError, listing, suggestion, whole_number
+from dualglm.io.files import decode, read_bytes
+from dualglm.io.tables.cell_types import Typer
+from dualglm.io.tables.grids import Grid, text_grid
+from dualglm.io.tables.layout import find_header, find_table
+from dualglm.io.tables.provenance import Provenance
+from dualglm.io.tables.statistical import read_statistical, statistical_format
+from dualglm.io.tables.workbooks import sheet_grids
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    na: Sequence[str] | None = None,
+    wanted: Sequence[str] = (),
+) -> pd.DataFrame:
+    """Read a text table, a workbook, or a Parquet, Stata, SPSS or SAS file.
+
+    The options settle what cannot be inferred.
+
+    Args:
+        sheet: A worksheet's name, or its number from 1.
+        delimiter: One character, or "tab".
+        decimal: "." or ",".
+        encoding: Needed only beyond UTF-8, UTF-16 and Windows-1252.
+        header: The line, from 1, that holds the column names.
+        na: The texts that mean missing, in place of the usual ones. An empty cell always does.
+        wanted: Names that the table should have, by which its sheet and header are found.
+    """
+    if decimal not in (None, ".", ","):
+        raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
+    for option, value in (("delimiter", delimiter), ("encoding", encoding)):
+        if not isinstance(value, str | None):
+            raise DataError(f"{option} must be text, not {value!r}.")
+    if header is not None:
+        whole_number("header", header, 1)
+    file = Path(path).expanduser()
+    content = _unpacked(read_bytes(file), file.name)
+    if content.startswith(b"PAR1") or file.suffix.lower() == ".parquet":
+        from dualglm.io.tables.parquet import read_parquet
+
+        return read_parquet(content, file.name)
+    if kind := statistical_format(content, file):
+        return read_statistical(content, file, kind, encoding)
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        grid = _choose_sheet(sheet_grids(content, file.name), sheet, wanted, file.name)
+    else:
+        grid = text_grid(decode(content, file.name, encoding), file.name, delimiter, wanted)
+    missing = None if na is None else [str(text) for text in np.atleast_1d(np.array(na, object))]
+    return _frame(grid, file.name, wanted, header, Typer(grid.delimiter, decimal, missing))
+
+
+def _unpacked(content: bytes, name: str) -> bytes:
+    try:
+        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+    except (OSError, EOFError, zlib.error) as error:
+        raise DataError(f"{name!r} is a damaged gzip file ({error}). Copy it again.") from None
+
+
+def _choose_sheet(grids: dict[str, Grid], sheet: object, wanted: Sequence[str], name: str) -> Grid:
+    titles = list(grids)
+    if sheet is not None:
+        numbered = {str(index + 1): title for index, title in enumerate(titles)}
+        title = str(sheet) if str(sheet) in grids else numbered.get(str(sheet))
+        if title is None:
+            raise DataError(f"{name!r} has no sheet {sheet!r}. {suggestion(sheet, titles)}")
+        return grids[title]
+
+    def promise(grid: Grid) -> tuple[int, int]:
+        top = find_header(grid, wanted)
+        if top is None:
+            return -1, 0
+        names = set(grid.cells.iloc[top]) - {""}
+        return len(names & set(wanted)), min(2, len(names), len(grid.cells) - top - 1)
+
+    scores = {title: promise(grid) for title, grid in grids.items()}
+    best = [title for title in titles if scores[title] == max(scores.values())]
+    if len(best) > 1 and scores[best[0]][0] >= 0:
+        raise DataError(
+            f"The table could be on any of the sheets {listing(best)} of {name!r}. Choose one with "
+            "the sheet option (--sheet)."
+        )
+    return grids[best[0]]
+
+
+def _frame(
+    grid: Grid, name: str, wanted: Sequence[str], header: int | None, typer: Typer
+) -> pd.DataFrame:
+    layout = find_table(grid, name, wanted, header)
+    body = layout.body
+    names = [" ".join(text.split()) for text in layout.names]
+    if (
+        not names[0] and len(names) > 1 and body.iloc[:, 0].is_unique
+    ):  # Row names, as R writes them.
+        body, names = body.iloc[:, 1:], names[1:]
+    names = [text or f"column_{key + 1}" for text, key in zip(names, body.columns, strict=True)]
+    columns = typer.convert(body, names, grid.stored_numbers)
+    frame = pd.concat(columns, axis=1).set_axis(names, axis=1).reset_index(drop=True)
+    lines = body.index.to_numpy()
+    skips = [[int(row), int(lines[row])] for row in np.flatnonzero(np.diff(lines, prepend=-1) != 1)]
+    remarks = layout.remarks + typer.remarks
+    unusable = dict(typer.ambiguities)
+    by_key = dict(zip(body.columns, names, strict=True))
+    for line, key in reversed(grid.uncomputed):
+        if key in by_key and len(lines) and line >= lines[0]:
+            unusable[by_key[key]] = (
+                f"{by_key[key]!r} has formulas whose values {name!r} does not hold, first on line "
+                f"{line}. Open the workbook in a spreadsheet program, and save it again."
+            )
+    for column in unusable.keys() - typer.ambiguities.keys():
+        frame[column] = frame[column].astype("string")  # So that no number passes for its value.
+    return Provenance(len(frame), skips if len(skips) < 1000 else [], unusable, remarks).attach(
+        frame
+    )

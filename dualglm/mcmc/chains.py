@@ -1,0 +1,176 @@
+"""What the Bayesian engine found."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dualglm.arrays import Floats
+from dualglm.errors import Note, fraction
+from dualglm.mcmc.checks.loo import Loo, leave_one_out
+from dualglm.mcmc.samplers.diagnostics import Diagnostics
+from dualglm.mcmc.samplers.run import Options
+from dualglm.mcmc.target.posterior import Posterior, parameter_draws, parameter_names
+from dualglm.model.model import Model
+from dualglm.model.saving import fields_of
+from dualglm.results.solution import Solution
+from dualglm.results.uncertainty.draws import Draws
+from dualglm.results.uncertainty.parameters import Parameters
+
+_OPTIONS = (
+    "sampler",
+    "draws",
+    "tune",
+    "chains",
+    "cores",
+    "seed",
+    "target_accept",
+    "progress",
+    "thin",
+)
+_RECORD = ("mode", "mode_loglik", "temperature", "priors", "versions")
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a report needs of how the posterior was set up."""
+
+    mode: Floats
+    mode_loglik: float
+    temperature: float
+    priors: list[tuple[str, str]]
+    versions: dict[str, str]
+
+
+@dataclass(eq=False)
+class Chains(Solution):
+    uncertainty: Draws
+    options: Options
+    statistics: dict[str, Floats]
+    log_priors: Floats
+    record: Record
+    totals: dict[str, Floats]
+    """Whichever of the draws' "densities" and "deviances" have been summed over the rows."""
+
+    method = "mcmc"
+    engine = "posterior"
+
+    @cached_property
+    def names(self) -> list[str]:
+        return parameter_names(self.model)
+
+    @cached_property
+    def draws(self) -> Floats:
+        """A row for each of `names`."""
+        return parameter_draws(self.model, self.uncertainty.values)
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        return Diagnostics.of(self.draws, self.options.chains)
+
+    @property
+    def divergences(self) -> int:
+        return int(self.statistics["diverging"].sum())
+
+    @property
+    def auxiliary(self) -> pd.Series:
+        values = {name: np.median(x) for name, x in self.uncertainty.values.auxiliaries.items()}
+        if self.model.scale.is_quasi and self.model.scale.known is None:
+            values["dispersion"] = self.record.temperature
+        return pd.Series(values, dtype=float, name="auxiliary")
+
+    @property
+    def dispersion(self) -> float:
+        centre = self.uncertainty.centre
+        return (
+            self.record.temperature
+            * np.ravel(centre.likelihood.dispersion(centre.free_auxiliaries))[0]
+        )
+
+    @property
+    def effect_values(self) -> Parameters:
+        return self.uncertainty.values
+
+    @property
+    def densities(self) -> Floats:
+        if "densities" not in self.totals:
+            self.totals["densities"] = self.uncertainty.values.log_densities(self.model.rows)
+        return self.totals["densities"]
+
+    @property
+    def deviances(self) -> Floats:
+        if "deviances" not in self.totals:
+            self.totals["deviances"] = self.uncertainty.values.deviances(
+                self.model.rows, self.densities
+            )
+        return self.totals["deviances"]
+
+    @cached_property
+    def log_likelihoods(self) -> Floats:
+        """With all the constants; NaN for a quasi-likelihood."""
+        if self.model.scale.is_quasi:
+            return np.full(self.options.total_draws, np.nan)
+        return self.uncertainty.values.log_likelihoods(self.model.rows, self.densities)
+
+    @cached_property
+    def _loos(self) -> dict[int | None, Loo]:
+        return {}
+
+    def loo(self, max_rows: int | None) -> Loo:
+        if max_rows is not None and max_rows >= self.model.census.rows:
+            max_rows = None
+        if max_rows not in self._loos:
+            self._loos[max_rows] = leave_one_out(self.model, self.uncertainty, max_rows)
+        return self._loos[max_rows]
+
+    def parameter_table(self, level: float, exponentiate: bool = False) -> pd.DataFrame:
+        """Coefficients and auxiliaries; only the former are ever exponentiated."""
+        draws, diagnostics, count = self.draws.copy(), self.diagnostics, len(self.terms)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if exponentiate:
+                draws[:count] = np.exp(draws[:count])
+            table = pd.DataFrame(
+                self.uncertainty.summarise(draws, fraction("level", level)),
+                pd.Index(self.names, name="term"),
+                ["median", "se", "lower", "upper"],
+            )
+            table.insert(0, "mean", draws.mean(axis=1))
+        mcse = (Diagnostics.of(draws, self.options.chains) if exponentiate else diagnostics).mcse
+        return table.assign(mcse=mcse, ess_bulk=diagnostics.ess_bulk, r_hat=diagnostics.r_hat)
+
+    def reproduces_itself(self) -> bool:
+        if np.isnan(self.record.mode_loglik):
+            return True
+        mode = Posterior.of(self.model).mode_parameters
+        again = [*mode.log_likelihoods(self.model.rows), *mode.coefficients[:, 0]]
+        return bool(np.allclose(again, [self.record.mode_loglik, *self.record.mode], 1e-5, 1e-7))
+
+    def pack(self) -> dict[str, Any]:
+        return {
+            "parameters": self.model.layout.split(self.uncertainty.values.vector),
+            "options": fields_of(self.options, _OPTIONS),
+            "statistics": self.statistics,
+            "log_priors": self.log_priors,
+            "record": fields_of(self.record, _RECORD),
+            **{name: self.totals.get(name) for name in ("densities", "deviances")},
+        }
+
+    @classmethod
+    def unpack(cls, model: Model, notes: tuple[Note, ...], saved: dict[str, Any]) -> "Chains":
+        values = Parameters(
+            model.likelihood, model.layout, model.layout.joined(saved["parameters"])
+        )
+        return cls(
+            model,
+            Draws(values),
+            notes,
+            options=Options(**saved["options"]),
+            statistics=saved["statistics"],
+            log_priors=saved["log_priors"],
+            record=Record(**saved["record"]),
+            totals={
+                name: saved[name] for name in ("densities", "deviances") if saved[name] is not None
+            },
+        )

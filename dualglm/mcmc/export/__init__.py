@@ -1,0 +1,1 @@
+"""The model and its draws, in the terms of PyMC and ArviZ."""

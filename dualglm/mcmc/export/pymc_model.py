@@ -1,0 +1,163 @@
+"""The model as a user would write it in PyMC, to sample, extend and predict from."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dualglm.arrays import Floats, Tensor
+from dualglm.errors import SpecError
+from dualglm.mcmc.checks.sensitivity import refuse_improper
+from dualglm.mcmc.export.arviz_data import as_stored
+from dualglm.mcmc.libraries import import_quietly
+from dualglm.mcmc.priors.densities import log_student
+from dualglm.mcmc.target.geometry import Geometry, Spread
+from dualglm.mcmc.target.laplace import laplace_geometry
+from dualglm.mcmc.target.posterior import Posterior
+from dualglm.model.data.columns import Columns
+from dualglm.model.data.sources import InMemory
+from dualglm.model.families.parameter import MEAN
+from dualglm.model.likelihoods.base import Likelihood
+from dualglm.model.model import Model
+from dualglm.model.ops import Ops
+from dualglm.model.outcomes import Outcomes
+from dualglm.results.rowwise.simulation import require_distribution
+
+
+def build_model(model: Model, add_to_predictor: Callable[[Any], Tensor] | None = None) -> Any:
+    source, coefficients = model.source, model.coefficients
+    if not isinstance(source, InMemory):
+        raise SpecError(
+            "A PyMC model holds its data in memory. Give a pandas frame, not partitions."
+        )
+    posterior = Posterior.of(model)
+    refuse_improper(posterior)
+    geometry = laplace_geometry(posterior)
+    likelihood = model.likelihood.given_effects or model.likelihood
+    block = model.rows.collect()
+    block = block if likelihood is model.likelihood else block.repeated()
+    used = source.columns.take(np.searchsorted(source.columns.frame_positions(), block.positions))
+    pm, ops = import_quietly("pymc"), Ops(import_quietly("pytensor.tensor"))
+    names = [coefficients.names[index] for index in coefficients.kept]
+    with pm.Model(coords={"coefficient": names, "row": block.positions}, model=None) as made:
+        moves, forward = (
+            _whitened_coefficients(pm, ops, posterior, geometry),
+            coefficients.to_user[coefficients.kept],
+        )
+        beta = forward @ geometry.centre + pm.math.dot(forward @ geometry.root, moves)
+        etas = _predictors(pm, model, used, pm.Deterministic("beta", beta, dims="coefficient"))
+        etas |= {each.kind.name: _auxiliary(pm, ops, posterior, each) for each in geometry.spreads}
+        etas[MEAN] += _row_data(pm, "offset", block.offset, 0.0)
+        if likelihood is not model.likelihood:
+            effects = made["effect_sd"] * pm.Normal("effect_z", dims="row")
+            etas[MEAN] += pm.Deterministic("effect", effects, dims="row")
+        if add_to_predictor is not None:
+            etas[MEAN] += add_to_predictor(source.frame.iloc[block.positions])
+        usual = vars(Outcomes(0.0))
+        facts = {
+            n: _row_data(pm, n, x, usual[n]) for n, x in vars(block.outcomes).items() if n != "y"
+        }
+        inputs = {each.name: etas[each.name] for each in likelihood.parameters}
+        response = _Response(model, likelihood, posterior.temperature, list(inputs), list(facts))
+        observed = as_stored(model, block.outcomes.y)
+        pm.CustomDist(
+            "y", *inputs.values(), *facts.values(), logp=partial(response.log_likelihood, ops),
+            random=partial(response.sample), observed=observed, dtype=observed.dtype.name,
+            shape=etas[MEAN].shape, dims="row",
+        )  # fmt: skip
+    return made
+
+
+def _predictors(pm: Any, model: Model, columns: Columns, beta: Tensor) -> dict[str, Tensor]:
+    """The mean's matrix is the data "x", and another formula's "x_" and its name."""
+    coefficients, etas, values = model.coefficients, {}, model.encoder.values(columns)
+    for formula, (design, coordinates) in model.encoder.codings.items():
+        x = design.matrix(values, slice(None), len(columns)).dense()[:, coordinates.kept]
+        axis = "coefficient" if len(model.layout.regressions) == 1 else f"{formula}_column"
+        pm.modelcontext(None).add_coord(axis, [design.names[i] for i in coordinates.kept])
+        data = pm.Data("x" if formula == MEAN else f"x_{formula}", x, dims=("row", axis))
+        for name in model.layout.of_formula(formula):
+            working = coefficients.from_user[model.layout[name].span][:, coefficients.kept]
+            # Each column's own coefficient is one of β, or a difference of two.
+            own = np.round(coordinates.to_user[coordinates.kept] @ working)
+            etas[name] = pm.math.dot(
+                data, beta if axis == "coefficient" else pm.math.dot(own, beta)
+            )
+    return etas
+
+
+def _row_data(pm: Any, name: str, values: Floats, usual: float) -> Tensor:
+    """Only what varies becomes data, so that `pm.set_data` needs no more than it must."""
+    return np.float64(usual) if np.all(values == usual) else pm.Data(name, values, dims="row")
+
+
+@dataclass(frozen=True)
+class _Response:
+    """PyMC passes a distribution's inputs by position: the predictors, then the rows' facts."""
+
+    model: Model
+    likelihood: Likelihood
+    temperature: float
+    predictors: list[str]
+    facts: list[str]
+
+    def _named(self, y: Tensor, inputs: Sequence[Tensor]) -> tuple[Outcomes, dict[str, Tensor]]:
+        count = len(self.predictors)
+        rows = Outcomes(y, **dict(zip(self.facts, inputs[count:], strict=True)))
+        return rows, dict(zip(self.predictors, inputs[:count], strict=True))
+
+    def log_likelihood(self, ops: Ops, y: Tensor, *inputs: Tensor) -> Tensor:
+        rows, etas = self._named(y.astype("float64"), inputs)
+        each = self.likelihood.log_density(rows, etas, ops)
+        each += 0.0 if self.model.scale.is_quasi else self.likelihood.log_constant(rows, ops)
+        for wall, inward in self.model.family.walls:
+            each = ops.where(inward * (etas[MEAN] - wall) > 0, each, -np.inf)
+        return rows.frequencies * each / self.temperature
+
+    def sample(self, *inputs: Floats, rng: Any = None, size: Any = None) -> Floats:
+        require_distribution(self.model, "prediction of new responses")
+        family, (rows, etas) = self.model.family, self._named(0.0, inputs)
+        shape = np.shape(etas[MEAN]) if size is None else tuple(size)
+        etas[MEAN] = np.clip(np.broadcast_to(etas[MEAN], shape), *family.predictor_range)
+        with np.errstate(all="ignore"):
+            fresh = self.likelihood.sample(rows, etas, rng)
+        # A vague prior can give counts that no integer holds.
+        return as_stored(self.model, np.minimum(fresh, 2.0**62) if family.discrete else fresh)
+
+
+def _whitened_coefficients(pm: Any, ops: Ops, posterior: Posterior, geometry: Geometry) -> Tensor:
+    """The prior on β, in coordinates where the posterior is near a standard normal."""
+    prior = posterior.prior.coefficients
+    rows, at_centre = prior.rows @ geometry.root, prior.rows @ geometry.centre - prior.centres
+
+    def log_density(value: Tensor, _: Tensor) -> Tensor:
+        return log_student(value.dot(rows.T) + at_centre, prior.df, ops).sum(axis=-1)
+
+    def draw(_: Floats, rng: Any = None, size: Any = None) -> Floats:
+        if len(rows) < len(geometry.centre):
+            raise SpecError(
+                "A flat prior cannot be drawn from. Use another for a prior predictive check."
+            )
+        shape = (*(() if size is None else size), len(rows))
+        return (rng.standard_t(prior.df, shape) - at_centre) @ np.linalg.inv(rows).T
+
+    return pm.CustomDist(
+        "beta_whitened", np.zeros(len(geometry.centre)), logp=log_density, random=draw,
+        support_point=lambda variable, size, zeros: zeros, signature="(n)->(n)",
+    )  # fmt: skip
+
+
+def _auxiliary(pm: Any, ops: Ops, posterior: Posterior, spread: Spread) -> Tensor:
+    """Its free value. The auxiliary itself is a deterministic function of that."""
+    kind, prior = spread.kind, posterior.prior.auxiliaries[spread.kind.name]
+    free = pm.CustomDist(
+        f"{'logit' if kind.is_fraction else 'log'}_{kind.name}",
+        np.float64(spread.free(0.0)),
+        logp=lambda value, _: prior.log_density(value, ops),
+        random=lambda _, rng=None, size=None: kind.free(prior.sample(rng, size)),
+        support_point=lambda variable, size, start: start,
+    )
+    pm.Deterministic(kind.name, kind.value(free, ops))
+    return free

@@ -1,0 +1,1 @@
+"""The priors as densities, and how the presets choose them."""

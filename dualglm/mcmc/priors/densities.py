@@ -1,0 +1,149 @@
+"""The priors as densities, in the working coordinates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from dualglm.arrays import Floats, Mask, Tensor
+from dualglm.model.ops import NUMPY, Ops
+from dualglm.results.uncertainty.parameters import Parameters
+
+NORMAL_DF = 1e18
+"""A Student t with this many degrees of freedom is the normal, to the last digit."""
+
+
+def log_student(standardised: Tensor, df: Tensor, ops: Ops) -> Tensor:
+    return -(df + 1) / 2 * ops.log1p(standardised**2 / df)
+
+
+@dataclass(frozen=True)
+class CoefficientPrior:
+    """The elements of rows @ γ − centres are independent Student t variables."""
+
+    rows: Floats
+    centres: Floats
+    df: Floats
+    wide: Mask
+    """Which rows come from a preset that is meant to say nothing."""
+
+    def log_density(self, coefficients: Floats) -> Floats:
+        """Up to a constant, for each column."""
+        return log_student((self.rows @ coefficients).T - self.centres, self.df, NUMPY).sum(axis=-1)
+
+    @cached_property
+    def _is_normal(self) -> bool:
+        return bool(np.all(self.df == NORMAL_DF))
+
+    def with_gradient(self, coefficients: Floats) -> tuple[float, Floats]:
+        standardised = self.rows @ coefficients - self.centres
+        if self._is_normal:
+            return standardised @ standardised / -2, -standardised @ self.rows
+        pulls = (self.df + 1) * standardised / (self.df + standardised**2)
+        return log_student(standardised, self.df, NUMPY).sum(), -pulls @ self.rows
+
+    def __call__(self, coefficients: Floats) -> tuple[float, Floats, Floats]:
+        """As the optimiser's penalty, with the curvature of the t's normal-mixture form."""
+        standardised = self.rows @ coefficients - self.centres
+        weights = (self.df + 1) / (self.df + standardised**2)
+        return *self.with_gradient(coefficients), (self.rows.T * weights) @ self.rows
+
+
+class _Form(NamedTuple):
+    """A distribution for x, as a density of t = log x, or of logit x for a fraction."""
+
+    log_density: Callable[..., Tensor]
+    """Up to a constant, from the ops, t and the distribution's parameters."""
+    slope: Callable[..., Floats]
+    sample: Callable[..., Floats]
+    """Of x, from a generator, a size and the parameters."""
+
+
+_FORMS = {
+    "half_normal": _Form(
+        lambda ops, t, sd: t - ops.exp(2 * t) / (2 * sd**2),
+        lambda t, sd: 1 - np.exp(2 * t) / sd**2,
+        lambda random, size, sd: np.abs(random.normal(0, sd, size)),
+    ),
+    "half_student_t": _Form(
+        lambda ops, t, df, scale: t - (df + 1) / 2 * ops.softplus(2 * t - np.log(df * scale**2)),
+        lambda t, df, scale: 1 - (df + 1) * special.expit(2 * t - np.log(df * scale**2)),
+        lambda random, size, df, scale: scale * np.abs(random.standard_t(df, size)),
+    ),
+    "gamma": _Form(
+        lambda ops, t, shape, rate: shape * t - rate * ops.exp(t),
+        lambda t, shape, rate: shape - rate * np.exp(t),
+        lambda random, size, shape, rate: random.gamma(shape, 1 / rate, size),
+    ),
+    "inverse_gamma": _Form(
+        lambda ops, t, shape, scale: -shape * t - scale * ops.exp(-t),
+        lambda t, shape, scale: scale * np.exp(-t) - shape,
+        lambda random, size, shape, scale: scale / random.gamma(shape, 1.0, size),
+    ),
+    "lognormal": _Form(
+        lambda ops, t, mean, sd: -(((t - mean) / sd) ** 2) / 2,
+        lambda t, mean, sd: (mean - t) / sd**2,
+        lambda random, size, mean, sd: random.lognormal(mean, sd, size),
+    ),
+    "beta": _Form(
+        lambda ops, t, a, b: a * t - (a + b) * ops.softplus(t),
+        lambda t, a, b: a - (a + b) * special.expit(t),
+        lambda random, size, a, b: random.beta(a, b, size),
+    ),
+}
+_WITH_A_FIRST_PARAMETER_OF_ONE = {"half_cauchy": "half_student_t", "exponential": "gamma"}
+
+
+@dataclass(frozen=True)
+class AuxiliaryPrior:
+    """A distribution for the auxiliary raised to `exponent`, such as −1 for a precision."""
+
+    name: str
+    parameters: tuple[float, ...]
+    exponent: float = 1.0
+
+    @cached_property
+    def _case(self) -> tuple[str, tuple[float, ...]]:
+        general = _WITH_A_FIRST_PARAMETER_OF_ONE.get(self.name)
+        return (general, (1.0, *self.parameters)) if general else (self.name, self.parameters)
+
+    def log_density(self, free: Tensor, ops: Ops = NUMPY) -> Tensor:
+        name, parameters = self._case
+        return _FORMS[name].log_density(ops, self.exponent * free, *parameters)
+
+    def slope(self, free: Floats) -> Floats:
+        name, parameters = self._case
+        return self.exponent * _FORMS[name].slope(self.exponent * free, *parameters)
+
+    def sample(self, random: np.random.Generator, size: Any) -> Floats:
+        """Draws of the auxiliary itself."""
+        name, parameters = self._case
+        return _FORMS[name].sample(random, size, *parameters) ** (1 / self.exponent)
+
+    def notation(self, symbol: str) -> str:
+        powered = {1: "{}", -1: "1 / {}", -2: "1 / {}^2", 0.5: "sqrt({})", -0.5: "1 / sqrt({})"}
+        distribution = distribution_notation(self.name, self.parameters)
+        return f"{powered[self.exponent].format(symbol)} ~ {distribution}"
+
+
+def distribution_notation(name: str, parameters: tuple[float, ...]) -> str:
+    shown = [f"{value:.4g}" for value in parameters]
+    squared = "^2" if name in ("normal", "half_normal", "lognormal") else ""
+    return f"{name.title().replace('_', '')}({', '.join(shown)}{squared})"
+
+
+@dataclass(frozen=True)
+class JointPrior:
+    coefficients: CoefficientPrior
+    auxiliaries: dict[str, AuxiliaryPrior]
+    statements: list[tuple[str, str]]
+    """For reports: notation, and what it applies to."""
+
+    def log_density(self, values: Parameters) -> Floats:
+        """Of the parameter vector, so with each auxiliary on its free scale."""
+        free = values.free_auxiliaries
+        others = (prior.log_density(free[name]) for name, prior in self.auxiliaries.items())
+        return sum(others, self.coefficients.log_density(values.coefficients))

@@ -1,0 +1,1 @@
+"""The samplers, and running one until its draws can be trusted."""

@@ -1,0 +1,85 @@
+"""The independence sampler (Tierney 1994): every proposal is scored in one pass over the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dualglm.arrays import Floats
+from dualglm.errors import FitError
+from dualglm.mcmc.samplers.run import Options, Run
+from dualglm.mcmc.target.geometry import Geometry
+from dualglm.mcmc.target.posterior import Posterior
+
+_LEAST_EFFICIENCY = 0.08
+_GOOD_EFFICIENCY = 0.6
+
+
+@dataclass(frozen=True)
+class _Proposals:
+    vectors: Floats
+    likelihoods: Floats
+    log_weights: Floats
+    """The log of the posterior's density over the proposal's."""
+
+    @property
+    def weights(self) -> Floats:
+        return np.exp(self.log_weights - self.log_weights.max())
+
+    @property
+    def efficiency(self) -> float:
+        """The effective share of an importance sample (Kong 1992)."""
+        if not np.isfinite(self.log_weights.max()):
+            return 0.0
+        return float(self.weights.mean() ** 2 / np.mean(self.weights**2))
+
+
+def _propose(
+    posterior: Posterior, geometry: Geometry, count: int, random: np.random.Generator
+) -> _Proposals:
+    size, df = geometry.size, 4 * geometry.size
+    positions = random.standard_normal((size, count)) * np.sqrt(df / random.chisquare(df, count))
+    with np.errstate(all="ignore"):
+        vectors, log_jacobian = geometry.place(positions)
+        density, likelihoods = posterior.log_density(vectors)
+    proposal = -(df + size) / 2 * np.log1p(np.sum(positions**2, axis=0) / df)
+    log_weights = np.nan_to_num(density + log_jacobian - proposal, nan=-np.inf, neginf=-np.inf)
+    return _Proposals(vectors, likelihoods, log_weights)
+
+
+def pilot(posterior: Posterior, geometry: Geometry, random: np.random.Generator) -> Geometry:
+    """The proposal's geometry, improved on pilot samples, or an error if it stays poor."""
+    count = 2_000 if posterior.model.census.rows < 20_000 else 200
+    for attempt in range(5):
+        trial = _propose(posterior, geometry, count, random)
+        if trial.efficiency > _GOOD_EFFICIENCY or trial.efficiency * count < 3 or attempt == 4:
+            break
+        geometry = geometry.refitted(trial.vectors, trial.weights, trial.efficiency * count)
+    if trial.efficiency < _LEAST_EFFICIENCY:
+        raise FitError(
+            "The posterior is too far from normal for the independence sampler: a pilot was "
+            f"{trial.efficiency:.1%} efficient. Use NUTS (sampler='nutpie'), with the data in "
+            "memory."
+        )
+    return geometry
+
+
+def run_independence(posterior: Posterior, geometry: Geometry, options: Options, seed: int) -> Run:
+    random = np.random.default_rng(seed)
+    length = options.tune + options.draws * options.thin
+    proposals = _propose(posterior, geometry, options.chains * length, random)
+    logs = proposals.log_weights.reshape(options.chains, length)
+    # A proposal is accepted when its weight, times 1/U, exceeds the current one's.
+    bars = logs + random.standard_exponential(logs.shape)
+    states = []
+    for chain, (weights, challenges) in enumerate(zip(logs.tolist(), bars.tolist(), strict=True)):
+        current, path = int(np.argmax(np.isfinite(weights))), []
+        for index, challenge in enumerate(challenges):
+            if challenge > weights[current]:
+                current = index
+            path.append(current)
+        states.append(chain * length + np.array(path[options.tune :]))
+    kept = np.ravel(states)
+    accepted = np.array(states) % length == np.arange(options.tune, length)
+    statistics = {"diverging": np.zeros_like(accepted), "accepted": accepted}
+    run = Run(proposals.vectors[:, kept], statistics, proposals.likelihoods[kept])
+    return run.thinned(options.thin)

@@ -1,0 +1,99 @@
+"""What a sampler is asked for, and what it gives back."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dualglm.arrays import Floats
+from dualglm.errors import choose, flag, fraction, whole_number
+
+_DEFAULT_TUNE = {"nutpie": 200, "pymc": 400, "independence": 25}
+
+
+def _available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _plain_seed(seed: Any) -> int:
+    """A number that reproduces the run, whether a seed, a generator or nothing was given."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**31))
+    return whole_number("seed", seed, 0)
+
+
+@dataclass(frozen=True)
+class Options:
+    sampler: str
+    draws: int
+    tune: int
+    chains: int
+    cores: int
+    seed: int
+    target_accept: float
+    progress: bool | None
+    thin: int = 1
+    """Transitions for each draw that is kept."""
+
+    @classmethod
+    def of(
+        cls,
+        in_memory: bool,
+        *,
+        draws: int = 1000,
+        tune: int | None = None,
+        chains: int = 4,
+        cores: int | None = None,
+        seed: Any = None,
+        target_accept: float = 0.8,
+        sampler: str | None = None,
+        progress: bool | None = None,
+    ) -> "Options":
+        usual = "nutpie" if in_memory else "independence"
+        sampler = choose("sampler", sampler or usual, _DEFAULT_TUNE)
+        chains = whole_number("chains", chains, 1)
+        tune = _DEFAULT_TUNE[sampler] if tune is None else tune
+        cores = min(chains, _available_cores()) if cores is None else cores
+        return cls(
+            sampler=sampler,
+            draws=whole_number("draws", draws, 4),
+            tune=whole_number("tune", tune, 0 if sampler == "independence" else 1),
+            chains=chains,
+            cores=whole_number("cores", cores, 1),
+            seed=_plain_seed(seed),
+            target_accept=fraction("target_accept", target_accept),
+            progress=None if progress is None else flag("progress", progress),
+        )
+
+    @property
+    def by_nuts(self) -> bool:
+        return self.sampler != "independence"
+
+    @property
+    def total_draws(self) -> int:
+        return self.chains * self.draws
+
+
+@dataclass(frozen=True)
+class Run:
+    vectors: Floats
+    """Coordinates × (chains × draws)."""
+    statistics: dict[str, Floats]
+    """Each as chains × draws; "diverging" is always among them."""
+    densities: Floats | None = None
+    """The log-likelihood at each draw less its constants, if the sampler computed it."""
+
+    @property
+    def divergences(self) -> int:
+        return int(self.statistics["diverging"].sum())
+
+    def thinned(self, step: int) -> "Run":
+        """Every `step`th draw. A divergence anywhere since the last marks the one that is kept."""
+        kept = slice(step - 1, None, step)
+        chains = len(self.statistics["diverging"])
+        statistics = {name: values[:, kept] for name, values in self.statistics.items()}
+        windows = self.statistics["diverging"].reshape(chains, -1, step)
+        statistics["diverging"] = windows.sum(axis=2) > 0
+        densities = None if self.densities is None else self.densities[kept].copy()
+        return Run(self.vectors[:, kept].copy(), statistics, densities)

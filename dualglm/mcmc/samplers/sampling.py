@@ -1,0 +1,103 @@
+"""Running a sampler until its draws can be trusted, within a bound."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dualglm import limits
+from dualglm.errors import SpecError
+from dualglm.mcmc.samplers.diagnostics import LEAST_ESS, WORST_R_HAT, Diagnostics
+from dualglm.mcmc.samplers.independence import pilot, run_independence
+from dualglm.mcmc.samplers.nuts import run_nuts
+from dualglm.mcmc.samplers.run import Options, Run
+from dualglm.mcmc.target.density import Target, sampling_rows
+from dualglm.mcmc.target.geometry import Geometry
+from dualglm.mcmc.target.laplace import laplace_geometry
+from dualglm.mcmc.target.posterior import Posterior, parameter_draws
+from dualglm.model.model import Model
+
+MOST_RUNS = 4
+MOST_THINNING = 16
+_SMALLER_STEPS = (0.9, 0.97, 0.995)
+
+
+def check_size(model: Model, options: Options) -> None:
+    rank = model.coefficients.rank
+    limits.check_memory(
+        4.0 * options.chains * (options.draws + options.tune) * (rank + 8),
+        f"Keeping {options.draws:,} draws a chain",
+        "Ask for fewer draws.",
+    )
+    if not options.by_nuts:
+        return
+    if not model.rows.in_memory:
+        raise SpecError(
+            "NUTS needs the data in memory. With partitioned data use sampler='independence'."
+        )
+    cells = 3.0 * model.census.rows * rank
+    limits.check_memory(cells, "The dense matrix for NUTS", "Use sampler='independence'.")
+
+
+@dataclass(frozen=True)
+class Sample:
+    run: Run
+    options: Options
+    """As they stood for the run that was kept."""
+    diagnostics: Diagnostics
+    runs: int
+
+    @property
+    def poorly_mixed(self) -> bool:
+        total = self.options.total_draws
+        # Below this many draws no amount of thinning would satisfy the diagnostics.
+        return total >= LEAST_ESS and (
+            self.diagnostics.least_ess < min(1_000, total / 2)
+            or self.diagnostics.worst_r_hat > WORST_R_HAT
+        )
+
+    @property
+    def faults(self) -> tuple[bool, int, bool]:
+        return (
+            self.diagnostics.least_ess < LEAST_ESS or self.diagnostics.worst_r_hat > WORST_R_HAT,
+            self.run.divergences,
+            self.poorly_mixed,
+        )
+
+
+def sample(posterior: Posterior, options: Options) -> Sample:
+    random = np.random.default_rng(options.seed)
+    geometry = laplace_geometry(posterior)
+    block = sampling_rows(posterior.model) if options.by_nuts else None
+    geometry = geometry if options.by_nuts else pilot(posterior, geometry, random)
+    attempts = []
+    for count in range(1, MOST_RUNS + 1):
+        seed = int(random.integers(2**31))
+        if block is not None:
+            run = run_nuts(Target.of(posterior, block, geometry), options, seed)
+        else:
+            run = run_independence(posterior, geometry, options, seed)
+        draws = parameter_draws(posterior.model, posterior.parameters(run.vectors))
+        attempts.append(Sample(run, options, Diagnostics.of(draws, options.chains), count))
+        # Once trajectories are this long after a refit, a longer run would only take for ever.
+        laboured = count > 1 and np.mean(run.statistics.get("n_steps", 0)) > 300
+        if laboured or not (run.divergences or attempts[-1].poorly_mixed):
+            break
+        geometry, options = _repaired(attempts[-1], geometry)
+    return replace(min(reversed(attempts), key=lambda attempt: attempt.faults), runs=len(attempts))
+
+
+def _repaired(attempt: Sample, geometry: Geometry) -> tuple[Geometry, Options]:
+    """Whiten again. Take smaller steps after divergences, and more of them after poor mixing."""
+    run, options, ess = attempt.run, attempt.options, attempt.diagnostics.least_ess
+    if ess > 20:
+        equally = np.ones(options.total_draws)
+        geometry = geometry.refitted(run.vectors, equally, ess)
+    if run.divergences:
+        higher = (rate for rate in _SMALLER_STEPS if rate > options.target_accept)
+        accept = next(higher, options.target_accept)
+        options = replace(options, target_accept=accept, tune=max(options.tune, 400))
+    if attempt.poorly_mixed:
+        shortfall = min(1_500, options.total_draws) / max(ess, 1.0)
+        thin = options.thin * int(np.clip(np.ceil(shortfall), 2, 4))
+        options = replace(options, thin=min(MOST_THINNING, thin))
+    return geometry, options

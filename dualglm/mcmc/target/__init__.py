@@ -1,0 +1,1 @@
+"""The posterior density, and the coordinates in which it is sampled."""

@@ -1,0 +1,118 @@
+"""Coordinates in which the posterior is nearly a standard normal. They change nothing else.
+
+A position is (z, v). Each auxiliary's spread follows its v. The coefficients are
+centre + root × (drift v + m z), where m widens with the spreads as their uncertainty does, which
+removes the funnel.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dualglm.arrays import Floats, Tensor
+from dualglm.model.families.parameter import Parameter
+from dualglm.model.ops import NUMPY
+
+
+class Stretch(NamedTuple):
+    """What one v does. Each field is followed by its derivative in v."""
+
+    relative: Tensor
+    """The log spread, less its value at the centre."""
+    relative_slope: Tensor
+    log_jacobian: Tensor
+    log_jacobian_slope: Tensor
+
+
+@dataclass(frozen=True)
+class Spread:
+    kind: Parameter
+    centre: float
+    """The log spread about which it varies."""
+    location: float
+    scale: float
+
+    def at(self, v: Tensor) -> Stretch:
+        raw = self.location + self.scale * v
+        if self.kind.edge is None:
+            return Stretch(raw, self.scale, 0 * v, 0.0)
+        # The log of a small spread has a long tail below and a cliff above: softplus eases both.
+        spread = np.logaddexp(0.0, raw)
+        relative, steepness = np.log(spread), np.exp(raw - spread)
+        slope = self.scale * steepness / spread
+        return Stretch(
+            relative, slope, raw - spread - relative, self.scale * (1 - steepness) - slope
+        )
+
+    def free(self, relative: Tensor) -> Tensor:
+        return self.kind.power * (self.centre + relative)
+
+    def refitted(self, free: Floats, weights: Floats) -> tuple["Spread", Floats]:
+        """Standardised on weighted draws, with their new v."""
+        raw = free / self.kind.power - self.centre
+        raw = raw if self.kind.edge is None else np.exp(raw) + NUMPY.log1mexp(-np.exp(raw))
+        location = float(raw @ weights)
+        scale = max(math.sqrt((raw - location) ** 2 @ weights), self.scale / 5)
+        return replace(self, location=location, scale=scale), (raw - location) / scale
+
+
+@dataclass(frozen=True)
+class Geometry:
+    centre: Floats
+    root: Floats
+    spreads: tuple[Spread, ...]
+    drift: Floats
+    """Whitened coefficients × spreads."""
+    shares: Floats
+    """Likewise: how much of each one's variance grows with each spread."""
+
+    @classmethod
+    def plain(cls, centre: Floats, root: Floats) -> "Geometry":
+        return cls(centre, root, (), *np.zeros((2, len(centre), 0)))
+
+    @property
+    def size(self) -> int:
+        return len(self.centre) + len(self.spreads)
+
+    def widening(self, relatives: Floats) -> Floats:
+        return np.sqrt(1 + self.shares @ np.expm1(2 * relatives))
+
+    def place(self, positions: Floats) -> tuple[Floats, Tensor]:
+        """For columns of positions: the parameter vectors, and the log Jacobians."""
+        z, v = np.split(positions, [len(self.centre)])
+        stretches = [spread.at(row) for spread, row in zip(self.spreads, v, strict=True)]
+        relatives = np.reshape([each.relative for each in stretches], v.shape)
+        widening = self.widening(relatives)
+        coefficients = self.centre[:, None] + self.root @ (self.drift @ v + widening * z)
+        free = map(Spread.free, self.spreads, relatives)
+        log_jacobian = sum((each.log_jacobian for each in stretches), np.log(widening).sum(axis=0))
+        return np.vstack([coefficients, *free]), log_jacobian
+
+    def refitted(self, vectors: Floats, weights: Floats, effective: float) -> "Geometry":
+        """Centred and whitened again, on weighted draws worth `effective` independent ones."""
+        coefficients, free = np.split(vectors, [len(self.centre)])
+        weights = weights / weights.sum()
+        centre = coefficients @ weights
+        moves = np.linalg.solve(self.root, coefficients - centre[:, None])
+        pairs = [
+            spread.refitted(row, weights) for spread, row in zip(self.spreads, free, strict=True)
+        ]
+        widening = self.widening(
+            np.reshape([spread.at(v).relative for spread, v in pairs], free.shape)
+        )
+        drift = np.zeros_like(self.drift)
+        for index, (_, v) in enumerate(pairs):
+            precision = (v / widening) ** 2 @ weights + 10 / effective
+            drift[:, index] = (moves * v / widening**2) @ weights / precision
+            moves = moves - np.outer(drift[:, index], v)
+        moves = moves / widening
+        covariance = (moves * weights) @ moves.T
+        trust = effective / (effective + 3 * len(centre))
+        # Shrink towards no correlation, and a little towards the old scale.
+        covariance = trust * covariance + np.diag((1 - trust) * (np.diagonal(covariance) + 0.1))
+        factor, spreads = np.linalg.cholesky(covariance), tuple(spread for spread, _ in pairs)
+        return Geometry(
+            centre, self.root @ factor, spreads, np.linalg.solve(factor, drift), self.shares
+        )

@@ -1,0 +1,182 @@
+"""A first Geometry for a posterior, from Laplace's approximation."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dualglm.arrays import Floats
+from dualglm.errors import FitError
+from dualglm.mcmc.target.geometry import Geometry, Spread
+from dualglm.mcmc.target.posterior import Posterior
+from dualglm.mle.optimiser.newton import Settings, climb
+from dualglm.mle.optimiser.problem import Point, Problem
+from dualglm.mle.optimiser.starts import first_point, guess
+from dualglm.mle.search.joint import spreads_to_try
+from dualglm.model.data.rows import Block, MemoryRows
+from dualglm.model.families.parameter import MEAN, Parameter
+from dualglm.model.families.traits import Traits, slack
+from dualglm.results.uncertainty.linear import cholesky_root
+
+_SOFTPLUS_OF_ONE = float(np.log(np.e - 1))
+_ROUGH = Settings(tol=0.02, max_iter=60, observed=False)
+
+
+_PeakAt = Callable[[Mapping[str, float], Floats], Point]
+
+
+def laplace_geometry(posterior: Posterior) -> Geometry:
+    start, kinds = posterior.mode.point.vector, posterior.model.auxiliaries
+    fence: dict[str, Any] = {}
+    if _is_near_wall(posterior):
+        fence, start = _off_the_walls(posterior.conditional(posterior.mode_auxiliaries), start)
+
+    def peak_at(free: Mapping[str, float], start: Floats) -> Point:
+        return _peak(replace(posterior.conditional(free), **fence), start)
+
+    if not kinds:
+        point = peak_at({}, start)
+        return Geometry.plain(point.vector, _root(point))
+    guesses = {name: _starting_spread(posterior, kind) for name, kind in kinds.items()}
+    free = {name: kinds[name].power * log_spread for name, (log_spread, _) in guesses.items()}
+    spreads, drifts, shares = [], [], []
+    for name, kind in kinds.items():
+        spread, drift, share, point = _spread(
+            posterior, kind, peak_at, free, guesses[name][1], start
+        )
+        free[name], start = kind.power * spread.centre, point.vector
+        spreads.append(spread)
+        drifts.append(drift)
+        shares.append(share)
+    root = _root(point)
+    each = np.tile(np.array(shares) / max(1.0, sum(shares)), (len(start), 1))
+    return Geometry(start, root, tuple(spreads), np.linalg.solve(root, np.transpose(drifts)), each)
+
+
+def _spread(
+    posterior: Posterior,
+    kind: Parameter,
+    peak_at: _PeakAt,
+    free: dict[str, float],
+    width: float,
+    start: Floats,
+) -> tuple[Spread, Floats, float, Point]:
+    """One auxiliary's map, drift, share of variance and central point, with the others held.
+
+    It is found by Newton's method on the approximate marginal density of the log spread.
+    """
+    log_spread = free[kind.name] / kind.power
+    for _ in range(15):
+        grid = log_spread + width * np.array([-1.0, 0.0, 1.0])
+        below, middle, above = points = [
+            peak_at({**free, kind.name: kind.power * at}, start) for at in grid
+        ]
+        volumes = np.array([np.log(np.diagonal(_root(point))).sum() for point in points])
+        density = np.array([point.value for point in points]) + volumes
+        density += posterior.prior.auxiliaries[kind.name].log_density(kind.power * grid)
+        slope = (density[2] - density[0]) / (2 * width)
+        curvature = (2 * density[1] - density[0] - density[2]) / width**2
+        sd = max(curvature, 1.0) ** -0.5
+        step, start = float(np.clip(slope * sd**2, -1, 1)), middle.vector
+        if abs(step) < 0.3 * sd:
+            break
+        log_spread, width = log_spread + step, min(sd, 0.5)
+    share = float(np.clip((volumes[2] - volumes[0]) / (2 * width * len(start)), 0, 1))
+    drift = (above.vector - below.vector) * sd / (2 * width)
+    location, scale = (0.0, sd) if kind.edge is None else (_SOFTPLUS_OF_ONE, sd * np.e / (np.e - 1))
+    return Spread(kind, grid[1], location, scale), drift, share, middle
+
+
+def _starting_spread(posterior: Posterior, kind: Parameter) -> tuple[float, float]:
+    """A first guess at the log spread, and at its standard deviation."""
+    mle, mixture, mode = posterior.mle, posterior.model.likelihood.mixture, posterior.mode
+    if kind.name not in posterior.mode_auxiliaries:
+        if mixture is None:
+            return -1.0, 0.5
+        _, least = spreads_to_try(mode.problem, mixture, mode.point.vector)
+        return min(least + float(np.log(1e6 / mle.n_obs**0.5)) / 2, 0.5), 0.5
+    error = np.linalg.norm(mle.unit_root[mle.model.layout[kind.name].span]) / abs(kind.power)
+    log_spread = posterior.mode_auxiliaries[kind.name] / kind.power
+    if not kind.has_units and abs(log_spread) > 8:  # It was drifting to a limit.
+        return float(np.clip(log_spread, -2, 2)), 0.5
+    return log_spread, min(float(error) or (2 * mle.n_obs) ** -0.5, 0.5)
+
+
+def _root(point: Point) -> Floats:
+    try:
+        return cholesky_root(point.information)
+    except np.linalg.LinAlgError:
+        raise FitError(
+            "The posterior is flat in some direction. Use a proper prior, such as 'weak'."
+        ) from None
+
+
+def _peak(problem: Problem, start: Floats) -> Point:
+    point = problem.evaluate(start, observed=False)
+    if not point.valid:
+        raise FitError(
+            "The posterior cannot be evaluated near its mode. Check the priors' scale against "
+            "the data's."
+        )
+    return climb(problem, point, _ROUGH, stop_at_walls=False).point
+
+
+def _is_near_wall(posterior: Posterior) -> bool:
+    """Whether some row's η at the mode is within four standard deviations of a wall."""
+    mode, family = posterior.mode, posterior.model.family
+    if not family.walls or mode.wall_tolerance:
+        return bool(family.walls)
+    centre = mode.point.vector
+    root = _root(mode.problem.evaluate(centre, observed=False))[: posterior.model.layout[MEAN].size]
+
+    def rows_near(block: Block) -> int:
+        spreads = np.linalg.norm(block.x.dot(root), axis=1)
+        return int(np.count_nonzero(slack(family, block.predictor(centre)) < 4 * spreads))
+
+    return bool(posterior.model.rows.sum(rows_near))
+
+
+@dataclass(frozen=True)
+class _Repulsion:
+    """A log barrier with a weight for each row, to keep the centre off the walls."""
+
+    family: Traits
+    weights: Floats
+
+    def __call__(self, block: Block, eta: Floats) -> tuple[Floats, Floats, Floats]:
+        distances = np.array([eta - wall for wall, _ in self.family.walls])
+        parts = np.log(np.abs(distances)), 1 / distances, distances**-2.0
+        value, score, information = (np.sum(self.weights * part, axis=0) for part in parts)
+        return value, score, information
+
+
+def _off_the_walls(problem: Problem, mode: Floats) -> tuple[dict[str, Any], Floats]:
+    """The volumetric barrier (Vaidya 1996): rows that make one wall share a weight of one."""
+    if not problem.rows.in_memory:
+        raise FitError(
+            "The posterior is near an edge of the mean's range, which needs the data in memory. "
+            "Use a link with no edge."
+        )
+    block, family = problem.rows.collect(), problem.family
+    problem = replace(problem, rows=MemoryRows([block]))
+    core = (
+        problem
+        if not problem.is_joint
+        else replace(problem.with_likelihood(problem.likelihood.core), penalty=None)
+    )
+    inside = first_point(core, guess(core), False)
+    if inside is None:
+        raise FitError(
+            "Some row's mean is on the edge of its range whatever the coefficients. Leave such "
+            "rows out."
+        )
+    centre = problem.layout.joined({**problem.layout.split(mode), MEAN: inside.vector})
+    weights = np.full((len(family.walls), len(block)), min(1.0, problem.dimension / len(block)))
+    for _ in range(5):
+        point = _peak(replace(problem, row_term=_Repulsion(family, weights)), centre)
+        centre = point.vector
+        variances = np.sum(block.x.dot(_root(point)[: block.x.width]) ** 2, axis=1)
+        distances = np.array([block.predictor(centre) - wall for wall, _ in family.walls])
+        weights = np.clip(weights * variances / distances**2, 0.01 / len(block), 1.0)
+    return {"rows": problem.rows, "row_term": _Repulsion(family, weights)}, centre

@@ -1,0 +1,100 @@
+"""The posterior density in numpy, with any observation effects integrated out, and its mode."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+
+import numpy as np
+
+from dualglm.arrays import Floats
+from dualglm.errors import FitError
+from dualglm.mcmc.priors.choice import build_prior
+from dualglm.mcmc.priors.densities import JointPrior
+from dualglm.mle.fitting import maximise
+from dualglm.mle.maximum import Maximum
+from dualglm.mle.optimiser.optimum import Optimum
+from dualglm.mle.optimiser.problem import Problem
+from dualglm.mle.search.solve import solve
+from dualglm.model.families.parameter import DISPERSION
+from dualglm.model.likelihoods.base import Likelihood
+from dualglm.model.model import Model
+from dualglm.results.uncertainty.parameters import Parameters, user_coefficients
+
+
+@dataclass(frozen=True)
+class Posterior:
+    mle: Maximum
+    prior: JointPrior
+
+    @classmethod
+    def of(cls, model: Model, mle: Maximum | None = None) -> "Posterior":
+        mle = mle or maximise(model)
+        if model.scale.is_quasi and model.scale.known is None and mle.fits_exactly:
+            raise FitError(
+                "The model fits these data exactly, so the quasi-posterior has no dispersion. "
+                "Give dispersion=."
+            )
+        return cls(mle, build_prior(mle))
+
+    @property
+    def model(self) -> Model:
+        return self.mle.model
+
+    @property
+    def temperature(self) -> float:
+        return self.model.scale.temperature(self.mle.dispersion)
+
+    def parameters(self, vectors: Floats) -> Parameters:
+        return Parameters(self.model.likelihood, self.model.layout, vectors)
+
+    def log_density(self, vectors: Floats) -> tuple[Floats, Floats]:
+        """Up to a constant, for each column; and the likelihood's part of it, untempered."""
+        values = self.parameters(vectors)
+        likelihoods = values.log_densities(self.model.rows)
+        density = likelihoods / self.temperature + self.prior.log_density(values)
+        return np.where(np.isnan(density), -np.inf, density), likelihoods
+
+    def _likelihood_with(self, free: Mapping[str, float]) -> Likelihood:
+        edges = self.model.layout.auxiliaries.keys() - free.keys()
+        return reduce(lambda each, name: each.at_edge(name), edges, self.model.likelihood)
+
+    def conditional(self, free: Mapping[str, float]) -> Problem:
+        """The likelihood times the coefficients' prior. An auxiliary not given is on its edge."""
+        likelihood, layout = self._likelihood_with(free), self.model.layout
+        problem = replace(self.mle.problem, layout=layout, origin=np.zeros(layout.size))
+        return replace(
+            problem.with_likelihood(likelihood.holding(free)),
+            penalty=self.prior.coefficients,
+            dispersion=1.0,
+            temperature=self.temperature,
+        )
+
+    @cached_property
+    def mode_auxiliaries(self) -> dict[str, float]:
+        """The free values, by maximum likelihood, of the auxiliaries that are not on an edge."""
+        if self.model.scale.is_profiled and self.mle.fits_exactly:
+            draws = self.prior.auxiliaries[DISPERSION.name].sample(np.random.default_rng(0), 1_000)
+            return {DISPERSION.name: float(np.log(np.median(draws)))}
+        return {name: float(x[0]) for name, x in self.mle.likelihood_point.free_auxiliaries.items()}
+
+    @cached_property
+    def mode(self) -> Optimum:
+        centre = self.mle.uncertainty.centre
+        has_no_start = centre.limit.separation is not None and centre.limit.separation.is_exact
+        start = None if has_no_start else centre.layout.split(centre.vector[:, 0])
+        return solve(self.conditional(self.mode_auxiliaries), start=start, search=False)
+
+    @property
+    def mode_parameters(self) -> Parameters:
+        likelihood, layout = self._likelihood_with(self.mode_auxiliaries), self.model.layout
+        vector = layout.joined({**self.mode.named, **self.mode_auxiliaries})
+        return Parameters(likelihood, layout, vector[:, None], self.mode.limit)
+
+
+def parameter_names(model: Model) -> list[str]:
+    return [*model.coefficients.names, *model.auxiliaries]
+
+
+def parameter_draws(model: Model, values: Parameters) -> Floats:
+    """A row for each of `parameter_names`."""
+    return np.vstack([user_coefficients(model.coefficients, values), *values.auxiliaries.values()])

@@ -1,0 +1,51 @@
+"""The covariance of an optimum, from its information."""
+
+import numpy as np
+
+from dualglm.arrays import Floats
+from dualglm.errors import FitError
+from dualglm.mle.optimiser.optimum import Optimum
+from dualglm.mle.optimiser.problem import Point, Problem
+from dualglm.model.data.rows import Block
+from dualglm.model.families.parameter import MEAN
+from dualglm.model.likelihoods.base import weighted
+from dualglm.results.uncertainty.linear import cholesky_root, inverse_root
+
+
+def unit_root(optimum: Optimum) -> Floats:
+    """L, with L L′ the inverse information of the kernel, in the optimum's own layout."""
+    problem, point = optimum.problem, optimum.point
+    if problem.likelihood.information == "expected" and not problem.is_joint:
+        return _mean_root(problem, point)
+    if problem.likelihood.information == "expected" or not point.observed:
+        point = problem.evaluate(point.vector, problem.likelihood.information == "observed")
+    try:
+        return problem.expand(cholesky_root(point.information))
+    except np.linalg.LinAlgError:
+        raise _flat_optimum() from None
+
+
+def _mean_root(problem: Problem, point: Point) -> Floats:
+    """By QR where need be, which one predictor allows."""
+    likelihood, vector = problem.likelihood, point.vector
+
+    def weights(block: Block) -> Floats:
+        rows = block.outcomes
+        return weighted(
+            likelihood.working_weights(rows, {MEAN: block.predictor(vector)}), rows.frequencies
+        )
+
+    is_expected = not point.observed or problem.family.link.name == problem.family.canonical_link
+    root = inverse_root(
+        problem.rows, weights, problem.basis, point.information if is_expected else None
+    )
+    if root.shape[1] < problem.dimension:
+        raise _flat_optimum()
+    return root
+
+
+def _flat_optimum() -> FitError:
+    return FitError(
+        "The likelihood is flat in some direction at its maximum, so the data do not determine "
+        "every parameter. Simplify the formula or the family, or use another link."
+    )

@@ -1,0 +1,188 @@
+"""What the likelihood engine found."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dualglm.arrays import Floats
+from dualglm.errors import Note
+from dualglm.mle.inference.statistics import discrepancy, likelihood_dispersion, null_deviance
+from dualglm.mle.optimiser.newton import Settings
+from dualglm.mle.optimiser.optimum import Optimum
+from dualglm.mle.optimiser.problem import Problem
+from dualglm.mle.search.firth import solve_firth
+from dualglm.mle.search.solve import solve
+from dualglm.model.families.parameter import DISPERSION, MEAN
+from dualglm.model.model import Model
+from dualglm.model.saving import fields_of
+from dualglm.results.solution import Solution
+from dualglm.results.uncertainty.estimate import Estimate
+from dualglm.results.uncertainty.limit import Limit, Separation
+from dualglm.results.uncertainty.parameters import Parameters, user_coefficients
+
+_TOTALS = ("deviance", "pearson", "kurtosis", "dispersion", "null_deviance", "loglik")
+_HISTORY = ("deviance", "decrement", "step", "observed", "coefficients")
+
+
+@dataclass(eq=False)
+class Maximum(Solution):
+    uncertainty: Estimate
+    unit_root: Floats
+    """A root of the covariance that the model itself implies, at a dispersion of one."""
+    totals: dict[str, float]
+    history: dict[str, Floats]
+    firth: bool = False
+    errors: str = ""
+    """In words, any sandwich estimator."""
+    clusters: int = 0
+
+    method = "mle"
+    engine = "MLE"
+
+    @cached_property
+    def problem(self) -> Problem:
+        return Problem.of(self.model)
+
+    @cached_property
+    def optimum(self) -> Optimum:
+        start = self.uncertainty.centre.vector[: self.model.layout[MEAN].size, 0]
+        if self.firth:
+            return solve_firth(self.problem, Settings(), start)
+        return solve(self.problem, start={MEAN: start})
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The optimiser's state holds closures, and is rebuilt when it is needed."""
+        return {
+            key: value for key, value in vars(self).items() if key not in ("problem", "optimum")
+        }
+
+    @cached_property
+    def estimates(self) -> tuple[Floats, Floats]:
+        """The coefficients, and a root of their covariance."""
+        coefficients, estimate = self.model.coefficients, self.uncertainty
+        values = user_coefficients(coefficients, estimate.centre)[:, 0]
+        slopes = coefficients.to_user @ estimate.axes[: coefficients.rank]
+        root = slopes[:, : estimate.root.shape[1]].copy()
+        unknown = ~np.isfinite(values) | np.isnan(estimate.lengths(slopes))
+        if estimate.centre.limit.wall_tolerance:  # A coefficient that a wall fixes has no error.
+            scale = np.linalg.norm(coefficients.to_user, axis=1)
+            unknown |= np.linalg.norm(root, axis=1) <= 1e-9 * scale * np.linalg.norm(estimate.root)
+            values[np.abs(values) <= estimate.centre.limit.wall_tolerance * scale] = 0.0
+        root = root if root.shape[1] else np.zeros((len(root), 1))
+        root[unknown] = np.nan
+        return values, root
+
+    @property
+    def coef(self) -> pd.Series:
+        return self.by_term(self.estimates[0], "coef")
+
+    @property
+    def se(self) -> pd.Series:
+        values, root = self.estimates
+        return self.by_term(np.where(np.isinf(values), np.inf, np.linalg.norm(root, axis=1)), "se")
+
+    @property
+    def auxiliary(self) -> pd.Series:
+        values = {name: each[0] for name, each in self.uncertainty.centre.auxiliaries.items()}
+        if self.model.scale.known is None:
+            values["dispersion"] = self.dispersion
+        return pd.Series(values, dtype=float, name="auxiliary")
+
+    @property
+    def dispersion(self) -> float:
+        return self.totals["dispersion"]
+
+    @property
+    def df_resid(self) -> int:
+        return self.n_obs - self.model.coefficients.rank
+
+    @property
+    def n_parameters(self) -> int:
+        return self.model.layout.size
+
+    @property
+    def fits_exactly(self) -> bool:
+        """Whether nothing but rounding is left from which to estimate a dispersion."""
+        return not self.df_resid or self.totals["deviance"] <= 100 * self.optimum.point.noise
+
+    @cached_property
+    def likelihood_point(self) -> Parameters:
+        """The estimate, with a profiled dispersion at its maximum-likelihood value."""
+        point = self.uncertainty.centre
+        if not self.model.scale.is_profiled:
+            return point
+        dispersion = likelihood_dispersion(
+            self.model, self.totals["deviance"] * bool(self.df_resid)
+        )
+        return point.setting(DISPERSION.name, DISPERSION.free(dispersion))
+
+    @property
+    def null_deviance(self) -> float:
+        if "null_deviance" not in self.totals:
+            self.totals["null_deviance"] = null_deviance(
+                self.model, self.problem, self.uncertainty.centre
+            )
+        return self.totals["null_deviance"]
+
+    @property
+    def loglik(self) -> float:
+        if self.model.family.quasi:
+            return np.nan
+        if "loglik" not in self.totals:
+            point = self.likelihood_point
+            exact = point.likelihood.dispersion(point.free_auxiliaries) == 0
+            self.totals["loglik"] = (
+                np.inf if exact else float(point.log_likelihoods(self.model.rows)[0])
+            )
+        return self.totals["loglik"]
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.n_parameters - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return float(np.log(self.n_obs)) * self.n_parameters - 2 * self.loglik
+
+    def reproduces_itself(self) -> bool:
+        again = discrepancy(self.model, self.uncertainty.centre).deviance
+        return bool(np.isclose(again, self.totals["deviance"], rtol=1e-6, equal_nan=True))
+
+    def pack(self) -> dict[str, Any]:
+        estimate, point, split = self.uncertainty, self.uncertainty.centre, self.model.layout.split
+        separation: Any = point.limit.separation
+        if separation is not None:
+            saved = fields_of(separation, ("direction", "generators", "is_exact"))
+            separation = {**saved, "unidentified": split(separation.unidentified)}
+        totals = {"null_deviance": self.null_deviance, "loglik": self.loglik, **self.totals}
+        return {
+            "parameters": split(point.vector),
+            "edges": point.edges,
+            "limit": {"separation": separation, "wall_tolerance": point.limit.wall_tolerance},
+            "root": split(estimate.root),
+            "blind": None if estimate.blind is None else split(estimate.blind),
+            "unit_root": split(self.unit_root),
+            "df": estimate.df,
+            "totals": {name: totals[name] for name in _TOTALS},
+            "history": {name: self.history[name] for name in _HISTORY},
+            **fields_of(self, ("firth", "errors", "clusters")),
+        }
+
+    @classmethod
+    def unpack(cls, model: Model, notes: tuple[Note, ...], saved: dict[str, Any]) -> "Maximum":
+        joined, likelihood = model.layout.joined, model.likelihood
+        if separation := saved["limit"]["separation"]:
+            separation = Separation(
+                **{**separation, "unidentified": joined(separation["unidentified"])}
+            )
+        for name in saved["edges"]:
+            likelihood = likelihood.at_edge(name)
+        limit = Limit(separation, saved["limit"]["wall_tolerance"])
+        point = Parameters(likelihood, model.layout, joined(saved["parameters"]), limit)
+        blind = saved["blind"] and joined(saved["blind"])
+        estimate = Estimate(point, joined(saved["root"]), saved["df"], blind)
+        rest = {key: saved[key] for key in ("totals", "history", "firth", "errors", "clusters")}
+        return cls(model, estimate, notes, joined(saved["unit_root"]), **rest)

@@ -1,0 +1,1 @@
+"""A function to maximise, and the one optimiser that climbs it."""

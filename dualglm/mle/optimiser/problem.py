@@ -1,0 +1,243 @@
+"""A likelihood to maximise, with its value and derivatives as one sum over row blocks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from dualglm.arrays import Floats, Mask
+from dualglm.model.data.rows import Block, Rows
+from dualglm.model.families.parameter import MEAN
+from dualglm.model.families.traits import Traits, slack
+from dualglm.model.layout import Layout
+from dualglm.model.likelihoods.base import Likelihood
+from dualglm.model.model import Model
+
+Penalty = Callable[[Floats], tuple[float, Floats, Floats]]
+"""A log density of γ: its value, gradient and information."""
+RowTerm = Callable[[Block, Floats], tuple[Floats, Floats, Floats]]
+"""Something added to each row's log-likelihood: its value, score and information in η."""
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Point:
+    """A problem evaluated somewhere. The derivatives are within the problem's basis."""
+
+    vector: Floats
+    value: float
+    score: Floats
+    information: Floats
+    noise: float = 0.0
+    """How far rounding may have moved the value."""
+    floor: float = 0.0
+    """The least Newton decrement that rounding allows."""
+    slack: float = np.inf
+    """The least distance from a row's η to a wall."""
+    observed: bool = False
+    stale: bool = False
+    """Whether the information was borrowed from elsewhere."""
+    least_information: float = 0.0
+    """Of any row."""
+
+    @property
+    def valid(self) -> bool:
+        return bool(np.isfinite(self.value + self.score.sum() + self.information.sum()))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A log-likelihood to maximise over the vectors origin + basis × anything."""
+
+    rows: Rows
+    likelihood: Likelihood
+    layout: Layout
+    origin: Floats
+    n_obs: float
+    size: int
+    """The number of rows."""
+    basis: Floats | None = None
+    """Orthonormal columns; None for the whole space."""
+    constant: float = 0.0
+    """The value of rows that were set aside at a limit."""
+    temperature: float = 1.0
+    """What the likelihood is divided by, before any penalty is added."""
+    dispersion: float | None = 1.0
+    """Divide the value by this to get a log-likelihood. None if it follows the deviance."""
+    saturated: float = 0.0
+    """The value at which the deviance is zero, where the dispersion follows it."""
+    penalty: Penalty | None = None
+    row_term: RowTerm | None = None
+
+    @classmethod
+    def of(cls, model: Model) -> "Problem":
+        kernel, census, known = model.likelihood.kernel, model.census, model.scale.known
+        layout = model.layout.within(kernel)
+        return cls(
+            model.rows,
+            kernel,
+            layout,
+            np.zeros(layout.size),
+            census.n_obs,
+            census.rows,
+            dispersion=None if known is None else known * min(1.0, census.mean_weight),
+            saturated=saturated_total(model.rows, kernel) if model.scale.is_quasi else 0.0,
+        )
+
+    @property
+    def family(self) -> Traits:
+        return self.likelihood.family
+
+    @property
+    def is_joint(self) -> bool:
+        return len(self.layout.predictors) > 1
+
+    @property
+    def dimension(self) -> int:
+        return len(self.origin) if self.basis is None else self.basis.shape[1]
+
+    def expand(self, within: Floats) -> Floats:
+        return within if self.basis is None else self.basis @ within
+
+    def reduce(self, vector: Floats) -> Floats:
+        return vector if self.basis is None else self.basis.T @ vector
+
+    def reduce_matrix(self, matrix: Floats) -> Floats:
+        return matrix if self.basis is None else self.basis.T @ matrix @ self.basis
+
+    def project(self, vector: Floats) -> Floats:
+        return self.origin + self.expand(self.reduce(vector - self.origin))
+
+    def scale(self, value: float) -> float:
+        """The dispersion, at a point of this value."""
+        if self.dispersion is not None:
+            return self.dispersion
+        return max(2 * (self.saturated - value) / self.n_obs, 0.0)
+
+    def with_likelihood(self, likelihood: Likelihood) -> "Problem":
+        """The same problem for a likelihood that has some of these parameters."""
+        layout, basis = self.layout.within(likelihood), self.basis
+        if basis is not None and layout.size < len(basis):
+            basis = layout.joined(self.layout.split(basis))
+            basis = (
+                linalg.orth(basis, 1e-9) if np.abs(basis).max(initial=0) > 1e-9 else basis[:, :0]
+            )
+        origin = layout.joined(self.layout.split(self.origin))
+        return replace(self, likelihood=likelihood, layout=layout, origin=origin, basis=basis)
+
+    def setting_aside(
+        self, pinned: Callable[[Block], Mask], eta: Callable[[Block], Floats]
+    ) -> "Problem":
+        """The problem without some rows, whose value at the given η becomes a constant."""
+        core = self.likelihood.core
+
+        def value(block: Block) -> float:
+            block = block.take(pinned(block))
+            return block.outcomes.total(core.log_density(block.outcomes, {MEAN: eta(block)}))
+
+        rows = self.rows.transform(lambda block: block.take(~pinned(block)))
+        return replace(self, rows=rows, constant=self.constant + self.rows.sum(value))
+
+    def evaluate(self, vector: Floats, observed: bool, curvature: Floats | None = None) -> Point:
+        """`curvature` is an earlier information matrix to keep, which saves most of the work."""
+        sums = self.rows.sum(
+            _BlockSums(
+                self.likelihood, self.layout, vector, observed, self.row_term, curvature is None
+            )
+        )
+        if not np.isfinite(sums.value):
+            return Point(vector, -np.inf, np.zeros(0), np.zeros((0, 0)), slack=sums.slack)
+        with np.errstate(all="ignore"):
+            value = (sums.value + self.constant) / self.temperature
+            score, information = sums.score / self.temperature, sums.information / self.temperature
+            if self.penalty is not None:
+                added = self.penalty(vector)
+                value, score, information = (
+                    value + added[0],
+                    score + added[1],
+                    information + added[2],
+                )
+            information = self.reduce_matrix(information) if curvature is None else curvature
+            score = self.reduce(score)
+        noise = sums.noise / self.temperature + 8 * _EPSILON * abs(value)
+        return Point(
+            vector,
+            float(value),
+            score,
+            information,
+            noise=noise + self.likelihood.accuracy * self.n_obs,
+            floor=sums.floor / self.temperature,
+            slack=sums.slack,
+            observed=observed,
+            stale=curvature is not None,
+            least_information=sums.least_information,
+        )
+
+
+def saturated_total(rows: Rows, likelihood: Likelihood) -> float:
+    """For a likelihood of the mean alone."""
+    return rows.sum(lambda block: block.outcomes.total(likelihood.saturated(block.outcomes, {})))
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """The fields of a `Point`, over some of the rows."""
+
+    value: float
+    slack: float
+    score: Any = 0.0
+    information: Any = 0.0
+    noise: float = 0.0
+    floor: float = 0.0
+    least_information: float = 0.0
+
+    def __add__(self, other: "_Sums") -> "_Sums":
+        least = {"slack", "least_information"}
+        pairs = ((name, mine, vars(other)[name]) for name, mine in vars(self).items())
+        return _Sums(**{name: min(a, b) if name in least else a + b for name, a, b in pairs})
+
+
+@dataclass(frozen=True)
+class _BlockSums:
+    """One block's share of an evaluation. It holds no rows, so is cheap to send to a worker."""
+
+    likelihood: Likelihood
+    layout: Layout
+    vector: Floats
+    observed: bool
+    row_term: RowTerm | None
+    with_information: bool
+
+    def __call__(self, block: Block) -> _Sums:
+        family, rows = self.likelihood.family, block.outcomes
+        etas = self.layout.etas(block, self.vector)
+        eta = etas[MEAN]
+        nearest = float(slack(family, eta).min(initial=np.inf)) if family.walls else np.inf
+        if not nearest > 0:
+            return _Sums(-np.inf, nearest)
+        each = self.likelihood.derivatives(rows, etas, self.observed).times(rows.frequencies)
+        values, scores, information = each
+        if self.row_term is not None:
+            added = self.row_term(block, eta)
+            values, scores = values + added[0], {**scores, MEAN: scores[MEAN] + added[1]}
+            information = {**information, (MEAN, MEAN): information[MEAN, MEAN] + added[2]}
+        if not np.isfinite(value := values.sum()):
+            return _Sums(-np.inf, nearest)
+        # η is uncertain by a few roundings of its parts, and the value and score inherit that.
+        blur = np.abs(eta) + (np.abs(block.offset) + family.link.unitless)
+        blur *= 8 * _EPSILON
+        floor = np.abs(information[MEAN, MEAN]) @ (blur * blur)
+        return _Sums(
+            value,
+            nearest,
+            score=self.layout.gradient(block, scores),
+            information=self.layout.information(block, information)
+            if self.with_information
+            else 0.0,
+            noise=8 * _EPSILON * np.abs(values).sum() + np.abs(scores[MEAN]) @ blur + floor,
+            floor=floor,
+            least_information=information[MEAN, MEAN].min(initial=np.inf),
+        )

@@ -1,0 +1,1 @@
+"""Finding the maximum wherever it lies: inside, on a wall, on an edge or at infinity."""

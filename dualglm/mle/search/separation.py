@@ -1,0 +1,153 @@
+"""Separation, decided by linear programming (Albert and Anderson 1984; Konis 2007)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dualglm.arrays import Floats, Mask
+from dualglm.errors import FitError
+from dualglm.mle.optimiser.newton import Climb
+from dualglm.mle.optimiser.problem import Problem
+from dualglm.model.data.rows import Block
+from dualglm.model.design.coordinates import well_conditioned
+from dualglm.model.families.parameter import MEAN
+from dualglm.model.likelihoods.base import Likelihood
+from dualglm.results.uncertainty.limit import NEGLIGIBLE, Separation
+
+_MOST_GENERATORS = 2_000
+_ROWS_PER_ROUND = 1_000
+
+
+@dataclass(frozen=True)
+class _Candidates:
+    """Which way each row's η could run to infinity: −1, +1, or 0 for neither."""
+
+    core: Likelihood
+    coefficients: Floats
+    scale: float
+    settled: bool
+    """At a true stationary point, a separated row must already be next to its limit."""
+
+    def __call__(self, block: Block) -> Floats:
+        family, rows = self.core.family, replace(block.outcomes, weights=1.0)
+        eta = block.predictor(self.coefficients)
+        sides = np.zeros(len(block))
+        kernel, nearest = None, np.full(len(block), np.inf)
+        for side, end in zip((-1.0, 1.0), family.predictor_range, strict=True):
+            if np.isfinite(end):
+                continue
+            limit = self.core.log_density(rows, {MEAN: np.full(len(block), end)})
+            if not np.isfinite(limit).any():
+                continue
+            kernel = self.core.log_density(rows, {MEAN: eta}) if kernel is None else kernel
+            gap = np.abs(limit - kernel) * np.minimum(1.0, block.outcomes.mass)
+            # A row that does best at the limit gains by every step towards it.
+            gains = limit == 0 if family.discrete or not self.settled else False
+            chosen = (gains & (gap < 1e-3 if self.settled else True)) | (gap < 1e-7 * self.scale)
+            chosen &= (gap < nearest) | ((gap == nearest) & (eta > 0))
+            sides[chosen], nearest = side, np.where(chosen, gap, nearest)
+        return sides
+
+
+def find_separation(problem: Problem, attempt: Climb) -> Separation | None:
+    """For a problem of the mean alone."""
+    point = attempt.point
+    settled = attempt.converged and not attempt.singular
+    scale = problem.scale(point.value)
+    every_row_informs = problem.family.discrete and point.least_information > 1e-6 * scale
+    if not problem.dimension or (settled and every_row_informs):
+        return None
+    sides = _Candidates(problem.likelihood.core, point.vector, scale, settled)
+    if not problem.rows.sum(lambda block: int(np.count_nonzero(sides(block)))):
+        return None
+    free = _null_space(problem, lambda block: sides(block) == 0)
+    if not free.shape[1]:
+        return None
+
+    def signed(block: Block) -> list[Floats]:
+        vectors = block.x.dot(free) * sides(block)[:, None]
+        lengths = np.linalg.norm(vectors, axis=1)
+        return [_distinct(vectors[lengths > NEGLIGIBLE] / lengths[lengths > NEGLIGIBLE, None])]
+
+    vectors = _distinct(np.vstack(problem.rows.sum(signed)))
+    direction, separated = _widest_direction(vectors)
+    if not separated.any():
+        return None
+    within = _kernel(vectors[~separated], 1e-7)
+    generators = vectors[separated] @ within
+    generators /= np.linalg.norm(generators, axis=1, keepdims=True)
+    return Separation(
+        free @ within,
+        within.T @ direction,
+        generators if len(generators) <= _MOST_GENERATORS else None,
+    )
+
+
+def at_the_limit(problem: Problem, separation: Separation) -> Problem:
+    """The problem that the unseparated rows pose, within the space that they identify."""
+    rest = problem.setting_aside(
+        lambda b: separation.separated(b.x), lambda b: separation.limits(b.x, own_rows=True)
+    )
+    identified = _kernel(problem.reduce(separation.unidentified).T, 0.5)
+    return replace(rest, basis=problem.expand(identified))
+
+
+def _distinct(vectors: Floats) -> Floats:
+    return vectors[np.unique(vectors.round(11), axis=0, return_index=True)[1]]
+
+
+def _kernel(matrix: Floats, tolerance: float) -> Floats:
+    """An orthonormal basis of the vectors that the matrix takes to zero."""
+    if not matrix.size:
+        return np.eye(matrix.shape[1])
+    _, sizes, directions = np.linalg.svd(np.linalg.qr(matrix, mode="r"))
+    return directions[np.count_nonzero(sizes > tolerance) :].T
+
+
+def _null_space(problem: Problem, which: Callable[[Block], Mask]) -> Floats:
+    """The directions in γ that leave the chosen rows' η unchanged."""
+
+    def weights(block: Block) -> Floats:
+        return which(block).astype(float)
+
+    gram = problem.reduce_matrix(problem.rows.sum(lambda block: block.x.gram(weights(block))))
+    if well_conditioned(gram) and np.diagonal(gram).min() > 1e-6:
+        return np.zeros((len(problem.origin), 0))
+    factor = problem.reduce(problem.rows.triangular_factor(weights).T).T
+    tolerance = max(NEGLIGIBLE / 10, 1e-13 * np.abs(factor).max(initial=0.0))
+    return problem.expand(_kernel(factor, tolerance))
+
+
+def _widest_direction(vectors: Floats) -> tuple[Floats, Mask]:
+    """A direction d with vectors @ d ≥ 0, and above zero in as many rows as any such has."""
+    direction = np.zeros(vectors.shape[1])
+    separated = np.zeros(len(vectors), bool)
+    while not separated.all():
+        found = _best_direction(vectors, vectors[~separated].mean(axis=0))
+        fresh = ~separated & (vectors @ found > 1e-9)
+        if not fresh.any():
+            break
+        direction, separated = direction + found, separated | fresh
+    return direction, separated
+
+
+def _best_direction(vectors: Floats, objective: Floats) -> Floats:
+    """Maximise objective @ d over the cone, adding violated rows until there are none."""
+    from scipy.optimize import linprog
+
+    working = np.arange(0, len(vectors), 1 + len(vectors) // _ROWS_PER_ROUND)
+    options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    while True:
+        program = linprog(
+            -objective, -vectors[working], np.zeros(len(working)), bounds=(-1, 1), options=options
+        )
+        if program.x is None:
+            raise FitError(
+                f"The test for separation failed ({program.message}). Rescale the predictors."
+            )
+        margins = vectors @ program.x
+        violated = np.setdiff1d(np.flatnonzero(margins < -1e-10), working)
+        if not violated.size:
+            return program.x
+        working = np.r_[working, violated[np.argsort(margins[violated])[:_ROWS_PER_ROUND]]]

@@ -1,0 +1,109 @@
+"""From any frame to blocks, by what was learned from the whole data."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dualglm.arrays import Integers, Mask
+from dualglm.model.data.columns import Columns
+from dualglm.model.data.response import Response, require_finite
+from dualglm.model.data.rows import Block
+from dualglm.model.data.threads import threaded_map
+from dualglm.model.design.coordinates import Coordinates
+from dualglm.model.design.design import Design, Term
+from dualglm.model.design.matrix import Matrix
+from dualglm.model.design.variables import Variable
+from dualglm.model.families.parameter import MEAN
+from dualglm.model.formula.scope import Scope
+
+_NUMBERS_IN_A_BLOCK = 1_000_000
+"""Past 4 MB numpy asks for huge pages, which halves the time to fill a block."""
+
+
+class Encoding(NamedTuple):
+    """What one formula learned."""
+
+    design: Design
+    coordinates: Coordinates
+
+
+@dataclass(frozen=True)
+class Encoder:
+    codings: dict[str, Encoding]
+    """By formula, the mean's first."""
+    response: Response
+
+    @property
+    def state(self) -> dict[str, Any]:
+        return self.codings[MEAN].design.state
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        designs = (design for design, _ in self.codings.values())
+        return {text: each for design in designs for text, each in design.variables.items()}
+
+    @property
+    def terms(self) -> list[Term]:
+        return [term for design, _ in self.codings.values() for term in design.terms]
+
+    def scope(self, columns: Columns) -> Scope:
+        return Scope(columns, self.state)
+
+    def values(self, columns: Columns, checked: bool = False) -> dict[str, Any]:
+        scope = self.scope(columns)
+        values = {text: each.values(scope) for text, each in self.variables.items()}
+        for text, each in self.variables.items() if checked else ():
+            for column in values[text] if each.levels is None else ():
+                require_finite(scope, each.node, column)
+        return values
+
+    def standardised(self, values: dict[str, Any], which: Any, size: int) -> dict[str, Matrix]:
+        return {
+            name: coordinates.standardise(design.matrix(values, which, size))
+            for name, (design, coordinates) in self.codings.items()
+        }
+
+    def working(self, standardised: dict[str, Matrix]) -> dict[str, Matrix]:
+        return {name: self.codings[name].coordinates.working(x) for name, x in standardised.items()}
+
+    def estimable(self, standardised: dict[str, Matrix]) -> Mask:
+        masks = (self.codings[name].coordinates.estimable(x) for name, x in standardised.items())
+        return reduce(np.logical_and, masks)
+
+    def blocks(self, columns: Columns) -> list[Block]:
+        """The rows that count in the likelihood."""
+        return list(threaded_map(*self._plan(columns)))
+
+    def stream(self, columns: Columns) -> Iterator[Block]:
+        """`blocks`, each built only when it is wanted."""
+        return map(*self._plan(columns))
+
+    def _plan(self, columns: Columns) -> tuple[Callable[[Any], Block], list[Any]]:
+        columns = self.response.occurring(columns, self.state)
+        scope = self.scope(columns)
+        values = self.values(columns)
+        outcomes = self.response.outcomes(scope)
+        offset = self.response.offset(scope)
+        counted = outcomes.mass > 0
+        active = None if np.all(counted) else np.flatnonzero(np.broadcast_to(counted, len(columns)))
+
+        def block(which: Any) -> Block:
+            rows = columns.positions[which] if columns.positions is not None else which
+            if isinstance(rows, slice):
+                rows = range(len(columns))[rows]
+            matrices, ones = self.standardised(values, which, len(rows)), np.ones(len(rows))
+            if not all(np.isfinite(x.numeric @ ones).all() for x in matrices.values()):
+                self.values(columns, checked=True)
+            own_offset = offset[which] if np.ndim(offset) else offset
+            return Block(self.working(matrices), outcomes.take(which), own_offset, rows)
+
+        return block, list(self._cuts(len(columns), active))
+
+    def _cuts(self, size: int, active: Integers | None) -> Iterator[slice | Integers]:
+        width = sum(len(design.numeric_places) for design, _ in self.codings.values()) + 6
+        step = int(np.clip(_NUMBERS_IN_A_BLOCK // width, 2048, 16_384))
+        for start in range(0, max(1, size if active is None else len(active)), step):
+            yield slice(start, start + step) if active is None else active[start : start + step]

@@ -1,0 +1,166 @@
+"""Data in the partitions of a Dask frame, which need never be in memory at once."""
+
+import operator
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dualglm.arrays import Floats
+from dualglm.errors import DataError
+from dualglm.model.data.columns import Columns
+from dualglm.model.data.encoder import Encoder
+from dualglm.model.data.rows import Block, MemoryRows, Rows, add, joined_blocks
+from dualglm.model.data.sources import Source
+from dualglm.model.data.threads import quietly
+from dualglm.report.progress import is_watched, progress_bar
+
+_NUMBERS_IN_THE_SAMPLE = 10_000_000
+
+
+class _PartitionTask:
+    """Opaque to Dask, which would otherwise search a closure's contents for other tasks."""
+
+    def __init__(self, function: Callable[[Columns], Any], used: tuple[str, ...]) -> None:
+        self._function, self._used = function, used
+        self._token = os.urandom(16).hex()
+
+    def __dask_tokenize__(self) -> str:
+        return self._token
+
+    def __call__(self, frame: pd.DataFrame) -> Any:
+        return quietly(self._function, Columns.complete(frame, self._used))
+
+
+@contextmanager
+def _pass_progress(tasks: list[Any]) -> Iterator[list[Any]]:
+    """Count the partitions of one pass for someone watching; gives the tasks to compute."""
+    if not is_watched() or len(tasks) < 2:
+        yield tasks
+        return
+    from dask.callbacks import Callback
+
+    try:
+        client = import_module("distributed").default_client()
+    except (ImportError, ValueError):
+        client = None
+    with progress_bar("A pass over the partitions", len(tasks), True) as advance:
+        if client is None:
+            keys = {task.key for task in tasks}
+            with Callback(posttask=lambda key, *_: key in keys and advance()):
+                yield tasks
+        else:
+            tasks = client.persist(tasks)
+            for _ in import_module("distributed").as_completed(client.futures_of(tasks)):
+                advance()
+            yield tasks
+
+
+@dataclass(frozen=True)
+class Partitioned(Source):
+    path: str | None = None
+    also: tuple[str, ...] = ()
+    """Columns to read beside those used."""
+
+    @cached_property
+    def _needed(self) -> Any:
+        return self.frame[list(dict.fromkeys(self.used + self.also))]
+
+    @cached_property
+    def _partitions(self) -> list[Any]:
+        return self._needed.to_delayed()
+
+    def map(self, function: Callable[[Columns], Any]) -> list[Any]:
+        return self._compute(function, self._partitions)
+
+    def first(self, function: Callable[[Columns], Any]) -> Any:
+        results = (self._compute(function, [partition])[0] for partition in self._partitions)
+        return next(result for result in results if result is not None)
+
+    def _compute(self, function: Callable[[Columns], Any], partitions: list[Any]) -> list[Any]:
+        import dask
+        import pyarrow
+
+        # One task holds the function, so that it travels to each worker once.
+        task = dask.delayed(_PartitionTask(function, self.used), traverse=False)
+        run = dask.delayed(operator.call, pure=False)
+        tasks = [run(task, partition) for partition in partitions]
+        try:
+            with _pass_progress(tasks) as watched:
+                return list(dask.compute(*watched))
+        except (pyarrow.ArrowException, FileNotFoundError) as error:
+            raise DataError(f"A partition cannot be read: {error}. Check its files.") from error
+
+    def rows(self, encoder: Encoder) -> Rows:
+        return _PartitionedRows(self, encoder)
+
+    def per_row(self, function: Callable[[Columns], Floats], names: Sequence[str]) -> Any:
+        def framed(columns: Columns) -> pd.DataFrame:
+            return pd.DataFrame(function(columns), index=columns.frame.index, columns=list(names))
+
+        meta = pd.DataFrame(index=self.frame._meta.index, columns=list(names), dtype=float)
+        return self._needed.map_partitions(_PartitionTask(framed, self.used), meta=meta)
+
+
+@dataclass(frozen=True)
+class _PartitionedRows(Rows):
+    """Blocks are rebuilt on every pass, so no more than a partition need be in memory."""
+
+    source: Partitioned
+    encoder: Encoder
+    changes: tuple[Callable[[Block], Block], ...] = ()
+    sample: MemoryRows | None = None
+    """Evenly spaced rows, which stand in for the whole where a rough answer will do."""
+
+    def sum(self, function: Callable[[Block], Any]) -> Any:
+        encoder, changes = self.encoder, self.changes
+
+        def total(columns: Columns) -> Any:
+            blocks = encoder.stream(columns)
+            for change in changes:
+                blocks = map(change, blocks)
+            return reduce(add, map(function, blocks))
+
+        with np.errstate(all="ignore"):
+            return self.source.sum(total)
+
+    def transform(self, change: Callable[[Block], Block]) -> Rows:
+        return replace(self, changes=(*self.changes, change), sample=None)
+
+    def first_sum(self, function: Callable[[Block], Any], size: int) -> tuple[Any, Rows]:
+        width = sum(len(design.numeric_places) for design, _ in self.encoder.codings.values())
+        stride = size * (width + 6) // _NUMBERS_IN_THE_SAMPLE
+        if size < 200_000:
+            return self.sum(function), self
+        picked = slice(None, None, max(stride, 10) | 1)
+        # Indices make a copy, where a slice would keep the whole block alive.
+        total, some = self.sum(lambda b: (function(b), [b.take(np.arange(len(b))[picked])]))
+        groups = (some[start : start + 32] for start in range(0, len(some), 32))
+        return total, replace(self, sample=MemoryRows([joined_blocks(g, True) for g in groups]))
+
+    def subsample(self, count: int) -> Rows | None:
+        """A pass costs so much more here that the whole sample is always worth using."""
+        return self.sample if self.sample and 4 * self.sample.sum(len) > count else None
+
+
+@dataclass(frozen=True)
+class Absent(Source):
+    """The data of a saved fit that were partitioned, and are no longer where they were."""
+
+    reason: str = ""
+    path: str | None = None
+
+    def map(self, function: Callable[[Columns], Any]) -> list[Any]:
+        raise DataError(f"This needs the fit's own data, but {self.reason}. Give other data.")
+
+    def rows(self, encoder: Encoder) -> Rows:
+        return _PartitionedRows(self, encoder)  # type: ignore[arg-type]
+
+    def per_row(self, function: Callable[[Columns], Floats], names: Sequence[str]) -> Any:
+        return self.map(function)

@@ -1,0 +1,170 @@
+"""Everything that is learned from the whole data before either engine runs."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dualglm import limits
+from dualglm.arrays import Floats
+from dualglm.errors import DataError, Note
+from dualglm.model.data.columns import Columns, missing_column
+from dualglm.model.data.encoder import Encoder, Encoding
+from dualglm.model.data.response import Response
+from dualglm.model.data.rows import Block, Rows
+from dualglm.model.data.sources import Source
+from dualglm.model.data.survey import learn_designs, variable_nodes
+from dualglm.model.design.contrasts import Coding
+from dualglm.model.design.coordinates import Coordinates, well_conditioned
+from dualglm.model.design.design import Design
+from dualglm.model.families.parameter import MEAN
+from dualglm.model.formula.evaluate import CONSTANTS, column_names
+from dualglm.model.formula.factors import FACTOR_MAKERS
+from dualglm.model.formula.scope import Scope
+from dualglm.model.formula.syntax import Node
+from dualglm.model.formula.terms import Formula
+
+_SAMPLED_ROWS = 1024
+
+
+@dataclass(frozen=True)
+class Census:
+    """Totals over the rows that count."""
+
+    n_obs: int
+    rows: int
+    weighted: bool
+    """Whether any weight is other than one."""
+    grouped: bool
+    """Whether any row has more than one trial."""
+    mean_weight: float
+    checksum: float
+    """A sum over the responses, by which two fits are known to be of the same rows."""
+
+
+class Prepared(NamedTuple):
+    source: Source
+    encoder: Encoder
+    rows: Rows
+    census: Census
+    notes: tuple[Note, ...]
+
+
+def used_columns(nodes: Iterable[Node], source: Source) -> list[str]:
+    available, used = Counter(source.names), []
+    for name in dict.fromkeys(name for node in nodes for name in column_names(node)):
+        if name not in available and name in CONSTANTS:
+            continue
+        if name not in available:
+            raise missing_column(name, available)
+        if available[name] > 1:
+            raise DataError(
+                f"The data have {available[name]} columns called {name!r}. Rename them."
+            )
+        used.append(name)
+    return used
+
+
+def prepare(
+    source: Source,
+    formulas: dict[str, Formula],
+    response: Response,
+    coding: Coding,
+    drop_gaps: bool,
+) -> Prepared:
+    nodes = [*response.nodes, *variable_nodes(formulas)]
+    source = source.using(used_columns(nodes, source))
+    notes = reading_notes(source, nodes)
+    designs, response, remarks, sizes = learn_designs(source, formulas, response, coding, drop_gaps)
+    notes += remarks
+    remedy = (
+        f"Simplify {designs[MEAN].widest.label!r}, or give the data as a folder of Parquet files."
+    )
+    width = sum(len(design.numeric_places) for design in designs.values())
+    limits.check_memory(max(sizes) * width, "The model matrix", remedy)
+
+    codings = source.first(lambda part: _first_codings(designs, response, part))
+    rows = source.rows(Encoder(codings, response))
+    census, rows = _count(rows, sum(sizes))
+    refined = {}
+    for name, (design, coordinates) in codings.items():
+        if _is_comfortable(rows, name, len(design.names)):
+            continue
+        coordinates = coordinates.refined(rows.triangular_factor(formula=name), census.rows)
+        if not coordinates.rank:
+            raise DataError(
+                "Every predictor is zero in every row. Keep the intercept in the model."
+            )
+        if coordinates.spread is not None and coordinates.spread.ndim == 2:
+            limits.check_memory(
+                max(sizes) * coordinates.rank, "The nearly collinear matrix", remedy
+            )
+        refined[name] = Encoding(design, coordinates)
+    encoder = Encoder(codings | refined, response)
+    if refined:
+        del rows
+        rows = source.rows(encoder)
+    return Prepared(source, encoder, rows, census, tuple(notes))
+
+
+def reading_notes(source: Source, nodes: list[Node]) -> list[Note]:
+    """Refuse a column that the file left ambiguous, unless it only serves as labels."""
+    if source.provenance is None:
+        return []
+    for node in nodes:
+        if not node.is_call(*FACTOR_MAKERS):
+            source.provenance.require_clear(column_names(node))
+    return source.provenance.notes(source.used)
+
+
+def _first_codings(designs: dict[str, Design], response: Response, columns: Columns) -> Any:
+    """Centred and scaled by a few of the rows that count, or None if there are none."""
+    state = designs[MEAN].state
+    if not len(columns) or not len(columns := response.occurring(columns, state)):
+        return None
+    if "weights" in response.arguments:
+        weights = response.argument("weights", Scope(columns, state))
+        if 0 < np.count_nonzero(weights) < np.size(weights):
+            columns = columns.take(weights > 0)
+    picked, codings = slice(None, None, 1 + len(columns) // _SAMPLED_ROWS), {}
+    for name, design in designs.items():
+        sample = design.matrix(design.values(columns), picked, len(range(len(columns))[picked]))
+        codings[name] = Encoding(design, Coordinates.from_sample(sample, design.constant_columns))
+        if not np.isfinite(sample.numeric).all():
+            Encoder({MEAN: codings[name]}, response).values(columns, checked=True)
+            raise _overflow()
+    return codings
+
+
+def _overflow() -> DataError:
+    return DataError("The predictors overflow when multiplied. Rescale the largest of them.")
+
+
+def _is_comfortable(rows: Rows, formula: str, width: int) -> bool:
+    """If some of the rows show the columns to be independent, the rest cannot undo that."""
+    for some in filter(None, (rows.subsample(40 * width + 5_000), rows)):
+        gram, count = some.sum(lambda block: (block.matrices[formula].gram(), len(block)))
+        if not np.isfinite(gram).all():
+            raise _overflow()
+        sizes = np.diagonal(gram) / max(count, 1)
+        if well_conditioned(gram) and np.all((sizes > 1e-8) & (sizes < 1e4)):
+            return True
+    return False
+
+
+def _count(rows: Rows, size: int) -> tuple[Census, Rows]:
+    def totals(block: Block) -> Floats:
+        outcomes = block.outcomes
+        counts = len(block), np.any(outcomes.weights != 1), np.any(outcomes.trials > 1)
+        sums = map(outcomes.total, (1.0, outcomes.weights, np.sqrt(np.abs(outcomes.y))))
+        return np.array([*counts, *sums])
+
+    sums, rows = rows.first_sum(totals, size)
+    count, weighted, grouped, n_obs, mass, checksum = sums.tolist()
+    if not count:
+        raise DataError("Every row has zero weight or zero trials, so there is nothing to fit.")
+    return Census(
+        round(n_obs), round(count), weighted > 0, grouped > 0, mass / n_obs, checksum
+    ), rows

@@ -1,0 +1,220 @@
+"""The response and each row's trials, weights and offset: evaluated and checked."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dualglm.arrays import Floats, Mask, Tensor
+from dualglm.errors import DataError, SpecError, listing
+from dualglm.model.data.columns import Columns
+from dualglm.model.design.variables import Variable
+from dualglm.model.families.base import fractional
+from dualglm.model.families.traits import Traits
+from dualglm.model.formula.evaluate import evaluate
+from dualglm.model.formula.scope import Scope
+from dualglm.model.formula.syntax import Node
+from dualglm.model.likelihoods.base import Likelihood
+from dualglm.model.outcomes import Outcomes
+
+ROW_ARGUMENTS = ("trials", "weights", "frequencies", "offset", "exposure")
+
+
+def refuse_rows(scope: Scope, name: str, values: Any, rows: Mask, fault: str, remedy: str) -> None:
+    if not np.any(rows):
+        return
+    size = len(scope.names)
+    faulty = np.flatnonzero(np.broadcast_to(rows, size))
+    value = np.broadcast_to(values, size)[faulty[0]]
+    raise DataError(
+        f"{name!r} {fault} in {len(faulty)} of {size} rows: {scope.names.row(faulty[0])} has "
+        f"{value:.10g}. {remedy}"
+    )
+
+
+def require_finite(scope: Scope, node: Node, values: Any) -> None:
+    finite = np.isfinite(values)
+    if finite.all():
+        return
+    remedy = "Correct those rows, or empty the cells to have the rows dropped."
+    if any(part.kind == "call" and "log" in part.value for part in node.walk()):
+        remedy = (
+            "The log of zero or of a negative number does not exist: leave those rows out (such "
+            "as controls at a zero dose), or add a constant, as in log(dose + 1)."
+        )
+    refuse_rows(scope, node.label, values, ~finite, "is infinite or undefined", remedy)
+
+
+def _snap(values: Tensor, tolerance: float = 1e-9) -> Tensor:
+    """Whole numbers, where only rounding keeps the values from being so."""
+    whole = np.round(values)
+    if np.array_equal(whole, values):
+        return values
+    return np.where(np.abs(values - whole) <= tolerance + 1e-14 * np.abs(whole), whole, values)
+
+
+@dataclass(frozen=True)
+class Response:
+    likelihood: Likelihood
+    node: Node
+    offsets: tuple[Node, ...] = ()
+    arguments: dict[str, Node] = field(default_factory=dict)
+    """Those of `ROW_ARGUMENTS` that were given."""
+    labelled: Variable | None = None
+    """A response of two labels; the second is the success."""
+
+    def __post_init__(self) -> None:
+        family, paired = self.family, self.node.is_call("cbind")
+        if (paired or "trials" in self.arguments) and not family.has_trials:
+            raise SpecError(
+                f"{'cbind()' if paired else 'trials'} describes successes out of a total, which "
+                f"the {family.name} family does not have. Use family='binomial', or exposure=."
+            )
+        if paired and (len(self.node.arguments) != 2 or "trials" in self.arguments):
+            raise SpecError("Write cbind(successes, failures) with two columns and no trials=.")
+        if "exposure" in self.arguments and family.link.name != "log":
+            raise SpecError(
+                f"exposure multiplies the mean, which needs the log link, not {family.link}. "
+                "Set link='log', or give offset= on the link's own scale."
+            )
+
+    @property
+    def family(self) -> Traits:
+        return self.likelihood.family
+
+    @property
+    def parts(self) -> tuple[Node, ...]:
+        return self.node.arguments if self.node.is_call("cbind") else (self.node,)
+
+    @property
+    def nodes(self) -> list[Node]:
+        """Every expression outside the terms."""
+        return [*self.parts, *self.offsets, *self.arguments.values()]
+
+    @property
+    def offset_nodes(self) -> list[Node]:
+        """The offsets other than the exposure."""
+        return [*self.offsets, *([self.arguments["offset"]] if "offset" in self.arguments else [])]
+
+    def _numbers(self, node: Node, scope: Scope) -> Floats:
+        values = scope.numbers(evaluate(node, scope))
+        require_finite(scope, node, values)
+        return values
+
+    def argument(self, name: str, scope: Scope) -> Tensor:
+        """Trials, weights, frequencies or exposure; one where it was not given."""
+        if name not in self.arguments:
+            return 1.0
+        node = self.arguments[name]
+        values = self._numbers(node, scope)
+        refuse_rows(scope, node.label, values, values < 0, "is negative", f"{name} cannot be.")
+        if name == "frequencies":
+            values = _snap(values)
+            remedy = "frequencies count repeats of a row; for other weights use weights=."
+            refuse_rows(scope, node.label, values, fractional(values), "is fractional", remedy)
+        if name == "exposure":
+            remedy = "An exposure must be above zero. Leave those rows out."
+            refuse_rows(scope, node.label, values, values == 0, "is zero", remedy)
+        return values if np.ndim(values) else float(values)
+
+    def occurring(self, columns: Columns, state: dict[str, Any]) -> Columns:
+        """The rows less those of zero frequency, which are as if they had never been there."""
+        occurs = self.argument("frequencies", Scope(columns, state)) > 0
+        return columns if np.all(occurs) else columns.take(np.broadcast_to(occurs, len(columns)))
+
+    def offset(self, scope: Scope, strict: bool = True) -> Tensor:
+        """All offsets together. Unless `strict`, a bad value is left to be NaN or infinite."""
+
+        def numbers(node: Node) -> Floats:
+            return self._numbers(node, scope) if strict else scope.numbers(evaluate(node, scope))
+
+        total: Tensor = 0.0
+        if (exposure := self.arguments.get("exposure")) is not None:
+            total = np.log(self.argument("exposure", scope) if strict else numbers(exposure))
+        return sum(map(numbers, self.offset_nodes), total)
+
+    @property
+    def trial_nodes(self) -> list[Node]:
+        """The expressions whose sum is a binomial row's trials; none if it has one trial."""
+        if len(self.parts) == 2:
+            successes, failures = self.parts
+            # In cbind(y, n - y), new rows need give only n.
+            is_rest = (
+                failures.kind == "sum"
+                and failures.value == ("-",)
+                and failures.arguments[1] == successes
+            )
+            return [failures.arguments[0]] if is_rest else [successes, failures]
+        return [self.arguments[name] for name in ("trials", "weights") if name in self.arguments][
+            :1
+        ]
+
+    def trials(self, scope: Scope) -> Tensor:
+        """The trials of rows that may have no response."""
+        if not self.trial_nodes:
+            return 1.0
+        total = _snap(sum(self._numbers(node, scope) for node in self.trial_nodes))
+        name = self.trial_nodes[0].label
+        bad = (total < 0) | fractional(total)
+        refuse_rows(scope, name, total, bad, "is not a number of trials", "Give whole numbers.")
+        return total
+
+    def outcomes(self, scope: Scope) -> Outcomes:
+        """Rows with no weight or no trials get a weight of zero, and any finite response."""
+        weights = self.argument("weights", scope)
+        frequencies = self.argument("frequencies", scope)
+        if self.labelled is None:
+            given = scope.column(self._numbers(self.parts[0], scope))
+        else:
+            given = self._labels(self.labelled, scope)
+        y, trials = given, 1.0
+        if self.family.has_trials:
+            y, trials, weights = self._successes(given, weights, scope)
+        if self.family.discrete and not self.family.quasi:
+            y, trials = _snap(y), _snap(trials)
+        outcomes = Outcomes(y, trials, weights, frequencies)
+        for rows, fault, remedy in self.likelihood.objections(outcomes):
+            refuse_rows(scope, self.parts[0].label, given, rows & (weights > 0), fault, remedy)
+        return outcomes
+
+    def _labels(self, labelled: Variable, scope: Scope) -> Floats:
+        name = self.node.label
+        if not self.family.has_trials:
+            return scope.numbers(evaluate(self.node, scope))
+        if len(labelled.labels) != 2:
+            raise DataError(
+                f"A binomial response needs exactly two labels, but {name!r} has "
+                f"{len(labelled.labels)}: {listing(labelled.labels)}. Correct the others, or name "
+                f"the success, as in I({self.node.text} == {labelled.labels[-1]!r})."
+            )
+        return labelled.values(scope).astype(float)
+
+    def _successes(self, y: Floats, weights: Tensor, scope: Scope) -> tuple[Floats, Tensor, Tensor]:
+        name = self.parts[0].label
+        if len(self.parts) == 2:
+            failures = self._numbers(self.parts[1], scope)
+            remedy = "There are more successes than trials there; correct those rows."
+            refuse_rows(scope, self.parts[1].label, failures, failures < 0, "is negative", remedy)
+            trials = y + failures
+        elif "trials" in self.arguments:
+            trials = self.argument("trials", scope)
+            total = self.arguments["trials"].label
+            remedy = (
+                f"There cannot be more successes than trials: correct those rows or, if {total!r} "
+                f"counts failures, write cbind({name}, {total})."
+            )
+            refuse_rows(scope, name, y, y > trials, f"exceeds {total!r}", remedy)
+        else:
+            remedy = (
+                "With no trials, a binomial response is 0 or 1, or a proportion. For counts give "
+                f"trials=, or write cbind({name}, failures)."
+            )
+            refuse_rows(scope, name, y, (y > 1) & (weights > 0), "is above one", remedy)
+            if "weights" not in self.arguments:
+                return y, 1.0, 1.0
+            # A fractional weight on one success or failure cannot be trials, so it stays a weight.
+            stays = fractional(_snap(weights)) & ((y == 0) | (y == 1))
+            trials = np.where(stays, 1.0, weights)
+            weights = np.where(stays, weights, 1.0)
+            y = y * trials if self.family.quasi else _snap(y * trials, 1e-3)
+        return y, trials, weights if np.all(trials > 0) else weights * (trials > 0)

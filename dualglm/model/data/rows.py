@@ -1,0 +1,183 @@
+"""The data in blocks, with one map-and-sum, in memory or across partitions."""
+
+import math
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import attrgetter
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dualglm import limits
+from dualglm.arrays import Floats, Integers, Tensor
+from dualglm.model.data.threads import quietly, threaded_map
+from dualglm.model.design.matrix import Matrix
+from dualglm.model.families.parameter import MEAN
+from dualglm.model.outcomes import Outcomes
+
+
+@dataclass(frozen=True)
+class Block:
+    matrices: Mapping[str, Matrix]
+    """The working matrix of each formula."""
+    outcomes: Outcomes
+    offset: Tensor
+    rows: range | Integers
+    """Positions in the frame that the block came from."""
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def x(self) -> Matrix:
+        return self.matrices[MEAN]
+
+    @property
+    def positions(self) -> Integers:
+        rows = self.rows
+        return np.arange(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
+
+    def full(self, values: Tensor) -> Floats:
+        return np.broadcast_to(values, len(self))
+
+    def predictor(self, coefficients: Floats) -> Floats:
+        """The mean's η, for a vector or for each column of a matrix; later rows are ignored."""
+        return (self.x.dot(coefficients[: self.x.width]).T + self.offset).T
+
+    def take(self, which: Any) -> "Block":
+        offset = self.offset[which] if np.ndim(self.offset) else self.offset
+        rows = self.rows[which] if isinstance(which, slice) else self.positions[which]
+        matrices = {name: x.take(which) for name, x in self.matrices.items()}
+        return Block(matrices, self.outcomes.take(which), offset, rows)
+
+    def generator(self, seed: int) -> np.random.Generator:
+        """Random numbers of this block's own, whichever worker holds it."""
+        parts = (self.outcomes.y, self.positions[:1], self.x.numeric[:, :64])
+        return np.random.default_rng([seed, *(zlib.crc32(part.tobytes()) for part in parts)])
+
+    def repeated(self) -> "Block":
+        """With each row written out as often as its frequency."""
+        counts = self.full(self.outcomes.frequencies).astype(int)
+        remedy = "Use sampler='independence' for a posterior, or smaller frequencies."
+        limits.check_memory(
+            float(counts.sum()) * (self.x.width + 8), "Writing out the repeated rows", remedy
+        )
+        block = self.take(np.repeat(np.arange(len(self)), counts))
+        return replace(block, outcomes=replace(block.outcomes, frequencies=np.ones(len(block))))
+
+    def pieces(self, width: int, cells: int = 1_000_000) -> Iterator["Block"]:
+        """Few enough rows at a time that a matrix of rows × width stays small."""
+        step = max(1, cells // max(1, width))
+        if step >= len(self):
+            yield self
+            return
+        for start in range(0, len(self), step):
+            yield self.take(slice(start, start + step))
+
+
+def add(first: Any, second: Any) -> Any:
+    """Sum numbers and arrays, join lists, and do either within tuples."""
+    if isinstance(first, tuple):
+        return tuple(map(add, first, second))
+    return first + second
+
+
+class Rows(ABC):
+    in_memory: ClassVar[bool] = False
+
+    @abstractmethod
+    def sum(self, function: Callable[[Block], Any]) -> Any:
+        """The `add` of the function over all blocks, always in the same order."""
+
+    @abstractmethod
+    def transform(self, change: Callable[[Block], Block]) -> "Rows": ...
+
+    def first_sum(self, function: Callable[[Block], Any], size: int) -> tuple[Any, "Rows"]:
+        """`sum` over about `size` rows; and the same rows, with whatever that pass can keep."""
+        return self.sum(function), self
+
+    def subsample(self, count: int) -> "Rows | None":
+        """About so many rows, if the whole is so much larger that this saves time."""
+        return None
+
+    def thinned(self, total: int, count: int) -> Block:
+        """About `count` of the `total` rows, evenly spaced, as one dense block."""
+        stride = math.ceil(total / count)
+        return self.transform(lambda block: block.take(slice(None, None, stride))).collect()
+
+    def collect(self, compact: bool = False) -> Block:
+        """All rows as one block: dense, unless `compact` leaves codes and constants as they are."""
+        block = joined_blocks(self.sum(lambda block: [block]), compact)
+        if compact:
+            return block
+        dense = {name: np.ascontiguousarray(x.dense().T) for name, x in block.matrices.items()}
+        return replace(block, matrices={name: Matrix.of(x) for name, x in dense.items()})
+
+    def triangular_factor(
+        self, weights: Callable[[Block], Floats] | None = None, formula: str = MEAN
+    ) -> Floats:
+        """R of √W X = QR, a block at a time (Demmel and others 2012)."""
+
+        def factor(block: Block) -> _Triangle:
+            width = block.matrices[formula].width
+            total = _Triangle(np.zeros((0, width)))
+            for piece in block.pieces(width, max(1_000_000, 4 * width**2)):
+                roots = 1.0 if weights is None else np.sqrt(weights(piece))[:, None]
+                total += _Triangle(piece.matrices[formula].dense() * roots)
+            return total
+
+        return self.sum(factor).rows
+
+
+@dataclass(frozen=True)
+class _Triangle:
+    rows: Floats
+
+    def __add__(self, other: "_Triangle") -> "_Triangle":
+        stacked = np.vstack([self.rows, other.rows])
+        # Householder's method is accurate under uneven weights if the heavy rows come first.
+        heavy_first = np.argsort(-np.abs(stacked).max(axis=1, initial=0.0), kind="stable")
+        factor: Any = np.linalg.qr(stacked[heavy_first], mode="r") if stacked.size else stacked
+        return _Triangle(factor)
+
+
+@dataclass(frozen=True)
+class MemoryRows(Rows):
+    blocks: Sequence[Block]
+    in_memory = True
+
+    def sum(self, function: Callable[[Block], Any]) -> Any:
+        if len(self.blocks) == 1:
+            return quietly(function, self.blocks[0])
+        with np.errstate(all="ignore"):
+            return reduce(add, threaded_map(function, self.blocks))
+
+    def transform(self, change: Callable[[Block], Block]) -> Rows:
+        return MemoryRows(list(threaded_map(change, self.blocks)))
+
+    def subsample(self, count: int) -> Rows | None:
+        share = sum(map(len, self.blocks)) // count
+        if share < 5:
+            return None
+        if len(self.blocks) >= 10 * share:
+            return MemoryRows(self.blocks[share // 2 :: share])
+        count = max(1, 2 * len(self.blocks) // share)
+        groups = (self.blocks[start::count] for start in range(count))
+        thinned = ([b.take(slice(None, None, share)) for b in group] for group in groups)
+        return MemoryRows([joined_blocks(group, keep_constants=True) for group in thinned])
+
+
+def joined_blocks(blocks: Sequence[Block], keep_constants: bool = False) -> Block:
+    def joined(name: str) -> Tensor:
+        parts = list(map(attrgetter(name), blocks))
+        if keep_constants and not any(map(np.ndim, parts)):
+            return parts[0]
+        return np.concatenate(list(map(Block.full, blocks, parts)), dtype=float)
+
+    outcomes = Outcomes(*(joined(f"outcomes.{name}") for name in vars(blocks[0].outcomes)))
+    positions = np.concatenate([block.positions for block in blocks])
+    matrices = {n: Matrix.joined([b.matrices[n] for b in blocks]) for n in blocks[0].matrices}
+    return Block(matrices, outcomes, joined("offset"), positions)

@@ -1,0 +1,67 @@
+"""The user's data, frozen, and what can be asked of them wherever they are held."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any
+
+import pandas as pd
+
+from dualglm.arrays import Floats
+from dualglm.io.tables.provenance import Provenance
+from dualglm.model.data.columns import Columns
+from dualglm.model.data.encoder import Encoder
+from dualglm.model.data.rows import MemoryRows, Rows, add
+from dualglm.model.data.threads import quietly
+
+
+@dataclass(frozen=True)
+class Source(ABC):
+    frame: Any
+    provenance: Provenance | None = None
+    used: tuple[str, ...] = ()
+    """The columns in which a gap drops the row."""
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.frame.columns)
+
+    def using(self, names: Sequence[str]) -> "Source":
+        return replace(self, used=tuple(names))
+
+    @abstractmethod
+    def map(self, function: Callable[[Columns], Any]) -> list[Any]:
+        """The function of each partition's complete rows."""
+
+    @abstractmethod
+    def rows(self, encoder: Encoder) -> Rows: ...
+
+    @abstractmethod
+    def per_row(self, function: Callable[[Columns], Floats], names: Sequence[str]) -> Any:
+        """A frame on the data's index. The function gives a row for each of a partition's."""
+
+    def first(self, function: Callable[[Columns], Any]) -> Any:
+        """The function's first result that is not None."""
+        return next(result for result in self.map(function) if result is not None)
+
+    def sum(self, function: Callable[[Columns], Any]) -> Any:
+        """The `add` of the function over the partitions that have rows."""
+        results = self.map(lambda columns: [function(columns)] if len(columns) else [])
+        return reduce(add, (result for found in results for result in found))
+
+
+@dataclass(frozen=True)
+class InMemory(Source):
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns.complete(self.frame, self.used, self.provenance)
+
+    def map(self, function: Callable[[Columns], Any]) -> list[Any]:
+        return [quietly(function, self.columns)]
+
+    def rows(self, encoder: Encoder) -> Rows:
+        return MemoryRows(encoder.blocks(self.columns))
+
+    def per_row(self, function: Callable[[Columns], Floats], names: Sequence[str]) -> Any:
+        return pd.DataFrame(self.map(function)[0], index=self.frame.index, columns=list(names))

@@ -1,0 +1,114 @@
+"""The first pass over the data: which rows are complete, and what each variable holds."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dualglm.errors import DataError, Note
+from dualglm.model.data.columns import Columns
+from dualglm.model.data.response import Response
+from dualglm.model.data.sources import InMemory, Source
+from dualglm.model.design.contrasts import Coding
+from dualglm.model.design.design import Design
+from dualglm.model.design.variables import (
+    Sighting,
+    check_coding_names,
+    level_number_notes,
+    settle,
+    sight,
+)
+from dualglm.model.formula.scope import Scope
+from dualglm.model.formula.syntax import Node
+from dualglm.model.formula.terms import Formula
+
+
+def learn_designs(
+    source: Source,
+    formulas: dict[str, Formula],
+    response: Response,
+    coding: Coding,
+    drop_gaps: bool,
+) -> tuple[dict[str, Design], Response, list[Note], list[int]]:
+    """The designs, the response with any labels, notes, and each partition's complete rows."""
+    nodes = variable_nodes(formulas)
+    if len(response.parts) == 1:
+        nodes.append(response.node)
+    state: dict[str, Any] = {}
+    learns = isinstance(source, InMemory)
+    surveys = source.map(lambda part: _survey(part, nodes, response, state, learns, drop_gaps))
+    notes = _dropped_rows(surveys)
+    filled = [survey for survey in surveys if survey.sightings]
+    if not filled:
+        raise DataError("Every row has a frequency of zero, so there is nothing to fit.")
+
+    variables = {}
+    for index, node in enumerate(nodes):
+        variables[node.text], remarks = settle(node, [s.sightings[index] for s in filled], coding)
+        notes += remarks
+    check_coding_names(coding, list(variables.values()))
+    notes += level_number_notes(state)
+    if response.node.text in variables and variables[response.node.text].levels is not None:
+        response = replace(response, labelled=variables[response.node.text])
+    designs = {name: Design.of(formula, variables, state) for name, formula in formulas.items()}
+    return designs, response, notes, [survey.complete for survey in surveys]
+
+
+def variable_nodes(formulas: dict[str, Formula]) -> list[Node]:
+    return list({k: v for each in formulas.values() for k, v in each.variables.items()}.values())
+
+
+@dataclass(frozen=True)
+class _Survey:
+    total: int
+    complete: int
+    gaps: dict[str, int]
+    sightings: list[Sighting]
+
+
+def _survey(
+    columns: Columns,
+    nodes: list[Node],
+    response: Response,
+    state: dict[str, Any],
+    learns: bool,
+    drop_gaps: bool,
+) -> _Survey:
+    survey = _Survey(len(columns.frame), len(columns), dict(columns.gaps), [])
+    if columns.gaps and not drop_gaps:
+        name, count = next(iter(columns.gaps.items()))
+        first = int(np.argmax(columns.frame[name].isna().to_numpy()))
+        raise DataError(
+            f"{name!r} is missing in {count} of {survey.total} rows, first in "
+            f"{columns.frame_row(first)}. Fill the gaps, or set missing='drop' to leave such rows "
+            "out."
+        )
+    if not len(columns):
+        return survey
+    once = np.broadcast_to(1.0, len(columns))
+    frequencies = response.argument("frequencies", Scope(columns, state, once if learns else None))
+    columns = response.occurring(columns, state)
+    if not len(columns):
+        return survey
+    frequencies = frequencies[frequencies > 0] if np.ndim(frequencies) else once * frequencies
+    scope = Scope(columns, state, frequencies if learns else None)
+    for node in response.nodes:
+        if node.kind != "name":
+            sight(node, scope)  # So that calls such as mean(n) learn here too.
+    return replace(survey, sightings=[sight(node, scope) for node in nodes])
+
+
+def _dropped_rows(surveys: list[_Survey]) -> list[Note]:
+    total = sum(s.total for s in surveys)
+    complete = sum(s.complete for s in surveys)
+    if not total:
+        raise DataError(
+            "The table is empty: it has no rows. Check the file, or the filter applied."
+        )
+    gaps = sum((Counter(survey.gaps) for survey in surveys), Counter[str]())
+    where = ", ".join(f"{name!r} ({count:,})" for name, count in gaps.most_common(8))
+    if not complete:
+        raise DataError(f"No row is complete: values are missing in {where}. Drop such a column.")
+    message = f"{total - complete:,} of {total:,} rows were left out for gaps in {where}."
+    return [Note("dropped_rows", message, tuple(gaps))] if gaps else []

@@ -1,0 +1,1 @@
+"""From the terms of a formula to the columns of a model matrix."""

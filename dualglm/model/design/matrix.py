@@ -1,0 +1,167 @@
+"""A block of the model matrix. Large factors stay as codes and never become columns."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dualglm.arrays import Floats, Integers
+
+_CACHED_NUMBERS = 100_000
+
+
+def _array(matrix: Any) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+@dataclass(frozen=True)
+class Coded:
+    """Adjacent columns whose values depend only on each row's level."""
+
+    codes: Integers
+    coding: Any
+    """Levels × columns: an array, or a sparse one if there are many."""
+    start: int
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.coding.shape[1])
+
+    def totals(self, values: Floats) -> Floats:
+        return np.bincount(self.codes, values, self.coding.shape[0])
+
+
+@dataclass(frozen=True)
+class Matrix:
+    numeric: Floats
+    """Columns × rows, so that each column is contiguous."""
+    places: Integers
+    """Where the numeric columns stand in the whole."""
+    coded: tuple[Coded, ...] = ()
+
+    @classmethod
+    def of(cls, columns: Floats) -> "Matrix":
+        return cls(columns, np.arange(len(columns)))
+
+    @classmethod
+    def joined(cls, parts: list["Matrix"]) -> "Matrix":
+        """The rows of matrices that have the same columns."""
+        coded = tuple(
+            replace(first, codes=np.concatenate([part.coded[index].codes for part in parts]))
+            for index, first in enumerate(parts[0].coded)
+        )
+        return cls(np.concatenate([part.numeric for part in parts], axis=1), parts[0].places, coded)
+
+    def __len__(self) -> int:
+        return self.numeric.shape[1]
+
+    @property
+    def width(self) -> int:
+        return len(self.places) + sum(part.coding.shape[1] for part in self.coded)
+
+    def dot(self, coefficients: Floats) -> Floats:
+        """X β, for a vector or a matrix of coefficients."""
+        if not self.coded:
+            return self.numeric.T @ coefficients
+        product = self.numeric.T @ coefficients[self.places]
+        for part in self.coded:
+            product += (part.coding @ coefficients[part.span]).take(part.codes, axis=0)
+        return product
+
+    def transposed_dot(self, values: Floats) -> Floats:
+        """X′ v."""
+        if not self.coded:
+            return self.numeric @ values
+        product = np.empty(self.width)
+        product[self.places] = self.numeric @ values
+        for part in self.coded:
+            product[part.span] = part.totals(values) @ part.coding
+        return product
+
+    def gram(self, weights: Floats | None = None) -> Floats:
+        """X′ W X."""
+        inner = self._numeric_gram(weights)
+        if not self.coded:
+            return inner
+        weights = np.ones(len(self)) if weights is None else weights
+        gram = np.empty((self.width, self.width))
+        gram[np.ix_(self.places, self.places)] = inner
+        wide = [part.codes.astype(np.intp) for part in self.coded]
+        sums = [np.empty((part.coding.shape[0], len(self.numeric))) for part in self.coded]
+        for place, column in enumerate(self.numeric):
+            weighted = column * weights
+            for total, codes in zip(sums, wide, strict=True):
+                total[:, place] = np.bincount(codes, weighted, len(total))
+        for index, (part, codes) in enumerate(zip(self.coded, wide, strict=True)):
+            size, turned = part.coding.shape[0], part.coding.T
+            cross = turned @ sums[index]
+            gram[part.span, self.places], gram[self.places, part.span] = cross, cross.T
+            totals = np.bincount(codes, weights, size)
+            gram[part.span, part.span] = _array(turned @ (part.coding * totals[:, None]))
+            for other, other_codes in zip(self.coded[:index], wide, strict=False):
+                cells = np.bincount(
+                    other_codes * size + codes, weights, other.coding.shape[0] * size
+                )
+                cross = turned @ (other.coding.T @ cells.reshape(-1, size)).T
+                gram[part.span, other.span], gram[other.span, part.span] = cross, cross.T
+        return gram
+
+    def cross(self, weights: Floats, other: "Matrix") -> Floats:
+        """X′ W Z."""
+        if other is self:
+            return self.gram(weights)
+        if other.width > self.width:
+            return other.cross(weights, self).T
+        if not self.coded:
+            return self.numeric @ (other.dense() * weights[:, None])
+        return np.column_stack([self.transposed_dot(z * weights) for z in other.dense().T])
+
+    def _numeric_gram(self, weights: Floats | None) -> Floats:
+        if weights is None:
+            return self.numeric @ self.numeric.T
+        # With a common root numpy takes the symmetric rank-k update, which is half the work.
+        symmetric = weights.min(initial=0.0) >= 0
+        factors = np.sqrt(weights) if symmetric else weights
+        step = max(512, _CACHED_NUMBERS // max(1, len(self.numeric)))
+        gram = np.zeros((len(self.numeric),) * 2)
+        for start in range(0, len(self), step):
+            piece = self.numeric[:, start : start + step]
+            scaled = piece * factors[start : start + step]
+            gram += scaled @ (scaled if symmetric else piece).T
+        return gram
+
+    def dense(self) -> Floats:
+        """Rows × columns."""
+        if not self.coded:
+            return self.numeric.T
+        dense = np.empty((len(self), self.width))
+        dense[:, self.places] = self.numeric.T
+        for part in self.coded:
+            dense[:, part.span] = _array(part.coding[part.codes])
+        return dense
+
+    def key(self) -> Floats:
+        """Rows × a few numbers that tell equal rows from others."""
+        return np.column_stack([*self.numeric, *(part.codes for part in self.coded)])
+
+    def take(self, which: Any) -> "Matrix":
+        coded = tuple(Coded(part.codes[which], part.coding, part.start) for part in self.coded)
+        return Matrix(self.numeric[:, which], self.places, coded)
+
+    def select(self, kept: Integers, factors: Floats) -> "Matrix":
+        """Some of the columns, each multiplied by its factor."""
+        rows = np.isin(self.places, kept)
+        position = np.searchsorted(kept, self.places)
+        coded = []
+        for part in self.coded:
+            first, last = np.searchsorted(kept, [part.span.start, part.span.stop])
+            coding = part.coding[:, kept[first:last] - part.start] * factors[first:last]
+            coded.append(
+                Coded(
+                    part.codes,
+                    coding if isinstance(coding, np.ndarray) else coding.tocsr(),
+                    int(first),
+                )
+            )
+        numeric = self.numeric[rows] * factors[position[rows], None]
+        return Matrix(numeric, position[rows], tuple(coded))

@@ -1,0 +1,193 @@
+"""A formula's variables: what kind each is, and which levels a factor has."""
+
+import graphlib
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dualglm.errors import DataError, Note, SpecError, listing
+from dualglm.model.design.contrasts import Coding
+from dualglm.model.formula.evaluate import column_names, evaluate
+from dualglm.model.formula.factors import require_levels
+from dualglm.model.formula.scope import NUMBER_LIKE, Scope, is_number
+from dualglm.model.formula.syntax import Node
+from dualglm.model.formula.values import Basis, Factor, Level, factor_of, label, sort_levels
+
+
+@dataclass(frozen=True)
+class Variable:
+    node: Node
+    suffixes: tuple[str, ...] = ("",)
+    """One for each column of a numeric variable."""
+    levels: tuple[Level, ...] | None = None
+    contrast: str = "treatment"
+
+    @property
+    def labels(self) -> list[str]:
+        return list(map(str, self.levels or ()))
+
+    def values(self, scope: Scope) -> Any:
+        """A factor's codes, or else numeric columns × rows."""
+        value = evaluate(self.node, scope)
+        if self.levels is None:
+            return value.columns if isinstance(value, Basis) else scope.column(value)[None]
+        factor = value if isinstance(value, Factor) else self._as_factor(value, scope)
+        return require_levels(factor, self.levels, scope).codes
+
+    def _as_factor(self, value: Any, scope: Scope) -> Factor:
+        value = np.broadcast_to(value, len(scope.names))
+        if value.dtype.kind == "f":
+            scope.refuse(np.isnan(value), value, self.node.label, "its level")
+        if set(self.labels) == {"False", "True"} and np.isin(value, (0, 1)).all():
+            return factor_of(value.astype(bool), self.node.label)
+        return scope.factor(value, self.node.label)
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """What one partition shows of a variable."""
+
+    suffixes: tuple[str, ...] = ("",)
+    factor: Factor | None = None
+    """Without its codes."""
+    counts: tuple[int, ...] = ()
+    first_text: str = ""
+    """Where a column that may be meant as numbers first holds something else."""
+
+
+def sight(node: Node, scope: Scope) -> Sighting:
+    value = evaluate(node, scope)
+    if isinstance(value, Basis):
+        return Sighting(value.suffixes)
+    if isinstance(value, np.ndarray) and value.dtype == bool:
+        both = Factor(np.empty(0, int), (False, True), node.label, declared=True)
+        return Sighting(factor=both, counts=(1, 1))
+    if not isinstance(value, Factor):
+        scope.numbers(value)
+        return Sighting()
+    counts = np.bincount(value.codes, minlength=len(value.levels))
+    first_text = ""
+    if not value.declared and any(NUMBER_LIKE.fullmatch(text) for text in value.labels):
+        first_text = scope.names.first_text(value.name)
+    return Sighting(
+        (), replace(value, codes=value.codes[:0].copy()), tuple(counts.tolist()), first_text
+    )
+
+
+def keys_of(node: Node) -> list[str]:
+    """The names by which the user's options may refer to a variable."""
+    columns = list(dict.fromkeys(column_names(node)))
+    return [node.label, *(columns if len(columns) == 1 else ())]
+
+
+def settle(
+    node: Node, sightings: Sequence[Sighting], coding: Coding
+) -> tuple[Variable, list[Note]]:
+    """The variable over the whole data, with anything worth saying about its labels."""
+    seen = [(each.factor, each.counts) for each in sightings if each.factor is not None]
+    if not seen:
+        return Variable(node, sightings[0].suffixes), []
+    if len(seen) < len(sightings):
+        raise DataError(f"{node.label!r} is numeric in some partitions only. Give it one type.")
+    totals: dict[Level, int] = {}
+    for factor, counts in seen:
+        for level, count in zip(factor.levels, counts, strict=True):
+            totals[level] = totals.get(level, 0) + count
+    used = {level: count for level, count in totals.items() if count}
+    first, keys = seen[0][0], keys_of(node)
+    order = _merged_order([factor.levels for factor, _ in seen]) if first.ordered else None
+    declared = first.declared or any(key in coding.levels for key in keys)
+    notes = [] if declared else _check_text(node, used, sightings)
+    found = [level for level in order if level in used] if order else sort_levels(used)
+    levels = coding.arrange(keys, found, first.reference)
+    variable = Variable(node, (), tuple(levels), coding.contrast(keys, first.contrast))
+    return variable, notes + _near_duplicates(node.label, variable.labels)
+
+
+def _merged_order(orders: list[tuple[Level, ...]]) -> list[Level] | None:
+    """One order that keeps every partition's, though each may lack some levels."""
+    if len(set(orders)) == 1:
+        return list(orders[0])
+    sorter: graphlib.TopologicalSorter[Level] = graphlib.TopologicalSorter()
+    for order in set(orders):
+        for index, level in enumerate(order):
+            sorter.add(level, *order[max(0, index - 1) : index])
+    try:
+        sorter.prepare()
+    except graphlib.CycleError:
+        return None
+    merged: list[Level] = []
+    ready: list[Level] = []
+    while ready := sort_levels([*ready, *sorter.get_ready()]):
+        merged.append(ready.pop(0))
+        sorter.done(merged[-1])
+    return merged
+
+
+def _check_text(node: Node, used: dict[Level, int], sightings: Sequence[Sighting]) -> list[Note]:
+    """Stop a numeric column with stray text from becoming a factor."""
+    numeric = [count for level, count in used.items() if NUMBER_LIKE.fullmatch(label(level))]
+    if 2 * sum(numeric) <= sum(used.values()) and 2 * len(numeric) <= len(used):
+        return []
+    if stray := next((each.first_text for each in sightings if each.first_text), ""):
+        raise DataError(
+            f"{node.label!r} looks numeric, but {stray}, which is not a plain number. Correct such "
+            "cells, empty them, or list the text as missing with the reader's na option (--na). "
+            f"If the values are categories, write factor({node.text})."
+        )
+    message = (
+        f"{node.label!r} holds numbers stored as text, and is fitted as a factor with "
+        f"{len(used)} levels. Write as.numeric({node.text}) for a slope, or factor({node.text}) "
+        "to confirm."
+    )
+    return [Note("labels", message, (node.label,))]
+
+
+def _near_duplicates(name: str, labels: list[str]) -> list[Note]:
+    groups: dict[str, list[str]] = {}
+    for text in labels:
+        folded = " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+        groups.setdefault(folded.rstrip(".,;"), []).append(text)
+    alike = [text for group in groups.values() if len(group) > 1 for text in group]
+    if not alike:
+        return []
+    message = (
+        f"{name!r} has labels that differ only in case, spacing or a final stop, and are fitted "
+        f"as separate levels: {listing(alike)}. If they mean the same, spell them alike."
+    )
+    return [Note("labels", message, (name,))]
+
+
+def check_coding_names(coding: Coding, variables: Sequence[Variable]) -> None:
+    factors = [key for each in variables if each.levels is not None for key in keys_of(each.node)]
+    numeric = {each.node.label for each in variables if each.levels is None}
+    for name in coding.named:
+        if name in factors:
+            continue
+        remedy = (
+            f"It is numeric: write factor({name}) in the formula."
+            if name in numeric
+            else f"The factors are: {listing(dict.fromkeys(factors)) or 'none'}."
+        )
+        raise SpecError(
+            f"contrasts, reference or levels names {name!r}, not a factor here. {remedy}"
+        )
+
+
+def level_number_notes(state: dict[str, Any]) -> list[Note]:
+    """as.numeric of a factor whose labels are numbers is seldom meant to give 1, 2, 3."""
+    return [
+        Note(
+            "labels",
+            f"As in R, {call} numbers the levels 1, 2, 3 and so on, in place of "
+            f"{listing(levels, 4)}. For those values write as.numeric(as.character(...)).",
+            (call,),
+        )
+        for call, levels in state.items()
+        if call.startswith(("as.numeric(", "as.integer("))
+        and all(is_number(str(level)) for level in levels)
+        and list(map(float, levels)) != list(range(1, len(levels) + 1))
+    ]

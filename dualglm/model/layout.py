@@ -1,0 +1,127 @@
+"""One parameter vector with named spans, and the sums that tie it to the rows."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+
+import numpy as np
+from scipy import linalg
+
+from dualglm.arrays import Floats, Tensor
+from dualglm.model.data.rows import Block
+from dualglm.model.families.parameter import MEAN, Parameter
+from dualglm.model.likelihoods.base import Likelihood
+
+
+@dataclass(frozen=True)
+class Predictor:
+    parameter: Parameter
+    span: slice
+    matrix: str | None
+    """Which of a block's matrices it multiplies; None for an auxiliary, which is a constant."""
+    level: Floats | None
+    """The coordinates that add one to every row's predictor, if there are any."""
+
+    @property
+    def size(self) -> int:
+        return self.span.stop - self.span.start
+
+    def dot(self, block: Block, own: Floats) -> Floats:
+        return own[0] if self.matrix is None else block.matrices[self.matrix].dot(own)
+
+    def transposed_dot(self, block: Block, values: Floats) -> Floats:
+        if self.matrix is None:
+            return np.sum(values, keepdims=True)
+        return block.matrices[self.matrix].transposed_dot(values)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The mean's working coefficients, then those of each other formula, then the auxiliaries."""
+
+    predictors: dict[str, Predictor]
+
+    @classmethod
+    def of(cls, predictors: Iterable[Predictor]) -> "Layout":
+        placed, start = {}, 0
+        for each in sorted(predictors, key=lambda each: each.matrix is None):
+            placed[each.parameter.name] = replace(each, span=slice(start, start + each.size))
+            start += each.size
+        return cls(placed)
+
+    def __getitem__(self, name: str) -> Predictor:
+        return self.predictors[name]
+
+    @cached_property
+    def size(self) -> int:
+        return sum(each.size for each in self.predictors.values())
+
+    @cached_property
+    def regressions(self) -> dict[str, Predictor]:
+        return {name: each for name, each in self.predictors.items() if each.matrix is not None}
+
+    @cached_property
+    def auxiliaries(self) -> dict[str, Predictor]:
+        return {name: each for name, each in self.predictors.items() if each.matrix is None}
+
+    @cached_property
+    def rank(self) -> int:
+        """How many working coefficients there are."""
+        return sum(each.size for each in self.regressions.values())
+
+    def of_formula(self, formula: str) -> list[str]:
+        return [name for name, each in self.predictors.items() if each.matrix == formula]
+
+    def within(self, likelihood: Likelihood) -> "Layout":
+        """The shorter vector of a likelihood that lacks some of these parameters."""
+        return Layout.of(self[each.name] for each in likelihood.parameters)
+
+    def split(self, vector: Floats) -> dict[str, Floats]:
+        return {name: vector[each.span] for name, each in self.predictors.items()}
+
+    def joined(self, parts: Mapping[str, Tensor]) -> Floats:
+        """A vector, or a matrix with a row for each coordinate. What is not given is zero."""
+        vector = np.zeros((self.size, *np.shape(parts[MEAN])[1:]))
+        for name in self.predictors.keys() & parts.keys():
+            vector[self[name].span] = parts[name]
+        return vector
+
+    def subspace(self, bases: Mapping[str, Floats]) -> Floats:
+        """A basis in which some parameters are confined, and the others free."""
+        blocks = (bases.get(name, np.eye(each.size)) for name, each in self.predictors.items())
+        return linalg.block_diag(*blocks)
+
+    def etas(self, block: Block, vector: Floats) -> dict[str, Floats]:
+        """For one vector, or as rows × columns for a matrix of them."""
+        etas = {name: each.dot(block, vector[each.span]) for name, each in self.predictors.items()}
+        if not isinstance(block.offset, float) or block.offset:
+            transposed = etas[MEAN].T
+            transposed += block.offset
+        return etas
+
+    def gradient(self, block: Block, scores: Mapping[str, Floats]) -> Floats:
+        parts = [each.transposed_dot(block, scores[name]) for name, each in self.predictors.items()]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def information(self, block: Block, rows: Mapping[tuple[str, str], Floats]) -> Floats:
+        """The joint information, from each row's in each pair of predictors."""
+        if len(self.predictors) == 1:
+            return block.x.gram(rows[MEAN, MEAN])
+        whole = np.zeros((self.size, self.size))
+        for names, weights in rows.items():
+            first, second = sorted((self[name] for name in names), key=lambda p: p.span.start)
+            if first.matrix is None or second.matrix is None:
+                part = first.transposed_dot(block, block.full(weights))[:, None]
+            else:
+                left, right = block.matrices[first.matrix], block.matrices[second.matrix]
+                part = left.cross(block.full(weights), right)
+            whole[first.span, second.span], whole[second.span, first.span] = part, part.T
+        return whole
+
+    def row_slopes(self, block: Block, slopes: Mapping[str, Floats], axes: Floats) -> Floats:
+        """Rows × axes: how something with these slopes in the predictors changes along each."""
+        parts = (
+            np.reshape(slope, (-1, 1)) * self[name].dot(block, axes[self[name].span])
+            for name, slope in slopes.items()
+        )
+        return reduce(np.add, parts)

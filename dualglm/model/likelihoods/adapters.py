@@ -1,0 +1,222 @@
+"""The public `Family` classes, behind the Likelihood interface."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dualglm.arrays import Floats, Tensor
+from dualglm.model.families.base import DispersionFamily, Family, JointTerms, MixtureFamily
+from dualglm.model.families.effects import ObservationEffects
+from dualglm.model.families.parameter import MEAN, MEAN_PARAMETER, Parameter
+from dualglm.model.families.traits import Traits
+from dualglm.model.likelihoods.base import Derivatives, Etas, Likelihood, weighted
+from dualglm.model.ops import NUMPY, Ops
+from dualglm.model.outcomes import Outcomes
+
+
+@dataclass(frozen=True)
+class Adapter(Likelihood):
+    """A family with no auxiliary; or the kernel of one whose dispersion is profiled out."""
+
+    own: Family
+
+    def _auxiliary(self, etas: Etas, ops: Ops = NUMPY) -> Tensor:
+        return None
+
+    @property
+    def family(self) -> Traits:
+        return self.own
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (MEAN_PARAMETER,)
+
+    @property
+    def information(self) -> str:
+        return "expected"
+
+    def log_density(self, rows: Outcomes, etas: Etas, ops: Ops = NUMPY) -> Tensor:
+        kernel = self.own.log_kernel(rows, etas[MEAN], self._auxiliary(etas, ops), ops)
+        return weighted(kernel, rows.weights)
+
+    def log_constant(self, rows: Outcomes, ops: Ops = NUMPY) -> Tensor:
+        return weighted(self.own.log_constant(rows, ops), rows.weights)
+
+    def scores(self, rows: Outcomes, etas: Etas) -> tuple[Floats, dict[str, Floats]]:
+        kernel, score, _ = self.own.terms(rows, etas[MEAN], None, False)
+        return weighted(kernel, rows.weights), {MEAN: weighted(score, rows.weights)}
+
+    def derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
+        return self.mean_derivatives(rows, etas, observed)
+
+    def mean_derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
+        terms = self.own.terms(rows, etas[MEAN], self._auxiliary(etas), observed)
+        return Derivatives.of_mean(*terms).times(rows.weights)
+
+    def working_weights(self, rows: Outcomes, etas: Etas) -> Floats:
+        _, information = self.own.score_and_information(rows, etas[MEAN], self._auxiliary(etas))
+        return weighted(information, rows.weights)
+
+    def mean(self, etas: Etas) -> Floats:
+        return self.own.mean(etas[MEAN], self._auxiliary(etas))
+
+    def mean_slope(self, name: str, etas: Etas) -> Floats:
+        if name != MEAN:
+            return super().mean_slope(name, etas)
+        return self.own.mean_slope(etas[MEAN], self._auxiliary(etas))
+
+    def raw_residual(self, rows: Outcomes, etas: Etas) -> Floats:
+        return self.own.raw_residual(rows, etas[MEAN], self._auxiliary(etas))
+
+    def variance(self, rows: Outcomes, etas: Etas) -> Floats:
+        return self.own.variance(rows, etas[MEAN], self._auxiliary(etas)) / rows.weights
+
+    def sample(self, rows: Outcomes, etas: Etas, random: np.random.Generator) -> Floats:
+        return self.own.sample(rows, etas[MEAN], self._auxiliary(etas), random)
+
+    def tails(self, rows: Outcomes, etas: Etas) -> tuple[Floats, Floats]:
+        return self.own.tails(rows, etas[MEAN], self._auxiliary(etas))
+
+    def saturated(self, rows: Outcomes, etas: Etas) -> Tensor:
+        return weighted(self.own.saturated_kernel(rows, self._auxiliary(etas)), rows.weights)
+
+    def anscombe(self, mean: Floats, etas: Etas) -> tuple[Floats, Floats]:
+        return self.own.anscombe(mean, self._auxiliary(etas))
+
+    def excess_kurtosis(self, rows: Outcomes, etas: Etas) -> Tensor:
+        return self.own.excess_kurtosis(rows, etas[MEAN]) / rows.weights
+
+
+@dataclass(frozen=True)
+class _WithAuxiliary(Adapter):
+    classic: bool = True
+    """Whether the auxiliary is treated as R's glm and glm.nb do, rather than fitted jointly."""
+
+    @cached_property
+    def kind(self) -> Parameter:
+        assert self.own.auxiliary is not None
+        return self.own.auxiliary
+
+    def _auxiliary(self, etas: Etas, ops: Ops = NUMPY) -> Tensor:
+        return self.kind.value(etas[self.kind.name], ops)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return MEAN_PARAMETER, self.kind
+
+    @property
+    def information(self) -> str:
+        return "expected" if self.classic else "observed"
+
+    @property
+    def core(self) -> Likelihood:
+        return Adapter(self.own.plain)
+
+    def _joint(self, terms: JointTerms) -> Derivatives:
+        name = self.kind.name
+        information = {
+            (MEAN, MEAN): terms.information,
+            (MEAN, name): terms.cross_information,
+            (name, name): terms.auxiliary_information,
+        }
+        return Derivatives(
+            terms.kernel, {MEAN: terms.score, name: terms.auxiliary_score}, information
+        )
+
+    def scores(self, rows: Outcomes, etas: Etas) -> tuple[Floats, dict[str, Floats]]:
+        return self.derivatives(rows, etas)[:2]
+
+
+@dataclass(frozen=True)
+class DispersionAdapter(_WithAuxiliary):
+    own: DispersionFamily
+
+    @property
+    def weights_multiply(self) -> bool:
+        return False
+
+    @property
+    def kernel(self) -> Likelihood:
+        return self.core if self.classic else self
+
+    @property
+    def is_linear_model(self) -> bool:
+        return self.own.is_linear_model
+
+    def dispersion(self, etas: Etas) -> Tensor:
+        return self._auxiliary(etas) if self.classic else 1.0
+
+    def log_density(self, rows: Outcomes, etas: Etas, ops: Ops = NUMPY) -> Tensor:
+        return self.own.log_density(rows, etas[MEAN], self._auxiliary(etas, ops), ops)
+
+    def log_constant(self, rows: Outcomes, ops: Ops = NUMPY) -> Tensor:
+        return self.own.log_constant(rows, ops)
+
+    def saturated(self, rows: Outcomes, etas: Etas) -> Tensor:
+        return self.own.log_normaliser(rows.weights / self._auxiliary(etas), NUMPY)
+
+    def derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
+        precision = rows.weights / self._auxiliary(etas)
+        terms = self.own.terms(rows, etas[MEAN], None, observed)
+        kernel, score, information = (precision * term for term in terms)
+        first, second = self.own.normaliser_slopes(precision)
+        value = kernel + self.own.log_normaliser(precision, NUMPY)
+        return self._joint(
+            JointTerms(value, score, information, -kernel - first, score, -kernel - second)
+        )
+
+    def mean_derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
+        terms = self.core.mean_derivatives(rows, etas, observed).times(1 / self._auxiliary(etas))
+        return terms._replace(value=terms.value + self.saturated(rows, etas))
+
+    def working_weights(self, rows: Outcomes, etas: Etas) -> Floats:
+        return super().working_weights(rows, etas) / self._auxiliary(etas)
+
+    def variance(self, rows: Outcomes, etas: Etas) -> Floats:
+        return super().variance(rows, etas) * self._auxiliary(etas)
+
+
+@dataclass(frozen=True)
+class MixtureAdapter(_WithAuxiliary):
+    own: MixtureFamily
+
+    def derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
+        terms = self.own.joint_terms if observed or not self.classic else self.own.error_terms
+        return self._joint(terms(rows, etas[MEAN], self._auxiliary(etas))).times(rows.weights)
+
+    def at_edge(self, name: str) -> Likelihood:
+        return self.core
+
+    @property
+    def shares_limits(self) -> bool:
+        return True
+
+    @property
+    def mixture(self) -> MixtureFamily | None:
+        return self.own
+
+    @property
+    def held_in_tests(self) -> tuple[str, ...]:
+        return (self.kind.name,) if self.classic and self.own.held_in_tests else ()
+
+
+@dataclass(frozen=True)
+class EffectsAdapter(MixtureAdapter):
+    own: ObservationEffects
+
+    @property
+    def title(self) -> str:
+        return f"{super().title} with observation effects"
+
+    @property
+    def information(self) -> str:
+        return "observed"
+
+    @property
+    def accuracy(self) -> float:
+        return self.own.accuracy
+
+    @property
+    def given_effects(self) -> Likelihood | None:
+        return self.core

@@ -1,0 +1,321 @@
+"""The interface through which the engines, and all derived quantities, know a family."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from dualglm.arrays import Floats, Tensor
+from dualglm.errors import SpecError
+from dualglm.model.families.base import MixtureFamily
+from dualglm.model.families.parameter import MEAN, Parameter
+from dualglm.model.families.traits import Objection, Traits
+from dualglm.model.ops import NUMPY, Ops
+from dualglm.model.outcomes import Outcomes
+
+Etas: TypeAlias = Mapping[str, Tensor]
+"""Each parameter's predictor, by name. An auxiliary's is one number for all rows."""
+
+_STEP = 1e-4
+
+
+def weighted(values: Floats, factor: Tensor) -> Floats:
+    return values if isinstance(factor, float) and factor == 1 else values * factor
+
+
+class Derivatives(NamedTuple):
+    """Each row's log density, with its derivatives in the predictors."""
+
+    value: Floats
+    scores: dict[str, Floats]
+    information: dict[tuple[str, str], Floats]
+    """Each pair of parameters once, in either order."""
+
+    def times(self, factor: Tensor) -> "Derivatives":
+        if isinstance(factor, float) and factor == 1:
+            return self
+        scores = {name: each * factor for name, each in self.scores.items()}
+        information = {pair: each * factor for pair, each in self.information.items()}
+        return Derivatives(self.value * factor, scores, information)
+
+    def between(self, first: str, second: str) -> Tensor:
+        return self.information.get((first, second), self.information.get((second, first), 0.0))
+
+    @classmethod
+    def of_mean(cls, value: Floats, score: Floats, information: Floats) -> "Derivatives":
+        return cls(value, {MEAN: score}, {(MEAN, MEAN): information})
+
+
+class Likelihood(ABC):
+    """A distribution for one occurrence of a row, given a predictor for each parameter.
+
+    Every value allows for the row's weight. Its frequency is the caller's to apply.
+    """
+
+    @property
+    @abstractmethod
+    def family(self) -> Traits: ...
+
+    @property
+    @abstractmethod
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The mean first."""
+
+    @abstractmethod
+    def log_density(self, rows: Outcomes, etas: Etas, ops: Ops = NUMPY) -> Tensor:
+        """All of the log-likelihood that depends on parameters."""
+
+    @abstractmethod
+    def scores(self, rows: Outcomes, etas: Etas) -> tuple[Floats, dict[str, Floats]]:
+        """`log_density`, and its derivative in each predictor."""
+
+    @abstractmethod
+    def variance(self, rows: Outcomes, etas: Etas) -> Floats:
+        """Of y / trials."""
+
+    @abstractmethod
+    def sample(self, rows: Outcomes, etas: Etas, random: np.random.Generator) -> Floats: ...
+
+    @abstractmethod
+    def tails(self, rows: Outcomes, etas: Etas) -> tuple[Floats, Floats]:
+        """P(Y < y) and P(Y > y)."""
+
+    def log_constant(self, rows: Outcomes, ops: Ops = NUMPY) -> Tensor:
+        return 0.0
+
+    def log_likelihood(self, rows: Outcomes, etas: Etas, ops: Ops = NUMPY) -> Tensor:
+        return self.log_density(rows, etas, ops) + self.log_constant(rows, ops)
+
+    def step(self, name: str, etas: Etas) -> Tensor:
+        """A change in a predictor that suits a central difference."""
+        unitless = name != MEAN or self.family.link.unitless
+        return (
+            _STEP
+            if unitless
+            else _STEP * (np.abs(etas[name]) + 1e-3 * np.mean(np.abs(etas[name])) + 1e-30)
+        )
+
+    def _curvatures(self, rows: Outcomes, etas: Etas, name: str) -> dict[str, Floats]:
+        step = self.step(name, etas)
+        below, above = (self.scores(rows, {**etas, name: etas[name] + h})[1] for h in (-step, step))
+        return {other: (below[other] - above[other]) / (2 * step) for other in below}
+
+    def derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
+        """Unless `observed`, the expected information may be given instead."""
+        names = [each.name for each in self.parameters]
+        information: dict[tuple[str, str], Floats] = {}
+        for index, name in enumerate(names):
+            curvatures = self._curvatures(rows, etas, name)
+            information |= {(other, name): curvatures[other] for other in names[: index + 1]}
+        return Derivatives(*self.scores(rows, etas), information)
+
+    def mean_derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
+        """In the mean's predictor alone, which is often much less work."""
+        value, scores = self.scores(rows, etas)
+        return Derivatives.of_mean(value, scores[MEAN], self._curvatures(rows, etas, MEAN)[MEAN])
+
+    def working_weights(self, rows: Outcomes, etas: Etas) -> Floats:
+        """The expected information in the mean's predictor, or a positive stand-in for it."""
+        return self.mean_slope(MEAN, etas) ** 2 / self.variance(rows, etas)
+
+    def mean(self, etas: Etas) -> Floats:
+        """The expectation of y / trials."""
+        return self.family.link.mean(etas[MEAN])
+
+    def mean_slope(self, name: str, etas: Etas) -> Floats:
+        step = self.step(name, etas) / 10
+        below, above = (self.mean({**etas, name: etas[name] + h}) for h in (-step, step))
+        return (above - below) / (2 * step)
+
+    def raw_residual(self, rows: Outcomes, etas: Etas) -> Floats:
+        return rows.observed_mean - self.mean(etas)
+
+    def saturated(self, rows: Outcomes, etas: Etas) -> Tensor:
+        """The log density of a row that has a mean of its own. `etas` need not hold the mean's."""
+        return self.log_density(
+            rows, {**etas, MEAN: self.family.link.predictor(rows.observed_mean)}
+        )
+
+    def deviance(self, rows: Outcomes, etas: Etas) -> Floats:
+        return 2 * (self.saturated(rows, etas) - self.log_density(rows, etas))
+
+    def anscombe(self, mean: Floats, etas: Etas) -> tuple[Floats, Floats]:
+        raise SpecError("This model has no Anscombe residuals. Use kind='quantile'.")
+
+    def excess_kurtosis(self, rows: Outcomes, etas: Etas) -> Tensor:
+        return 0.0
+
+    def starts(self, rows: Outcomes) -> dict[str, float]:
+        """Free values to start from, for parameters that a search on a grid would not suit."""
+        return {}
+
+    def objections(self, rows: Outcomes) -> Iterator[Objection]:
+        return self.family.objections(rows)
+
+    @property
+    def title(self) -> str:
+        """As a report names it."""
+        return self.family.name.replace("_", " ")
+
+    @property
+    def kernel(self) -> "Likelihood":
+        """What IRLS maximises: a dispersion that is profiled out is left at one."""
+        return self
+
+    def dispersion(self, etas: Etas) -> Tensor:
+        """What `kernel` leaves out."""
+        return 1.0
+
+    @property
+    def core(self) -> "Likelihood":
+        """A likelihood of the mean alone, whose maximum is a start for this one's."""
+        return self.holding({each.name: 0.0 for each in self.parameters[1:]})
+
+    def holding(self, free_values: Mapping[str, float]) -> "Likelihood":
+        return Held(self, tuple(free_values.items())) if free_values else self
+
+    def at_edge(self, name: str) -> "Likelihood":
+        """The simpler likelihood at the edge of a parameter's range."""
+        raise KeyError(name)
+
+    @property
+    def weights_multiply(self) -> bool:
+        """Whether a weight multiplies the log-likelihood, and so describes no distribution."""
+        return True
+
+    @property
+    def information(self) -> str:
+        """Which kind gives the standard errors."""
+        return "observed"
+
+    @property
+    def accuracy(self) -> float:
+        """The error in one row's log density, where it is not in closed form."""
+        return 0.0
+
+    @property
+    def shares_limits(self) -> bool:
+        """Whether a row at a limit of `core` is at it here too, whatever the other parameters."""
+        return self.core is self
+
+    @property
+    def mixture(self) -> MixtureFamily | None:
+        """A family that knows how this likelihood leaves its only edge."""
+        return None
+
+    @property
+    def given_effects(self) -> "Likelihood | None":
+        """If each row has a normal effect that a sampler may draw, the likelihood given it."""
+        return None
+
+    @property
+    def held_in_tests(self) -> tuple[str, ...]:
+        """The auxiliaries that tests and profiles within one fit hold at their estimates."""
+        return ()
+
+    @property
+    def is_linear_model(self) -> bool:
+        """Whether y is η plus normal noise."""
+        return False
+
+
+class DirectFamily(Traits, Likelihood):
+    """A family that is written as a likelihood, and so may have any number of parameters."""
+
+    @property
+    def family(self) -> Traits:
+        return self
+
+
+def _of_base(name: str) -> Any:
+    return property(lambda self: getattr(self.base, name))
+
+
+def _given_all(name: str, place: int) -> Any:
+    """The base's method, whose argument at this place is the predictors."""
+
+    def method(self: Any, *arguments: Any) -> Any:
+        whole = self.all_etas(arguments[place])
+        return getattr(self.base, name)(*arguments[:place], whole, *arguments[place + 1 :])
+
+    return method
+
+
+@dataclass(frozen=True)
+class Wrapper(Likelihood):
+    """A likelihood that answers as its base does, except where a subclass says otherwise."""
+
+    base: Likelihood
+
+    def all_etas(self, etas: Etas) -> Etas:
+        return etas
+
+    family = _of_base("family")
+    parameters = _of_base("parameters")
+    title = _of_base("title")
+    weights_multiply = _of_base("weights_multiply")
+    accuracy = _of_base("accuracy")
+    log_constant = _of_base("log_constant")
+    objections = _of_base("objections")
+    mean = _given_all("mean", 0)
+    dispersion = _given_all("dispersion", 0)
+    log_density = _given_all("log_density", 1)
+    mean_slope = _given_all("mean_slope", 1)
+    variance = _given_all("variance", 1)
+    sample = _given_all("sample", 1)
+    tails = _given_all("tails", 1)
+    saturated = _given_all("saturated", 1)
+    raw_residual = _given_all("raw_residual", 1)
+    working_weights = _given_all("working_weights", 1)
+    anscombe = _given_all("anscombe", 1)
+
+
+@dataclass(frozen=True)
+class Held(Wrapper):
+    """A likelihood with some of its parameters fixed."""
+
+    held: tuple[tuple[str, float], ...]
+
+    is_linear_model = _of_base("is_linear_model")
+    information = _of_base("information")
+
+    def all_etas(self, etas: Etas) -> Etas:
+        return {**etas, **dict(self.held)}
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return tuple(each for each in self.base.parameters if each.name not in dict(self.held))
+
+    def scores(self, rows: Outcomes, etas: Etas) -> tuple[Floats, dict[str, Floats]]:
+        value, scores = self.base.scores(rows, self.all_etas(etas))
+        return value, {each.name: scores[each.name] for each in self.parameters}
+
+    def derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
+        if len(self.parameters) == 1:
+            return self.mean_derivatives(rows, etas, observed)
+        value, scores, information = self.base.derivatives(rows, self.all_etas(etas))
+        held = dict(self.held).keys()
+        scores = {name: score for name, score in scores.items() if name not in held}
+        return Derivatives(value, scores, {k: v for k, v in information.items() if not held & k})
+
+    def mean_derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
+        return self.base.mean_derivatives(rows, self.all_etas(etas), observed)
+
+    def at_edge(self, name: str) -> Likelihood:
+        return self.base.at_edge(name).holding(dict(self.held))
+
+    @property
+    def kernel(self) -> Likelihood:
+        return self if self.base.kernel is self.base else self.base.kernel
+
+    @property
+    def core(self) -> Likelihood:
+        is_own_core = len(self.parameters) == 1 and not self.base.shares_limits
+        return self if is_own_core else self.base.core
+
+    @property
+    def shares_limits(self) -> bool:
+        return self.core is self or self.base.shares_limits

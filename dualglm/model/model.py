@@ -1,0 +1,109 @@
+"""A model with its data, as the engines take it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dualglm.errors import Note, SpecError
+from dualglm.model.coefficients import Coefficients
+from dualglm.model.data.encoder import Encoder
+from dualglm.model.data.preparation import Census
+from dualglm.model.data.rows import Rows
+from dualglm.model.data.sources import Source
+from dualglm.model.design.design import Design
+from dualglm.model.families.parameter import MEAN, Parameter
+from dualglm.model.families.traits import Traits
+from dualglm.model.layout import Layout, Predictor
+from dualglm.model.likelihoods.base import Likelihood
+from dualglm.model.priors import Priors
+from dualglm.model.scale import Scale
+
+
+@dataclass(frozen=True)
+class Model:
+    formula: str
+    scale: Scale
+    given: Source
+    """The table as the user gave it."""
+    source: Source
+    """The same, with arrays as further columns, and knowing which columns are in use."""
+    encoder: Encoder
+    rows: Rows
+    census: Census
+    data_notes: tuple[Note, ...]
+    prior_choices: Any
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.encoder.response.likelihood
+
+    @property
+    def family(self) -> Traits:
+        return self.likelihood.family
+
+    @property
+    def name(self) -> str:
+        return self.likelihood.title
+
+    @property
+    def design(self) -> Design:
+        """The mean's."""
+        return self.encoder.codings[MEAN].design
+
+    @cached_property
+    def layout(self) -> Layout:
+        def predictor(parameter: Parameter) -> Predictor:
+            if parameter.formula not in self.encoder.codings:
+                return Predictor(parameter, slice(0, 1), None, np.ones(1))
+            coordinates = self.encoder.codings[parameter.formula].coordinates
+            return Predictor(
+                parameter, slice(0, coordinates.rank), parameter.formula, coordinates.level
+            )
+
+        return Layout.of(map(predictor, self.likelihood.parameters))
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        return Coefficients.of(self.encoder, self.layout)
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        return *self.data_notes, *self.coefficients.notes
+
+    @cached_property
+    def auxiliaries(self) -> dict[str, Parameter]:
+        """The unknown parameters that are not coefficients."""
+        return {name: each.parameter for name, each in self.layout.auxiliaries.items()}
+
+    @cached_property
+    def priors(self) -> Priors:
+        return Priors.of(self.prior_choices, self.coefficients, self.auxiliaries)
+
+    @property
+    def is_concave(self) -> bool:
+        """In the coefficients, as far as is known."""
+        return self.family.concave and len(self.layout.regressions) == 1
+
+    @property
+    def has_observation_effects(self) -> bool:
+        return any(each.name == "effect_sd" for each in self.likelihood.parameters)
+
+    def check(self) -> None:
+        """Refuse what these data cannot identify, and priors that name nothing."""
+        mixed = self.likelihood.mixture is not None or self.has_observation_effects
+        if mixed and self.family.has_trials and not self.census.grouped:
+            what = "observation_effects are" if self.has_observation_effects else "rho is"
+            raise SpecError(
+                f"{what} not identified with ungrouped binary data: one trial a row cannot show "
+                "extra variance. Group rows that share a cluster and give trials, or use the "
+                "plain binomial."
+            )
+        if self.has_observation_effects and self.census.weighted:
+            raise SpecError(
+                "observation_effects cannot be combined with weights that multiply the "
+                "log-likelihood: the weight could apply inside or outside the integral. Use "
+                "frequencies, trials or exposure."
+            )
+        _ = self.priors

@@ -1,0 +1,183 @@
+"""The numbers behind each diagnostic plot of a fit."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from dualglm.arrays import Floats
+from dualglm.errors import SpecError
+from dualglm.model.data.rows import Block
+from dualglm.model.families.parameter import MEAN
+from dualglm.model.likelihoods.base import Etas, Likelihood
+from dualglm.report import plots
+from dualglm.results.rowwise.effects import effect_summaries
+from dualglm.results.rowwise.simulation import has_distribution, require_distribution
+from dualglm.results.solution import Solution
+
+MOST_POINTS = 2_000
+MOST_PANELS = 12
+PANELS = (
+    "residuals",
+    "scale",
+    "working",
+    "qq",
+    "leverage",
+    "cooks",
+    "variance",
+    "rootogram",
+    "effects",
+)
+
+
+skipping_limits = np.errstate(divide="ignore", invalid="ignore", over="ignore")
+"""Rows at a limit have no finite residual, and are simply not drawn."""
+
+
+@dataclass(frozen=True)
+class Figures:
+    fit: Solution
+
+    @cached_property
+    def _block(self) -> Block:
+        model = self.fit.model
+        return model.rows.thinned(model.census.rows, MOST_POINTS)
+
+    @cached_property
+    def _etas(self) -> Etas:
+        return self.fit.uncertainty.own_etas(self._block)
+
+    @property
+    def _eta(self) -> Floats:
+        return self._etas[MEAN]
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        return self.fit.uncertainty.centre.likelihood
+
+    def _residuals(self, kind: str) -> Floats:
+        return self.fit.residuals.of(self._block, kind, etas=self._etas)
+
+    @property
+    def caption(self) -> str:
+        text = (
+            "Residual checks. Curvature in the first or third panel faults the mean or the link; a "
+            "trend in the second, or a bend in the Q–Q plot, faults the variance."
+        )
+        if self.fit.model.census.rows > MOST_POINTS:
+            text += (
+                f" About {MOST_POINTS:,} rows are shown, with the most influential added in the "
+                "last two."
+            )
+        return text
+
+    def diagnostics(self, figure: Any) -> None:
+        for axes, kind in zip(plots.panels(figure, 6), PANELS, strict=False):
+            self.panel(axes, kind)
+
+    @skipping_limits
+    def panel(self, axes: Any, kind: str) -> None:
+        getattr(self, f"_draw_{kind}")(axes)
+
+    def _scatter(
+        self, axes: Any, x: Floats, y: Floats, names: tuple[str, str], guide: str = ""
+    ) -> None:
+        plots.scatter(axes, x, y, self.fit.engine, names, guide)
+
+    def _draw_residuals(self, axes: Any) -> None:
+        # A deviance measured from another family's saturated model is never near zero.
+        is_own = len(self._likelihood.kernel.parameters) == 1 or self._likelihood.held_in_tests
+        kind = "deviance" if is_own else "Pearson"
+        names = ("linear predictor", f"{kind} residual")
+        self._scatter(axes, self._eta, self._residuals(kind.lower()), names, "zero")
+
+    def _draw_scale(self, axes: Any) -> None:
+        means, sizes = self._likelihood.mean(self._etas), np.abs(self._residuals("pearson"))
+        self._scatter(axes, means, sizes, ("fitted mean", "|Pearson residual|"))
+
+    def _draw_working(self, axes: Any) -> None:
+        names = ("linear predictor", "working response")
+        self._scatter(axes, self._eta, self._eta + self._residuals("working"), names, "diagonal")
+
+    def _draw_qq(self, axes: Any) -> None:
+        if has_distribution(self.fit.model):
+            kind, values = "quantile", self._residuals("quantile")
+        else:
+            kind = "scaled deviance"
+            values = self._residuals("deviance") / self.fit.dispersion**0.5
+        values = np.sort(values[~np.isnan(values)])
+        expected = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
+        self._scatter(axes, expected, values, ("normal quantile", f"{kind} residual"), "diagonal")
+
+    @cached_property
+    def _influence(self) -> Floats:
+        """Position, leverage, standardised residual and Cook's distance."""
+        model, residuals, leverage = self.fit.model, self.fit.residuals, self.fit.leverage
+        rank = model.layout[MEAN].size
+        stride = math.ceil(model.census.rows / MOST_POINTS)
+
+        def picked(block: Block) -> list[Floats]:
+            hat = leverage(block)
+            distance = residuals.cooks_distance(block, hat, rank)
+            standardised = residuals.standardised(block, "pearson", hat)
+            table = np.column_stack([block.positions, hat, standardised, distance])
+            most_influential = np.argsort(np.nan_to_num(distance))[-3:]
+            return [table[np.union1d(np.arange(0, len(block), stride), most_influential)]]
+
+        return np.vstack(model.rows.sum(picked)).T
+
+    def _draw_leverage(self, axes: Any) -> None:
+        _, leverage, residuals, _ = self._influence
+        self._scatter(axes, leverage, residuals, ("leverage", "standardised residual"), "zero")
+
+    def _draw_cooks(self, axes: Any) -> None:
+        positions, _, _, distances = self._influence
+        self._scatter(axes, positions, distances, ("row number", "Cook's distance"))
+
+    @property
+    def row_variances(self) -> Floats:
+        return (
+            self._likelihood.kernel.variance(self._block.outcomes, self._etas) * self.fit.dispersion
+        )
+
+    def _draw_variance(self, axes: Any) -> None:
+        self.variances(axes, {"model": self.fit})
+
+    @skipping_limits
+    def variances(self, axes: Any, fits: Mapping[str, Solution]) -> None:
+        """Squared residuals, in bins of the fitted mean, beside what each model implies."""
+        block, means = self._block, self._likelihood.mean(self._etas)
+        bins = np.array_split(np.argsort(means), int(np.clip(len(block) // 4, 1, 12)))
+
+        def binned(values: Floats) -> Floats:
+            counts = block.outcomes.frequencies
+            return np.array([np.average(values[rows], weights=counts[rows]) for rows in bins])
+
+        implied = {name: binned(Figures(fit).row_variances) for name, fit in fits.items()}
+        plots.variances(axes, binned(means), binned(self._residuals("response") ** 2), implied)
+
+    def _draw_rootogram(self, axes: Any) -> None:
+        require_distribution(self.fit.model, "a rootogram")
+        if not self._likelihood.family.discrete:
+            raise SpecError("A rootogram is for counts. For this family use plot('qq').")
+        block, random = self._block, np.random.default_rng(0)
+        values = self.fit.uncertainty.replicates(400, random, vary=False)
+        rows, simulated = block.outcomes, values.simulate(block, random)
+        top = max(rows.y.max(), np.quantile(simulated, 0.99)) + 1
+        width = np.ceil(top / np.clip(len(block) // 2, 10, 40))
+        edges = np.arange(0, top + width, width) - 0.5
+        shares = np.outer(rows.frequencies, np.full(len(values), 1 / len(values)))
+        expected, _ = np.histogram(simulated, edges, weights=shares)
+        seen, _ = np.histogram(rows.y, edges, weights=rows.frequencies)
+        plots.rootogram(axes, edges, seen, expected, self.fit.engine)
+
+    def _draw_effects(self, axes: Any) -> None:
+        if not self.fit.model.has_observation_effects:
+            raise SpecError("This model has no observation effects. Set observation_effects=True.")
+        block = self._block.take(slice(None, None, math.ceil(len(self._block) / 200)))
+        table = effect_summaries(block, self.fit.effect_values, 0.95)
+        plots.caterpillar(axes, table[:, [0, 2, 3]], self.fit.engine)

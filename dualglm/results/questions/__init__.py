@@ -1,0 +1,1 @@
+"""Quantities derived from a fit, each written once for both engines."""

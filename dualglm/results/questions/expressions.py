@@ -1,0 +1,196 @@
+"""Functions of the coefficients, given as text or as a callable."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dualglm.arrays import Floats, Mask
+from dualglm.errors import SpecError, suggestion, warn
+from dualglm.model.coefficients import Coefficients
+from dualglm.model.formula.evaluate import CONSTANTS, evaluate
+from dualglm.model.formula.scope import Scope
+from dualglm.model.formula.syntax import Node, parse
+from dualglm.results.questions.ranges import function_range
+from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty
+from dualglm.results.uncertainty.estimate import Estimate
+from dualglm.results.uncertainty.limit import Limit
+from dualglm.results.uncertainty.parameters import Parameters, user_coefficients
+
+
+def _unknown_coefficient(name: str, known: list[str]) -> SpecError:
+    return SpecError(f"The fit has no coefficient {name!r}. {suggestion(name, known)}")
+
+
+@dataclass(frozen=True)
+class _Named:
+    values: dict[str, Floats]
+
+    def __getitem__(self, name: str) -> Any:
+        if name in self.values:
+            return self.values[name]
+        alike = [known for known in self.values if known.replace(" ", "") == name.replace(" ", "")]
+        if alike:
+            return self.values[alike[0]]
+        if name in CONSTANTS:
+            return CONSTANTS[name]
+        raise _unknown_coefficient(name, list(self.values))
+
+    def __len__(self) -> int:
+        return len(next(iter(self.values.values())))
+
+    def stored(self, name: str) -> None:
+        return None
+
+    def row(self, position: int) -> str:
+        return f"draw {position}"
+
+    def first_text(self, name: str) -> str:
+        return ""
+
+
+def quote_names(text: str, names: list[str]) -> str:
+    """Put backticks round coefficients' names, such as g[T.b], where the user left them out."""
+    awkward = sorted(
+        (n for n in names if not re.fullmatch(r"[\w.]+", n) and "`" not in n), key=len, reverse=True
+    )
+    pattern = "|".join(["`[^`]*`", *(rf"(?<![\w.]){re.escape(name)}(?![\w.])" for name in awkward)])
+    return re.sub(pattern, lambda found: f"`{found[0].strip('`')}`", text)
+
+
+def evaluate_named(node: Node, values: dict[str, Floats]) -> Floats:
+    scope = Scope(_Named(values))
+    return scope.column(evaluate(node, scope))
+
+
+@dataclass(frozen=True)
+class Expression:
+    given: str | Callable[[pd.Series], Any]
+    coefficients: Coefficients
+
+    @property
+    def names(self) -> list[str]:
+        return self.coefficients.names
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.given, str) and not callable(self.given):
+            raise SpecError(
+                "Give text such as 'exp(x)', or a function of the coefficients, not "
+                f"{self.given!r}."
+            )
+
+    def labelled(self, parameters: Parameters) -> tuple[list[Any], Floats]:
+        """A label for each quantity, and quantities × values."""
+        return self._evaluate(self._as_far_as_finite(parameters))
+
+    def _as_far_as_finite(self, parameters: Parameters) -> Parameters:
+        if parameters.limit.separation is not None and self._is_finite_in_the_limit(parameters):
+            return replace(parameters, limit=Limit())
+        return parameters
+
+    def ranges(self, estimate: Estimate, level: float, wanted: Mask) -> Floats:
+        """Each wanted quantity's least and greatest value over the Wald ellipsoid."""
+        point, rank = self._as_far_as_finite(estimate.point), self.coefficients.rank
+        centre = user_coefficients(self.coefficients, point)
+        root = np.vstack([self.coefficients.to_user @ estimate.root[:rank], estimate.root[rank:]])
+
+        def at(moves: Floats) -> Floats:
+            own, others = np.split(moves, [len(centre)])
+            moved = point.moved(np.vstack([np.zeros((rank, moves.shape[1])), others]))
+            return self._of_values(centre + own, moved.auxiliaries)[1]
+
+        radius, ends = estimate.multiplier(level), np.full((len(wanted), 2), np.nan)
+        with np.errstate(all="ignore"):
+            used = _dependence(at, radius * np.linalg.norm(root, axis=1))
+            for index in np.flatnonzero(wanted):
+                # The search needs only as many dimensions as the quantity has arguments.
+                moves = root @ np.linalg.qr(root[used[index]].T)[0]
+                if not moves.size:
+                    ends[index] = at(np.zeros((len(root), 1)))[index]
+                    continue
+                *ends[index], undefined = function_range(
+                    lambda u, moves=moves, index=index: at(moves @ u)[index],  # type: ignore[misc]
+                    moves.shape[1],
+                    radius,
+                )
+                if undefined:
+                    warn(
+                        "The function is undefined for some coefficients within the confidence "
+                        "region, so its limits cover only the rest."
+                    )
+        return ends
+
+    def _is_finite_in_the_limit(self, parameters: Parameters) -> bool:
+        """Whether infinite coefficients cancel, as in the difference of two of them."""
+        assert parameters.limit.separation is not None
+        shifts = parameters.limit.separation.unidentified
+        near = replace(parameters.take(np.zeros(shifts.shape[1] + 1, int)), limit=Limit())
+        _, values = self._evaluate(near.moved(np.column_stack([np.zeros(len(shifts)), shifts])))
+        return bool(np.allclose(values, values[:, :1], rtol=1e-8, atol=1e-12))
+
+    def _evaluate(self, parameters: Parameters) -> tuple[list[Any], Floats]:
+        # A dispersion that does not vary with the values would be given an error of zero.
+        varying = {name: x for name, x in parameters.auxiliaries.items() if x.min() < x.max()}
+        return self._of_values(user_coefficients(self.coefficients, parameters), varying, False)
+
+    def _of_values(
+        self, coefficients: Floats, auxiliaries: dict[str, Floats], lenient: bool = True
+    ) -> tuple[list[Any], Floats]:
+        if not isinstance(self.given, str):
+            return self._called(self.given, coefficients, lenient)
+        table = auxiliaries | dict(zip(self.names, coefficients, strict=True))
+        return [self.given], evaluate_named(self._node, table)[None]
+
+    @cached_property
+    def _node(self) -> Node:
+        return parse(quote_names(str(self.given), self.names))
+
+    def _called(
+        self, function: Callable[[pd.Series], Any], coefficients: Floats, lenient: bool
+    ) -> tuple[list[Any], Floats]:
+        index = pd.Index(self.names)
+        results: list[Any] = []
+        for row in coefficients.T:
+            try:
+                results.append(function(pd.Series(row, index)))
+            except KeyError as error:
+                raise _unknown_coefficient(error.args[0], self.names) from error
+            except (ArithmeticError, ValueError):  # As math.log raises where numpy's gives NaN.
+                if not lenient:
+                    raise
+                results.append(np.nan)
+        values = np.array(np.broadcast_arrays(*map(np.ravel, results)), dtype=float).T
+        if isinstance(results[0], pd.Series):
+            return list(results[0].index), values
+        name = getattr(function, "__name__", "f").strip("<>")
+        return [name] if len(values) == 1 else list(range(len(values))), values
+
+
+def _dependence(at: Callable[[Floats], Floats], sizes: Floats) -> Mask:
+    """Quantities × arguments: whether moving the one changes the other, near or far."""
+    steps = np.column_stack([np.zeros(len(sizes)), np.diag(sizes)])
+    somewhere = 1e-3 * sizes * np.random.default_rng(0).normal(size=len(sizes))
+    values = [at(somewhere[:, None] + share * steps) for share in (1.0, -1.0)]
+    return np.any([each[:, 1:] != each[:, :1] for each in values], axis=0)
+
+
+def estimate_table(
+    expression: Expression, uncertainty: Uncertainty, kind: str, level: float
+) -> pd.DataFrame:
+    labels, values = expression.labelled(uncertainty.values)
+    rows = uncertainty.summarise(values, level)
+    if np.isnan(values).any():
+        warn(
+            "The function is undefined at some values of the coefficients, or uses one that is "
+            "not estimated."
+        )
+    else:
+        uncertainty.explain_errors(values)
+    if isinstance(uncertainty, Estimate) and kind == "range":
+        known = np.isfinite(rows[:, 0]) & np.isfinite(rows[:, 1])
+        rows[known, 2:] = expression.ranges(uncertainty, level, known)[known] if known.any() else 0
+    return pd.DataFrame(rows, labels, SUMMARY_COLUMNS)

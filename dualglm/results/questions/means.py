@@ -1,0 +1,188 @@
+"""Adjusted means: averages of predictions at each level of a factor."""
+
+import math
+from dataclasses import dataclass
+from itertools import compress, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dualglm import limits
+from dualglm.arrays import Floats
+from dualglm.errors import SpecError, choose, warn
+from dualglm.model.data.columns import Columns, invented_rows
+from dualglm.model.data.rows import Block
+from dualglm.model.design.design import Design, Term
+from dualglm.model.design.matrix import Matrix
+from dualglm.model.formula.evaluate import evaluate
+from dualglm.model.outcomes import Outcomes
+from dualglm.report import numbers
+from dualglm.results.questions.cells import Nest, find_nests
+from dualglm.results.questions.scales import ResponseScale, answer
+from dualglm.results.questions.settings import Inputs, as_column, counted, one_or_many
+from dualglm.results.rowwise.prediction import new_blocks
+from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, IntervalScale, Uncertainty, ordered
+
+_MOST_LEVELS = 1_000
+
+
+@dataclass(frozen=True)
+class LevelMeans:
+    """The mean at each level, as levels × the uncertainty's values."""
+
+    index: pd.Index
+    values: Floats
+    """On the scale of the response as the formula has it."""
+    response: ResponseScale
+    balanced: bool
+    basis: str
+    """In words, what the means are averaged over."""
+
+
+def level_means(
+    inputs: Inputs, uncertainty: Uncertainty, by: Any, at: Any, average: str
+) -> LevelMeans:
+    balanced = choose("average", average, ("observed", "balanced")) == "balanced"
+    names = [inputs.resolve(name, "by") for name in one_or_many(by)]
+    fixed = inputs.fixed(at)
+    levels = [inputs.levels(name) for name in names]
+    if not names or set(names) & set(fixed):
+        raise SpecError("by must name at least one column, and none that at also fixes.")
+    if (count := math.prod(map(len, levels))) > _MOST_LEVELS:
+        raise SpecError(
+            f"{by!r} has {count:,} {'combinations' if names[1:] else 'distinct values'}, over the "
+            f"limit of {_MOST_LEVELS:,}. Use slopes(), or predict() on a grid."
+        )
+    settings = [{**fixed, **dict(zip(names, cell, strict=True))} for cell in product(*levels)]
+    if len(names) > 1:
+        index = pd.MultiIndex.from_product(levels, names=names)
+    else:
+        index = pd.Index(levels[0], name=names[0])
+    nests = find_nests(inputs)
+    possible = [all(nest.settings(each, False) for nest in nests) for each in settings]
+    if not any(possible):
+        raise SpecError("These factors are nested, and no row has the levels that at gives them.")
+    settings = list(compress(settings, possible))
+    with np.errstate(all="ignore"):
+        values = (_balanced if balanced else _observed)(inputs, uncertainty, settings, nests)
+    if np.isnan(values[:, 0]).any():
+        warn(
+            "Some means depend on coefficients that the data do not determine (see the fit's "
+            "notes), so are NaN."
+        )
+    basis = _basis(inputs, names, fixed, balanced)
+    return LevelMeans(index[possible], values, ResponseScale.of(inputs.model), balanced, basis)
+
+
+def _basis(inputs: Inputs, by: list[str], fixed: dict[str, Any], balanced: bool) -> str:
+    response, parts = inputs.model.encoder.response, []
+    if exposure := response.arguments.get("exposure"):
+        parts.append(f"per unit of {exposure.label.strip('()')}")
+    if fixed:
+        parts.append(f"at {inputs.in_words(fixed)}")
+    others = [name for name in inputs.predictors if name not in (*by, *fixed)]
+    if free := numbers.series(others + ["the offset"] * bool(response.offset_nodes)):
+        how = "with equal weights on levels and numbers at their mean, for"
+        parts.append(f"{how if balanced else 'averaged over the rows and their values of'} {free}")
+    return "".join(f", {part}" for part in parts)
+
+
+def _observed(
+    inputs: Inputs, uncertainty: Uncertainty, settings: list[dict[str, Any]], nests: list[Nest]
+) -> Floats:
+    """Direct standardisation: every row is set to the level, and the predictions are pooled."""
+    encoder = inputs.model.encoder
+    mixes = [[(1.0, setting)] for setting in settings]
+    for nest in (nest for nest in nests if nest.levels.keys() & settings[0].keys()):
+        mixes = [
+            [(w * share, own | cell) for w, own in mix for share, cell in nest.settings(own, False)]
+            for mix in mixes
+        ]
+
+    def total(columns: Columns, weights: Floats) -> Floats:
+        """The units of exposure, then the total of the means."""
+        exposure = encoder.response.argument("exposure", encoder.scope(columns))
+        blocks = new_blocks(encoder, columns, 1)
+        means = sum(uncertainty.mean_total(block, weights[block.positions]) for block in blocks)
+        return np.append(np.sum(weights * exposure), means)
+
+    def totals(columns: Columns) -> Any:
+        columns, weights = counted(encoder, columns)
+        sums = ([w * total(columns.setting(own), weights) for w, own in mix] for mix in mixes)
+        return np.array(list(map(sum, sums))) if len(columns) else 0.0
+
+    sums = inputs.model.source.sum(totals)
+    return uncertainty.at_values(sums[:, 1:] / sums[:, :1])
+
+
+def _balanced(
+    inputs: Inputs, uncertainty: Uncertainty, settings: list[dict[str, Any]], nests: list[Nest]
+) -> Floats:
+    """Estimated marginal means (Searle, Speed and Milliken 1980), a term at a time."""
+    encoder, parameters = inputs.model.encoder, uncertainty.values
+    taken = {*settings[0], *(name for nest in nests for name in nest.levels)}
+    free = [name for name in inputs.predictors if name not in taken]
+    levels = {name: inputs.levels(name) for name in free if name in inputs.categorical}
+    typical = {name: inputs.extent(name).mean for name in free if name not in levels}
+    crossed = [[(1 / len(each), {name: x}) for x in each] for name, each in levels.items()]
+
+    def average(term: Term, setting: dict[str, Any], factors: list[Any]) -> Floats:
+        factors = [cells for cells in factors if cells[0][1].keys() & set(inputs.in_term(term))]
+        sizes = list(map(len, factors))
+        count = math.prod(sizes)
+        limits.check_memory(
+            count * term.width, f"Balancing over {term.label!r}", "Fix some factors with at=."
+        )
+        grid, shares = {**typical, **setting}, np.ones(count)
+        for cells, codes in zip(factors, np.indices(sizes).reshape(-1, count), strict=True):
+            shares *= np.array([share for share, _ in cells])[codes]
+            for name in cells[0][1]:
+                grid[name] = as_column([cell[name] for _, cell in cells], codes, name)
+        part = Design((term,), encoder.state)
+        matrix = part.matrix(part.values(invented_rows(count, grid)), slice(None), count)
+        return matrix.transposed_dot(shares)
+
+    def row(design: Design, setting: dict[str, Any]) -> Floats:
+        factors = crossed + [nest.settings(setting, True) for nest in nests]
+        return np.concatenate([average(term, setting, factors) for term in design.terms])
+
+    matrices = {
+        name: coordinates.standardise(Matrix.of(np.array([row(design, s) for s in settings]).T))
+        for name, (design, coordinates) in encoder.codings.items()
+    }
+    offsets = np.where(encoder.estimable(matrices), _mean_offsets(inputs, settings), np.nan)
+    block = Block(encoder.working(matrices), Outcomes(offsets * 0), offsets, range(len(settings)))
+    return parameters.mean(parameters.etas(block))
+
+
+def _mean_offsets(inputs: Inputs, settings: list[dict[str, Any]]) -> Floats:
+    encoder = inputs.model.encoder
+    if not encoder.response.offset_nodes:
+        return np.zeros(len(settings))
+
+    def totals(columns: Columns) -> tuple[Floats, float]:
+        columns, weights = counted(encoder, columns)
+        scopes = [encoder.scope(columns.setting(setting)) for setting in settings]
+        offsets = [
+            sum(s.column(evaluate(node, s)) for node in encoder.response.offset_nodes)
+            for s in scopes
+        ]
+        return np.array(offsets) @ weights, weights.sum()
+
+    sums, total = inputs.model.source.sum(totals)
+    return sums / total
+
+
+def means_table(means: LevelMeans, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
+    family, back = uncertainty.centre.family, means.response.back
+    scale = IntervalScale(family.to_interval_scale, family.from_interval_scale)
+    uncertainty.explain_errors(means.values)
+    rows = uncertainty.summarise(means.values, level, scale)
+    if means.response.steps:
+        errors = uncertainty.summarise(back(means.values), level)[:, 1]
+        rows = ordered(back(rows[:, 0]), errors, back(rows[:, 2:]))
+    what = "probabilities" if family.has_trials else means.response.means
+    return answer(
+        pd.DataFrame(rows, means.index, SUMMARY_COLUMNS), f"These are {what}{means.basis}."
+    )

@@ -1,0 +1,221 @@
+"""The data columns behind a model, and chosen values for them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dualglm.arrays import Floats, Integers
+from dualglm.errors import SpecError, suggestion
+from dualglm.io.tables.dates import parse_dates
+from dualglm.model.data.columns import Columns
+from dualglm.model.data.encoder import Encoder
+from dualglm.model.design.design import Term
+from dualglm.model.formula.evaluate import column_names
+from dualglm.model.formula.factors import FACTOR_MAKERS
+from dualglm.model.formula.values import Factor, Level, column_value, factor_of, label, sort_levels
+from dualglm.model.model import Model
+from dualglm.results.rowwise.prediction import columns_of, predictor_nodes
+
+
+def counted(encoder: Encoder, columns: Columns) -> tuple[Columns, Floats]:
+    """The rows that count, and how many observations each stands for: frequency times trials."""
+    columns = encoder.response.occurring(columns, encoder.state)
+    rows = encoder.response.outcomes(encoder.scope(columns))
+    weights = np.broadcast_to(rows.frequencies * rows.trials * (rows.weights > 0), len(columns))
+    if weights.all():
+        return columns, weights
+    return columns.take(weights > 0), weights[weights > 0]
+
+
+def one_or_many(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def as_column(levels: list[Level], codes: Integers, name: str) -> Any:
+    """The chosen levels, as `Columns.setting` takes them."""
+    if not any(isinstance(level, str) for level in levels):
+        return np.array(levels)[codes]
+    found = factor_of(np.array(levels, object), name)
+    return replace(found, codes=found.codes[codes])
+
+
+@dataclass(frozen=True)
+class Extent:
+    low: float
+    high: float
+    mean: float
+    sd: float
+
+
+@dataclass(frozen=True)
+class Inputs:
+    model: Model
+
+    @cached_property
+    def names(self) -> list[str]:
+        return columns_of(self.model, predictor_nodes(self.model.encoder))
+
+    @cached_property
+    def predictors(self) -> list[str]:
+        """The columns of the terms, without those that serve only in offsets."""
+        variables = self.model.encoder.variables.values()
+        return columns_of(self.model, [variable.node for variable in variables])
+
+    @cached_property
+    def categorical(self) -> set[str]:
+        """Columns that hold labels, or numbers that the formula treats as labels."""
+        found = set()
+        for variable in self.model.encoder.variables.values():
+            node = variable.node
+            if variable.levels is not None and node.kind == "name":
+                found.add(node.value)
+            for call in (part for part in node.walk() if part.is_call(*FACTOR_MAKERS)):
+                found |= {argument.value for argument in call.arguments if argument.kind == "name"}
+        dtypes = self.model.source.frame.dtypes
+        texts = {
+            name
+            for name in self.names
+            if dtypes[name].kind not in "fiumM" and str(dtypes[name]) != "object"
+        }
+        return (found | texts) & set(self.names)
+
+    @property
+    def numeric_predictors(self) -> list[str]:
+        return [name for name in self.predictors if name not in self.categorical]
+
+    @property
+    def exposure(self) -> str | None:
+        """The exposure's column, if it is a plain one that serves as nothing else."""
+        node = self.model.encoder.response.arguments.get("exposure")
+        is_plain = node is not None and node.kind == "name" and node.value not in self.predictors
+        return node.value if node is not None and is_plain else None
+
+    def in_term(self, term: Term) -> list[str]:
+        return columns_of(self.model, [variable.node for variable in term.variables])
+
+    def require_smooth(self, name: str, consequence: str) -> None:
+        """Refuse a numeric column that the formula also cuts into levels."""
+        for variable in self.model.encoder.variables.values():
+            if variable.levels is not None and name in columns_of(self.model, [variable.node]):
+                raise SpecError(f"The mean jumps with {variable.node.label}, so {consequence}")
+
+    def resolve(self, name: Any, role: str) -> str:
+        """The column that a name such as "race" or "factor(race)" refers to."""
+        if name in self.names:
+            return name
+        for variable in self.model.encoder.variables.values():
+            columns = set(column_names(variable.node)) & set(self.names)
+            if variable.node.label == name and variable.levels is not None and len(columns) == 1:
+                return columns.pop()
+        raise SpecError(
+            f"{role} names {name!r}, which is not a column that the model uses. "
+            f"{suggestion(name, self.names)}"
+        )
+
+    def numeric(self, name: Any, role: str) -> str:
+        column = self.resolve(name, role)
+        if column in self.categorical:
+            raise SpecError(
+                f"{role} needs a numeric column, but {column!r} is a factor. Use means() or "
+                "pairwise()."
+            )
+        return column
+
+    def levels(self, name: str) -> list[Level]:
+        """The column's values among the rows of the fit, in the model's order."""
+        encoder = self.model.encoder
+        variables = encoder.variables
+        for variable in variables.values():
+            if variable.node.label == name and variable.levels is not None:
+                return list(variable.levels)
+
+        def distinct(columns: Columns) -> list[Level]:
+            columns = encoder.response.occurring(columns, encoder.state)
+            factor = encoder.scope(columns).factor(columns[name], name)
+            return [factor.levels[code] for code in np.unique(factor.codes)]
+
+        found = sort_levels(set(self.model.source.sum(distinct)))
+        for variable in variables.values():
+            of_this_column = set(column_names(variable.node)) == {name}
+            if of_this_column and set(variable.labels) == set(map(str, found)):
+                return list(variable.levels or found)
+        return found
+
+    def distinct_count(self, name: str, most: int) -> int:
+        """How many values a numeric column takes, counting no further than just past `most`."""
+
+        def distinct(columns: Columns) -> list[Any]:
+            value = columns[name]
+            if isinstance(value, Factor):
+                return list(value.levels)
+            return np.unique(value)[: most + 1].tolist()
+
+        return len(set(self.model.source.sum(distinct)))
+
+    def extent(self, name: str) -> Extent:
+        encoder = self.model.encoder
+
+        def moments(columns: Columns) -> list[tuple[float, ...]]:
+            columns, weights = counted(encoder, columns)
+            if not len(columns):
+                return []
+            x = encoder.scope(columns).column(columns[name])
+            mean = np.average(x, weights=weights)
+            return [(x.min(), x.max(), weights.sum(), mean, weights @ (x - mean) ** 2)]
+
+        low, high, weights, means, squares = np.array(self.model.source.sum(moments)).T
+        mean = np.average(means, weights=weights)
+        variance = (squares.sum() + weights @ (means - mean) ** 2) / weights.sum()
+        return Extent(float(low.min()), float(high.max()), float(mean), float(np.sqrt(variance)))
+
+    def _is_date(self, name: str) -> bool:
+        return bool(self.model.source.frame.dtypes[name].kind == "M")
+
+    @staticmethod
+    def _as_date(value: Any) -> Any:
+        dates = parse_dates(pd.Series([value], dtype="string")) if isinstance(value, str) else None
+        return value if dates is None else dates[0]
+
+    def in_words(self, settings: Mapping[str, Any]) -> str:
+        def shown(name: str, value: Any) -> str:
+            if name in self.categorical or isinstance(value, str):
+                return str(value)
+            return (
+                str(pd.Timestamp(value, unit="D").date()) if self._is_date(name) else f"{value:.4g}"
+            )
+
+        return ", ".join(f"{name} = {shown(name, value)}" for name, value in settings.items())
+
+    def fixed(self, at: Any) -> dict[str, Any]:
+        """The user's `at`, checked, with each value as its column holds it."""
+        if at is None:
+            return {}
+        if not isinstance(at, Mapping | pd.Series):
+            raise SpecError(
+                f"at must be a dict of values by column, such as {{'age': 40}}, not {at!r}."
+            )
+        settings = {}
+        for key, value in at.items():
+            name = self.resolve(key, "at")
+            if not pd.api.types.is_scalar(value) or pd.isna(value):
+                raise SpecError(f"at must give {name!r} a single value, not {value!r}.")
+            if name in self.categorical:
+                levels = {label(level): level for level in self.levels(name)}
+                if label(value) not in levels and self._is_date(name):
+                    value = self._as_date(value)
+                if label(value) not in levels:
+                    raise SpecError(f"{name!r} has no level {value!r}. {suggestion(value, levels)}")
+                value = levels[label(value)]
+            elif not isinstance(value, Real):
+                value = column_value(pd.Series([self._as_date(value)]), name)
+                if isinstance(value, Factor):
+                    wanted = "date, as YYYY-MM-DD" if self._is_date(name) else "number"
+                    raise SpecError(f"{name!r} is numeric, so at must give it a {wanted}.")
+                value = value[0]
+            settings[name] = value
+        return settings

@@ -1,0 +1,1 @@
+"""Results that have a value for each row."""

@@ -1,0 +1,187 @@
+"""Predictions for any rows, with the coding that the fit learned."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dualglm.arrays import Floats
+from dualglm.errors import DataError, SpecError, warn
+from dualglm.model.data.columns import Columns
+from dualglm.model.data.encoder import Encoder
+from dualglm.model.data.intake import as_source
+from dualglm.model.data.preparation import reading_notes, used_columns
+from dualglm.model.data.rows import Block
+from dualglm.model.families.parameter import MEAN
+from dualglm.model.families.traits import slack
+from dualglm.model.formula.evaluate import CONSTANTS, column_names
+from dualglm.model.formula.syntax import Node
+from dualglm.model.model import Model
+from dualglm.model.outcomes import Outcomes
+from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty
+from dualglm.results.uncertainty.draws import Draws
+from dualglm.results.uncertainty.estimate import Estimate
+
+_REPLICATES = 20_000
+
+
+def predictor_nodes(encoder: Encoder) -> list[Node]:
+    """Every expression that enters η."""
+    response = encoder.response
+    exposure = [response.arguments["exposure"]] if "exposure" in response.arguments else []
+    return [
+        *(each.node for each in encoder.variables.values()),
+        *response.offset_nodes,
+        *exposure,
+    ]
+
+
+def columns_of(model: Model, nodes: list[Node]) -> list[str]:
+    names = dict.fromkeys(name for node in nodes for name in column_names(node))
+    return [name for name in names if name in model.source.used]
+
+
+def new_blocks(
+    encoder: Encoder, columns: Columns, width: int, strict: bool = True
+) -> Iterator[Block]:
+    """Blocks with no response. A row that the fit cannot speak of has an offset of NaN."""
+    values = encoder.values(columns, checked=strict)
+    offset = np.broadcast_to(encoder.response.offset(encoder.scope(columns), strict), len(columns))
+    step = max(
+        1, 1_000_000 // max(width, *(len(design.names) for design, _ in encoder.codings.values()))
+    )
+    for start in range(0, len(columns), step):
+        rows = range(len(columns))[start : start + step]
+        which = slice(start, start + step)
+        x = encoder.standardised(values, which, len(rows))
+        known = np.where(encoder.estimable(x), offset[which], np.nan)
+        yield Block(encoder.working(x), Outcomes(np.zeros(len(rows))), known, rows)
+
+
+@dataclass(frozen=True)
+class _Predictor:
+    encoder: Encoder
+    uncertainty: Uncertainty
+    level: float
+    means: bool
+    observations: bool
+    own_rows: bool
+    weighted: bool = True
+    """Whether the rows have weights of their own."""
+
+    def __call__(self, columns: Columns) -> Floats:
+        table = np.full((len(columns.frame), 4), np.nan)
+        if self.own_rows and len(columns):
+            columns = self.encoder.response.occurring(columns, self.encoder.state)
+        if len(columns):
+            table[columns.frame_positions()] = self.complete_rows(columns)
+        return table
+
+    def complete_rows(self, columns: Columns) -> Floats:
+        width = _REPLICATES if self.observations else len(self.uncertainty.values)
+        parts, outside = [], 0
+        outcomes = self._outcomes(columns) if self.observations else None
+        for block in new_blocks(self.encoder, columns, width):
+            if outcomes is None:
+                part = self.uncertainty.summarise_rows(block, self.level, self.means)
+            else:
+                part = self._new_outcomes(block, outcomes.take(block.positions))
+            centre = self.uncertainty.centre
+            if self.means and centre.family.walls:
+                eta = centre.first_etas(block)[MEAN]
+                beyond = np.isfinite(eta) & (slack(centre.family, eta) < 0)
+                part[beyond], outside = np.nan, outside + int(beyond.sum())
+            parts.append(part)
+        table = np.concatenate(parts)
+        if outside:
+            warn(f"The mean of {outside} rows would lie outside the family's range, so is NaN.")
+        weightless = np.zeros(len(table), bool) | (outcomes is not None and outcomes.weights == 0)
+        if weightless.any():
+            warn(
+                f"{weightless.sum()} rows have a weight of zero, which gives a new observation an "
+                "infinite variance, so are NaN. Give them a weight."
+            )
+        if isinstance(self.uncertainty, Estimate) and self.uncertainty.blind is not None:
+            blind = np.isfinite(table[:, 0]) & np.isnan(table[:, 1])
+            if blind.any():
+                warn(f"{blind.sum()} predictions have no sandwich error (see the fit's notes).")
+        if infinite := int(np.sum(np.isinf(table[:, 1]))):
+            warn(f"The mean of {infinite} rows is infinite in some draws, and so is its sd.")
+        if (unknown := int(np.sum(np.isnan(table[:, 0]) & ~weightless)) - outside) > 0:
+            warn(
+                f"The prediction for {unknown} rows depends on a coefficient that the data do not "
+                "determine (see the fit's notes), so is NaN."
+            )
+        return table
+
+    def _outcomes(self, columns: Columns) -> Outcomes:
+        response = self.encoder.response
+        scope = self.encoder.scope(columns)
+        if response.family.has_trials:
+            return Outcomes(np.zeros(len(columns)), response.trials(scope))
+        weights = response.argument("weights", scope) if self.weighted else 1.0
+        return Outcomes(np.zeros(len(columns)), 1.0, weights)
+
+    def _new_outcomes(self, block: Block, rows: Outcomes) -> Floats:
+        uncertainty, centre = self.uncertainty, self.uncertainty.centre
+        means = uncertainty.summarise_rows(block, self.level, means=True)
+        if isinstance(uncertainty, Estimate) and not uncertainty.df:
+            return means  # With no estimate of the dispersion, its errors and limits are NaN.
+        if centre.likelihood.is_linear_model and isinstance(uncertainty, Estimate):
+            errors = np.sqrt(
+                means[:, 1] ** 2 + centre.likelihood.variance(rows, centre.first_etas(block))
+            )
+            margins = uncertainty.multiplier(self.level) * errors
+            return np.column_stack(
+                [means[:, 0], errors, means[:, 0] - margins, means[:, 0] + margins]
+            )
+        random = np.random.default_rng(0)
+        values = uncertainty.replicates(_REPLICATES, random, vary=True)
+        known = np.isfinite(means[:, 0]) & (rows.weights > 0)
+        known &= ~np.isnan(centre.first_etas(block)[MEAN])
+        table = np.full((len(block), 4), np.nan)
+        etas = values.in_range(values.etas(block.take(known)))
+        outcomes = values.likelihood.sample(rows.take(known).as_column(), etas, random)
+        table[known] = Draws(values).summarise(outcomes, self.level)
+        if centre.family.discrete:
+            table[known, 2:] = np.round(table[known, 2:])
+        if isinstance(uncertainty, Estimate):
+            table[known, 0] = (means[:, 0] * rows.trials)[known]
+        return table
+
+
+def predict(
+    model: Model, uncertainty: Uncertainty, data: Any, level: float, means: bool, observations: bool
+) -> Any:
+    encoder = model.encoder
+    predictor = _Predictor(encoder, uncertainty, level, means, observations, own_rows=data is None)
+    if data is None:
+        return model.source.per_row(predictor, SUMMARY_COLUMNS)
+
+    nodes = predictor_nodes(encoder)
+    arguments = encoder.response.arguments
+    source = as_source(data, columns_of(model, nodes))
+    if observations and encoder.response.family.has_trials:
+        nodes += encoder.response.trial_nodes
+    elif observations and "weights" in arguments:
+        # As in R, a new row with no weight given has weight one.
+        if set(column_names(arguments["weights"])) <= set(source.names):
+            nodes.append(arguments["weights"])
+        else:
+            predictor = replace(predictor, weighted=False)
+    for name in columns_of(model, nodes):
+        if name.startswith("(") and name[1:-1] in arguments:
+            raise SpecError(
+                f"{name[1:-1]} was given as an array, so new rows have no value for it. Make it a "
+                f"column of the data, give its name as {name[1:-1]}=, and fit again."
+            )
+        if name in CONSTANTS and name not in source.names:
+            raise DataError(f"The data have no column {name!r}, which the model uses.")
+    source = source.using(
+        [name for name in used_columns(nodes, source) if name in model.source.used]
+    )
+    for note in reading_notes(source, nodes):
+        if note.casts_doubt:
+            warn(str(note))
+    return source.per_row(predictor, SUMMARY_COLUMNS)

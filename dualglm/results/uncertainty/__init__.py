@@ -1,0 +1,1 @@
+"""What an engine hands over: an estimate with its covariance, or draws."""

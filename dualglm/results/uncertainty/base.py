@@ -1,0 +1,88 @@
+"""The interface through which each derived quantity is written once for both engines."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dualglm.arrays import Floats, Integers
+from dualglm.model.data.rows import Block
+from dualglm.model.likelihoods.base import Etas
+from dualglm.results.uncertainty.parameters import Parameters
+
+SUMMARY_COLUMNS = ("estimate", "se", "lower", "upper")
+
+
+def equal_tails(level: float) -> list[float]:
+    """The probabilities below the two ends of an equal-tail interval."""
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+class IntervalScale(NamedTuple):
+    """A monotone transformation under which a symmetric interval is built, and its inverse."""
+
+    forward: Callable[[Floats], Floats]
+    backward: Callable[[Floats], Floats]
+    slope: Callable[[Floats], Floats] = np.ones_like
+    """Of `backward`; needed only for differences."""
+
+
+NATURAL = IntervalScale(lambda value: value, lambda value: value)
+LOG = IntervalScale(lambda value: np.log(np.abs(value)), np.exp, np.exp)
+
+
+class Uncertainty(ABC):
+    @property
+    @abstractmethod
+    def centre(self) -> Parameters:
+        """The estimate, or the posterior mean with the median of the auxiliary."""
+
+    @property
+    @abstractmethod
+    def values(self) -> Parameters:
+        """The values at which `summarise` evaluates a quantity."""
+
+    @abstractmethod
+    def summarise(self, values: Floats, level: float, scale: IntervalScale = NATURAL) -> Floats:
+        """Estimate, standard error and limits, for each row of a quantity at `self.values`."""
+
+    @abstractmethod
+    def summarise_rows(self, block: Block, level: float, means: bool) -> Floats:
+        """The same for each row's mean, or else its η."""
+
+    @abstractmethod
+    def own_etas(self, block: Block) -> Etas:
+        """A point estimate of the predictors, for rows of the fit."""
+
+    @abstractmethod
+    def replicates(self, count: int, random: np.random.Generator, vary: bool) -> Parameters:
+        """Values to simulate from. An estimate stays fixed unless told to `vary`."""
+
+    @abstractmethod
+    def mean_total(self, block: Block, weights: Floats) -> Floats:
+        """The weighted sum of the rows' means, in a form that adds up over blocks."""
+
+    @abstractmethod
+    def at_values(self, totals: Floats) -> Floats:
+        """Rows of `mean_total`, as quantities at `self.values`."""
+
+    @abstractmethod
+    def differences(
+        self, values: Floats, pairs: Integers, level: float, scale: IntervalScale
+    ) -> Floats:
+        """`summarise` of the later less the earlier row of each pair, taken on the scale."""
+
+    @abstractmethod
+    def explain_errors(self, values: Floats) -> None:
+        """Warn if some of these quantities have no finite error, unless the fit's notes say so."""
+
+
+def ordered(estimates: Floats, errors: Floats, ends: Floats) -> Floats:
+    lower, upper = ends.min(axis=1), ends.max(axis=1)
+    # An interval that crosses a pole of the link holds every large value of either sign.
+    slack = 1e-9 * np.abs(np.nan_to_num(estimates))
+    split = (estimates < lower - slack) | (estimates > upper + slack)
+    return np.column_stack(
+        [estimates, errors, np.where(split, -np.inf, lower), np.where(split, np.inf, upper)]
+    )

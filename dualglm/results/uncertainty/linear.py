@@ -1,0 +1,40 @@
+"""The inverse of X′WX, by Cholesky where that is accurate and by QR where it is not."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from dualglm.arrays import Floats
+from dualglm.model.data.rows import Block, Rows
+from dualglm.model.design.coordinates import well_conditioned
+
+
+def cholesky_root(information: Floats) -> Floats:
+    """L, with L L′ the inverse of a positive definite matrix."""
+    if not len(information):
+        return information
+    upper, failed = linalg.lapack.dpotrf(information)
+    if failed:
+        raise np.linalg.LinAlgError("not positive definite")
+    return linalg.lapack.dtrtri(upper)[0]
+
+
+def inverse_root(
+    rows: Rows,
+    weights: Callable[[Block], Floats],
+    basis: Floats | None = None,
+    gram: Floats | None = None,
+) -> Floats:
+    """L, with L L′ the inverse of X′WX within `basis`. `gram`, within it too, saves a pass."""
+    if gram is None:
+        gram = rows.sum(lambda block: block.x.gram(weights(block)))
+        gram = gram if basis is None else basis.T @ gram @ basis
+    if well_conditioned(gram):
+        root = cholesky_root(gram)
+    else:
+        factor = rows.triangular_factor(weights)
+        _, sizes, directions = np.linalg.svd(factor if basis is None else factor @ basis, False)
+        informative = sizes > 1e-15 * sizes.max(initial=0.0)
+        root = directions[informative].T / sizes[informative]
+    return root if basis is None else basis @ root

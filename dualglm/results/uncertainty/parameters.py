@@ -1,0 +1,181 @@
+"""Values of a model's parameter vector, and totals over the rows at each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dualglm.arrays import Floats, Tensor
+from dualglm.model.coefficients import Coefficients
+from dualglm.model.data.rows import Block, Rows
+from dualglm.model.families.parameter import MEAN
+from dualglm.model.families.traits import Traits, slack
+from dualglm.model.layout import Layout
+from dualglm.model.likelihoods.base import Etas, Likelihood
+from dualglm.results.uncertainty.limit import Limit
+
+CELLS_IN_CACHE = 60_000
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """One or more values of all the parameters."""
+
+    likelihood: Likelihood
+    """On an edge this is the simpler likelihood, and what it lacks is zero in the vector."""
+    layout: Layout
+    vector: Floats
+    """Coordinates × values."""
+    limit: Limit = field(default_factory=Limit)
+
+    def __len__(self) -> int:
+        return self.vector.shape[1]
+
+    @property
+    def family(self) -> Traits:
+        return self.likelihood.family
+
+    @property
+    def coefficients(self) -> Floats:
+        return self.vector[: self.layout.rank]
+
+    @property
+    def edges(self) -> list[str]:
+        """The parameters that are on an edge."""
+        present = {each.name for each in self.likelihood.parameters}
+        return [name for name in self.layout.predictors if name not in present]
+
+    @property
+    def free_auxiliaries(self) -> dict[str, Floats]:
+        auxiliaries, edges = self.layout.auxiliaries.items(), self.edges
+        return {
+            name: self.vector[each.span.start] for name, each in auxiliaries if name not in edges
+        }
+
+    @property
+    def auxiliaries(self) -> dict[str, Floats]:
+        free = self.free_auxiliaries
+        return {
+            name: each.parameter.value(free[name])
+            if name in free
+            else np.full(len(self), each.parameter.edge)
+            for name, each in self.layout.auxiliaries.items()
+        }
+
+    def take(self, which: Any) -> "Parameters":
+        return replace(self, vector=self.vector[:, which])
+
+    def moved(self, steps: Floats) -> "Parameters":
+        return replace(self, vector=self.vector + steps)
+
+    def within(self, layout: Layout) -> "Parameters":
+        separation = self.limit.separation
+        limit = replace(self.limit, separation=separation and separation.moved(self.layout, layout))
+        return replace(
+            self, layout=layout, vector=layout.joined(self.layout.split(self.vector)), limit=limit
+        )
+
+    def setting(self, name: str, free: Tensor) -> "Parameters":
+        return replace(
+            self, vector=self.layout.joined({**self.layout.split(self.vector), name: free})
+        )
+
+    def etas(self, block: Block, own_rows: bool = False) -> Etas:
+        """Each predictor, as rows × values."""
+        etas = self.layout.etas(block, self.vector)
+        etas[MEAN] = self.limit.apply(self.family, block.x, etas[MEAN], own_rows)
+        return etas
+
+    def first_etas(self, block: Block, own_rows: bool = False) -> Etas:
+        return {name: eta[..., 0] for name, eta in self.etas(block, own_rows).items()}
+
+    def paired_etas(self, block: Block) -> Etas:
+        """For as many rows as values: the first row at the first value, and so on."""
+        etas = self.free_auxiliaries
+        for name, each in self.layout.regressions.items():
+            x = block.matrices[str(each.matrix)].dense()
+            etas[name] = np.einsum("ij,ji->i", x, self.vector[each.span])
+        return {**etas, MEAN: etas[MEAN] + block.offset}
+
+    def in_range(self, etas: Etas) -> Etas:
+        if not self.family.walls:
+            return etas
+        return {**etas, MEAN: np.clip(etas[MEAN], *self.family.predictor_range)}
+
+    def mean(self, etas: Etas) -> Floats:
+        return self.likelihood.mean(self.in_range(etas))
+
+    def simulate(self, block: Block, random: np.random.Generator) -> Floats:
+        """New responses for rows of the fit, as rows × values."""
+        with np.errstate(all="ignore"):
+            etas = self.in_range(self.etas(block, own_rows=True))
+            return self.likelihood.sample(block.outcomes.as_column(), etas, random)
+
+    def pointwise(self, block: Block) -> Floats:
+        """Each row's log-likelihood, as rows × values."""
+        with np.errstate(all="ignore"):
+            return self.likelihood.log_likelihood(block.outcomes.as_column(), self.etas(block))
+
+    def log_densities(self, rows: Rows) -> Floats:
+        """For each value, the log-likelihood less its constants, all in one pass."""
+
+        def each_row(block: Block) -> Floats:
+            etas = self.etas(block, own_rows=True)
+            values = self.likelihood.log_density(block.outcomes.as_column(), etas)
+            return (
+                np.where(slack(self.family, etas[MEAN]) < 0, -np.inf, values)
+                if self.family.walls
+                else values
+            )
+
+        return np.nan_to_num(
+            self._total(rows, each_row), nan=-np.inf, posinf=np.inf, neginf=-np.inf
+        )
+
+    def log_likelihoods(self, rows: Rows, densities: Floats | None = None) -> Floats:
+        likelihood = self.likelihood
+        constant = rows.sum(
+            lambda block: block.outcomes.total(likelihood.log_constant(block.outcomes))
+        )
+        return constant + (self.log_densities(rows) if densities is None else densities)
+
+    def deviances(self, rows: Rows, densities: Floats) -> Floats:
+        def saturated(block: Block) -> Floats:
+            others = (item for item in self.layout.predictors.items() if item[0] != MEAN)
+            etas = {name: each.dot(block, self.vector[each.span]) for name, each in others}
+            return self.likelihood.saturated(block.outcomes.as_column(), etas)
+
+        gaps = self._total(rows, saturated, varies=len(self.layout.predictors) > 1) - densities
+        return 2 * gaps * self.likelihood.dispersion(self.free_auxiliaries)
+
+    def _total(
+        self, rows: Rows, each_row: Callable[[Block], Floats], varies: bool = True
+    ) -> Floats:
+        width = len(self) if varies else 1
+
+        def total(block: Block) -> Floats:
+            sums = np.zeros(width)
+            for piece in block.pieces(width, CELLS_IN_CACHE):
+                values, counts = each_row(piece), piece.full(piece.outcomes.frequencies).copy()
+                sums += counts @ values if np.ndim(values) == 2 else counts.sum() * values
+            return sums
+
+        return rows.sum(total)
+
+
+def user_coefficients(coefficients: Coefficients, parameters: Parameters) -> Floats:
+    """Coefficients × values: NaN if aliased or undetermined, ±∞ if separated or on an edge."""
+    to_user = coefficients.to_user
+    values = to_user @ parameters.coefficients
+    if (separation := parameters.limit.separation) is not None:
+        moves = separation.moves(to_user)
+        values[moves] = np.inf * separation.signs(separation.outside(to_user[moves]))[:, None]
+    for name in parameters.layout.regressions.keys() & set(parameters.edges):
+        own, predictor = np.equal(coefficients.parameters, name), parameters.layout[name]
+        is_level = np.abs(to_user[own, predictor.span] @ predictor.level) > 1e-8
+        values[own] = np.where(
+            is_level, predictor.parameter.free(predictor.parameter.edge), np.nan
+        )[:, None]
+    values[coefficients.aliased] = np.nan
+    return values

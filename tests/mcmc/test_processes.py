@@ -1,0 +1,107 @@
+"""NUTS as a process: what it imports, how it uses cores, and Ctrl-C."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+import dualglm as dg
+from dualglm.mcmc.libraries import import_quietly
+from tests.helpers import cells, mcmc
+from tests.own_models import OwnGeometric, ScaledLog
+
+
+def run_python(code, **environment):
+    return subprocess.Popen(
+        [sys.executable, "-c", code],
+        stdout=subprocess.PIPE,
+        text=True,
+        env={**os.environ, **environment},
+    )
+
+
+def test_a_first_fit_needs_no_compiler_no_arviz_and_no_home(tmp_path):
+    (home := tmp_path / "a file").touch()
+    code = """
+import sys, dualglm as dg
+dg.fit(dg.Spec('y ~ 1', {'y': [3, 4]}, family='poisson'), 'mcmc', draws=100)
+print(sorted({'pytensor', 'arviz', 'matplotlib'} & set(sys.modules)))
+"""
+    assert run_python(code, HOME=str(home)).communicate(timeout=300)[0].strip() == "[]"
+
+
+def test_a_seed_gives_the_same_draws_in_worker_processes(monkeypatch):
+    from dualglm.mcmc.samplers import nuts
+
+    spec = cells(family=OwnGeometric, link=ScaledLog(2.0))
+    alone, here, original = mcmc(spec, cores=1, draws=200), [], nuts.share_out
+
+    def slowly(tasks, **options):
+        def run(task):
+            deadline = time.monotonic() + 60
+            while not elsewhere and time.monotonic() < deadline:
+                time.sleep(0.05)
+            here.append(task)
+            return task()
+
+        elsewhere = []
+        changes = {"workers": 1, "here": run, "done_elsewhere": lambda: elsewhere.append(1)}
+        return original(tasks, **options | changes)
+
+    monkeypatch.setattr(nuts, "share_out", slowly)
+    assert mcmc(spec, draws=200).draws.equals(alone.draws)
+    assert len(here) < 4
+
+
+def test_progress_is_shown_on_request(capsys, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    mcmc(cells(), progress=True, draws=200)
+    assert "Sampling" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("sampler", ["nutpie", "pymc"])
+def test_ctrl_c_raises_and_returns_no_fit(sampler):
+    code = f"""
+import signal, threading, dualglm as dg
+signal.signal(signal.SIGINT, signal.default_int_handler)
+spec = dg.Spec('y ~ 1', {{'y': [3, 4]}}, family='poisson')
+options = dict(sampler={sampler!r}, cores=2, chains=2)
+dg.fit(spec, 'mcmc', draws=20, tune=20, **options)
+threading.Timer(1.5, print, ['sampling'], dict(flush=True)).start()
+try:
+    dg.fit(spec, 'mcmc', tune=5_000_000, **options)
+except KeyboardInterrupt:
+    print('interrupted')
+"""
+    with run_python(code) as process:
+        try:
+            assert process.stdout.readline().strip() == "sampling"
+            process.send_signal(signal.SIGINT)
+            assert process.communicate(timeout=120)[0].strip() == "interrupted"
+        finally:
+            process.kill()
+
+
+def test_pymcs_sampler_needs_no_main_guard_where_processes_are_spawned(tmp_path):
+    (script := tmp_path / "script.py").write_text("""
+import multiprocessing, dualglm as dg
+multiprocessing.set_start_method('spawn')
+spec = dg.Spec('y ~ 1', {'y': [3, 4]}, family='poisson')
+print(len(dg.fit(spec, 'mcmc', sampler='pymc', chains=2, cores=2, draws=50, tune=50).draws))
+""")
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=200)
+    assert done.stdout.split() == ["100"], done.stderr
+
+
+def test_a_failure_within_pymc_is_not_called_an_interrupt(monkeypatch):
+    def fail(*_, **__):
+        raise ValueError("bad energy")
+
+    monkeypatch.setattr(import_quietly("pymc"), "sample", fail)
+    with pytest.raises(dg.FitError, match="bad energy"):
+        mcmc(cells(), sampler="pymc")
