@@ -31,7 +31,7 @@ class Predictor:
 
     def transposed_dot(self, block: Block, values: Floats) -> Floats:
         if self.matrix is None:
-            return np.sum(values, keepdims=True)
+            return np.add.reduce(values, keepdims=True)
         return block.matrices[self.matrix].transposed_dot(values)
 
 

@@ -99,9 +99,16 @@ class _NumpyOps(Ops):
             return super().times(count, log_value) if np.isnan(np.sum(product)) else product
 
     def log_rising(self, count: Tensor, size: Tensor) -> Tensor:
-        if (places := _table_places(count, size)) is None:
-            return super().log_rising(count, size)
-        return _running_sums(np.log1p(np.arange(places.max()) / size))[places]
+        if (places := _table_places(count, size)) is not None:
+            return _running_sums(np.log1p(np.arange(places.max()) / size))[places]
+        if _is_moderate(size):
+            return special.gammaln(size + count) - (special.gammaln(size) + count * np.log(size))
+        return super().log_rising(count, size)
+
+    def stirling_error(self, x: Tensor) -> Tensor:
+        if _is_moderate(x):
+            return special.gammaln(x) - (x - 0.5) * np.log(x) + x - HALF_LOG_2PI
+        return super().stirling_error(x)
 
     def log_ndtr(self, x: Tensor) -> Tensor:
         return special.log_ndtr(x)
@@ -117,9 +124,20 @@ class _NumpyOps(Ops):
 NUMPY = _NumpyOps(np)
 
 
+def _is_moderate(size: Tensor) -> bool:
+    """Whether the plain formulas, which are the quickest, cancel too little to matter."""
+    if isinstance(size, float):
+        return 1e-6 < size < 500
+    return np.size(size) > 0 and 1e-6 < np.min(size) <= np.max(size) < 500
+
+
 def _table_places(count: Tensor, size: Tensor) -> Any:
     """Small whole counts that share one size are quickest looked up in a table of sums."""
-    if np.ndim(size) or not np.size(count) or not 0 <= np.min(count) <= np.max(count) < 2_000:
+    if (
+        not isinstance(size, float)
+        or np.size(count) < 300
+        or not 0 <= np.min(count) <= np.max(count) < 2_000
+    ):
         return None
     places = np.asarray(count).astype(np.intp)
     return places if (places == count).all() else None
@@ -127,6 +145,13 @@ def _table_places(count: Tensor, size: Tensor) -> Any:
 
 def _running_sums(terms: Floats) -> Floats:
     return np.concatenate([[0.0], terms]).cumsum()
+
+
+def log_rising_slope(count: Floats, size: Tensor) -> Floats:
+    """The first of `log_rising_slopes`, for a fraction of the work."""
+    if _table_places(count, size) is None and _is_moderate(size):
+        return size * (special.digamma(size + count) - special.digamma(size)) - count
+    return log_rising_slopes(count, size)[0]
 
 
 def log_rising_slopes(count: Floats, size: Tensor) -> tuple[Floats, Floats]:

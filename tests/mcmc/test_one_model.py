@@ -215,3 +215,10 @@ def test_the_public_model_samples_and_predicts_like_any_other():
     )
     assert fresh.shape == (2, 300, 2)
     assert fresh[..., 1].median() > 4 * fresh[..., 0].median()
+
+
+def test_the_coordinates_for_separated_data_keep_the_posterior():
+    data = {"y": [0, 0, 0, 1, 1, 1], "x": np.arange(6.0)}
+    spec = dg.Spec("y ~ x", data, family="binomial")
+    assert parts(spec)[1].bend is not None
+    check_one_model(spec, 2.0)

@@ -39,11 +39,11 @@ class CoefficientPrior:
         return bool(np.all(self.df == NORMAL_DF))
 
     def with_gradient(self, coefficients: Floats) -> tuple[float, Floats]:
-        standardised = self.rows @ coefficients - self.centres
+        standardised = self.centres - self.rows.dot(coefficients)
         if self._is_normal:
-            return standardised @ standardised / -2, -standardised @ self.rows
+            return float(standardised.dot(standardised)) / -2, standardised.dot(self.rows)
         pulls = (self.df + 1) * standardised / (self.df + standardised**2)
-        return log_student(standardised, self.df, NUMPY).sum(), -pulls @ self.rows
+        return log_student(standardised, self.df, NUMPY).sum(), pulls @ self.rows
 
     def __call__(self, coefficients: Floats) -> tuple[float, Floats, Floats]:
         """As the optimiser's penalty, with the curvature of the t's normal-mixture form."""

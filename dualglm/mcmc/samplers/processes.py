@@ -1,5 +1,6 @@
 """Independent tasks shared between this process and workers, which start while it works."""
 
+import atexit
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -15,6 +16,7 @@ def _executor(workers: int) -> Any:
     """Unlike multiprocessing, loky never runs the user's script again, so needs no main guard."""
     from joblib.externals.loky import ProcessPoolExecutor
 
+    atexit.register(_executor.cache_clear)  # While loky's own modules are still whole.
     return ProcessPoolExecutor(workers, timeout=60)
 
 

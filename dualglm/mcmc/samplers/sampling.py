@@ -10,6 +10,7 @@ from dualglm.mcmc.samplers.diagnostics import LEAST_ESS, WORST_R_HAT, Diagnostic
 from dualglm.mcmc.samplers.independence import pilot, run_independence
 from dualglm.mcmc.samplers.nuts import run_nuts
 from dualglm.mcmc.samplers.run import Options, Run
+from dualglm.mcmc.target.cone import Cone
 from dualglm.mcmc.target.density import Target, sampling_rows
 from dualglm.mcmc.target.geometry import Geometry
 from dualglm.mcmc.target.laplace import laplace_geometry
@@ -82,7 +83,10 @@ def sample(posterior: Posterior, options: Options) -> Sample:
         laboured = count > 1 and np.mean(run.statistics.get("n_steps", 0)) > 300
         if laboured or not (run.divergences or attempts[-1].poorly_mixed):
             break
-        geometry, options = _repaired(attempts[-1], geometry)
+        refitted, options = _repaired(attempts[-1], geometry)
+        # Bent coordinates were made for this geometry, and the draws describe the bend too.
+        is_bent = block is not None and Cone.of(posterior, block, geometry) is not None
+        geometry = geometry if is_bent else refitted
     return replace(min(reversed(attempts), key=lambda attempt: attempt.faults), runs=len(attempts))
 
 

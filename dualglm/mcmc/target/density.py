@@ -8,8 +8,9 @@ import numpy as np
 
 from dualglm.arrays import Floats, Tensor
 from dualglm.mcmc.priors.densities import JointPrior
+from dualglm.mcmc.target.cone import Cone
 from dualglm.mcmc.target.effects import RowEffects
-from dualglm.mcmc.target.geometry import Geometry, Spread, Stretch
+from dualglm.mcmc.target.geometry import Geometry, Spread
 from dualglm.mcmc.target.posterior import Posterior
 from dualglm.mcmc.target.walls import Walls
 from dualglm.model.data.rows import Block
@@ -17,6 +18,8 @@ from dualglm.model.families.parameter import MEAN
 from dualglm.model.layout import Layout
 from dualglm.model.likelihoods.base import Likelihood, weighted
 from dualglm.model.model import Model
+
+_total = np.add.reduce
 
 
 def sampling_rows(model: Model) -> Block:
@@ -47,7 +50,7 @@ class Target:
     prior: JointPrior
     temperature: float
     geometry: Geometry
-    walls: Walls | None
+    bend: Walls | Cone | None
     effects: tuple[RowEffects, ...]
 
     @classmethod
@@ -60,7 +63,7 @@ class Target:
             effects.append(
                 RowEffects.of(likelihood, block, block.predictor(geometry.centre), place, sd)
             )
-        walls = Walls.of(model, block, geometry.centre)
+        walls = Walls.of(model, block, geometry.centre) or Cone.of(posterior, block, geometry)
         return cls(
             likelihood,
             model.layout,
@@ -79,49 +82,53 @@ class Target:
     def vectors(self, positions: Floats) -> Floats:
         """The parameter vectors, for columns of positions without their effects."""
         vectors, centre = self.geometry.place(positions)[0], self.geometry.centre[:, None]
-        if self.walls is not None:
-            vectors[: len(centre)] = centre + self.walls.shortened(vectors[: len(centre)] - centre)
+        if self.bend is not None:
+            vectors[: len(centre)] = centre + self.bend.mapped(vectors[: len(centre)] - centre)
         return vectors
 
     @np.errstate(all="ignore")
     def __call__(self, position: Floats) -> tuple[float, Floats]:
-        geometry, rank, gradient = self.geometry, self.layout.rank, np.empty(len(position))
+        """Small problems spend their time on each call into numpy, so this makes few."""
+        geometry, rank, size = self.geometry, self.layout.rank, self.geometry.size
         z = whitened = position[:rank]
-        density, vector = 0.0, np.empty(self.layout.size)
-        if geometry.spreads:
-            v = position[rank : geometry.size]
-            stretch = Stretch(*np.array(list(map(Spread.at, geometry.spreads, v))).T)
-            widening = geometry.widening(stretch.relative)
-            whitened = geometry.drift @ v + widening * z
-            vector[rank:] = list(map(Spread.free, geometry.spreads, stretch.relative))
-            density = stretch.log_jacobian.sum() + np.log(widening).sum()
-        move = geometry.root @ whitened
-        if self.walls is not None:
-            move, log_jacobian, through_walls = self.walls.forward(move)
+        density, gradient = 0.0, np.empty(len(position))
+        if spreads := geometry.spreads:
+            v = position[rank:size]
+            if not max(map(abs, plain := v.tolist())) < 100:
+                return -math.inf, gradient
+            stretches = list(map(Spread.at, spreads, plain))
+            grown = np.array([math.exp(2 * each.relative) for each in stretches])
+            widening = np.sqrt(geometry.fixed_shares + geometry.shares.dot(grown))
+            whitened = geometry.drift.dot(v) + widening * z
+            density = sum(each.log_jacobian for each in stretches) + _total(np.log(widening))
+        move = geometry.root.dot(whitened)
+        if self.bend is not None:
+            move, log_jacobian, unbent = self.bend.forward(move)
             density += log_jacobian
-        vector[:rank] = geometry.centre + move
+        vector = geometry.centre + move
+        if spreads:
+            free = [
+                spread.free(each.relative) for spread, each in zip(spreads, stretches, strict=True)
+            ]
+            vector = np.concatenate([vector, free])
 
-        value, slopes = self.in_the_vector(
-            vector, position[geometry.size :], gradient[geometry.size :]
-        )
+        value, slopes = self.in_the_vector(vector, position[size:], gradient[size:])
 
-        along = (
-            slopes[:rank] if self.walls is None else through_walls(slopes[:rank])
-        ) @ geometry.root
-        gradient[:rank] = along
-        if geometry.spreads:
-            gradient[:rank] *= widening
-            widened = (
-                (along * z + 1 / widening)
-                / widening
-                @ geometry.shares
-                * np.exp(2 * stretch.relative)
-            )
-            in_relative = widened + slopes[rank:] * [each.kind.power for each in geometry.spreads]
-            in_v = along @ geometry.drift + stretch.log_jacobian_slope
-            gradient[rank : geometry.size] = in_v + in_relative * stretch.relative_slope
+        along = (slopes[:rank] if self.bend is None else unbent(slopes[:rank])).dot(geometry.root)
+        gradient[:rank] = scaled = along * widening if spreads else along
+        if spreads:
+            widened = ((scaled * z + 1) / (widening * widening)).dot(geometry.shares) * grown
+            parts = (each.tolist() for each in (widened, slopes[rank:], along.dot(geometry.drift)))
+            gradient[rank:size] = [
+                drift
+                + each.log_jacobian_slope
+                + (wide + own * spread.kind.power) * each.relative_slope
+                for spread, each, wide, own, drift in zip(spreads, stretches, *parts, strict=True)
+            ]
         density += value
-        return (float(density) if math.isfinite(density + gradient.sum()) else -math.inf), gradient
+        return (
+            float(density) if math.isfinite(density + gradient.dot(gradient)) else -math.inf
+        ), gradient
 
     def in_the_vector(self, vector: Floats, u: Floats, in_u: Floats) -> tuple[float, Floats]:
         """The posterior's density and gradient in the parameters.
@@ -147,7 +154,7 @@ class Target:
             ways_back.append((span, backward))
         values, scores = self.likelihood.scores(rows, etas)
         counts = self._counts
-        density += weighted(values, counts).sum()
+        density += _total(weighted(values, counts))
         scores = {name: weighted(score, counts) for name, score in scores.items()}
         for span, backward in reversed(ways_back):
             scores[MEAN], in_u[span] = backward(scores[MEAN])

@@ -47,16 +47,16 @@ class RowEffects:
     ) -> tuple[Floats, float, Backward]:
         """η with the effects, and their log density. The way back adds to the vector's `slopes`."""
         log_sd = vector[self.place]
-        precision = np.exp(-2 * log_sd)
+        precision = float(np.exp(-2 * log_sd))
         variance = 1 / (self.weights + precision)
         width, centres = np.sqrt(variance), (self.pulls - self.weights * eta) * variance
         effects = centres + u * width
-        squares = precision * (effects @ effects)
+        squares = precision * effects.dot(effects)
 
         def backward(score: Floats) -> tuple[Floats, Floats]:
             pull = score - precision * effects
             damped = pull * variance
-            moved = damped @ (centres + effects) + variance.sum()
+            moved = damped.dot(centres + effects) + variance.sum()
             slopes[self.place] += precision * moved + squares - len(u)
             return score - damped * self.weights, pull * width
 

@@ -7,7 +7,8 @@ removes the funnel.
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,8 +40,9 @@ class Spread:
         if self.kind.edge is None:
             return Stretch(raw, self.scale, 0 * v, 0.0)
         # The log of a small spread has a long tail below and a cliff above: softplus eases both.
-        spread = np.logaddexp(0.0, raw)
-        relative, steepness = np.log(spread), np.exp(raw - spread)
+        library: Any = math if isinstance(v, float) else np  # On one number, math is far quicker.
+        spread = (raw + abs(raw)) / 2 + library.log1p(library.exp(-abs(raw))) + 1e-300
+        relative, steepness = library.log(spread), library.exp(raw - spread)
         slope = self.scale * steepness / spread
         return Stretch(
             relative, slope, raw - spread - relative, self.scale * (1 - steepness) - slope
@@ -72,9 +74,13 @@ class Geometry:
     def plain(cls, centre: Floats, root: Floats) -> "Geometry":
         return cls(centre, root, (), *np.zeros((2, len(centre), 0)))
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.centre) + len(self.spreads)
+
+    @cached_property
+    def fixed_shares(self) -> Floats:
+        return np.maximum(1 - self.shares.sum(axis=1), 0.0)
 
     def widening(self, relatives: Floats) -> Floats:
         return np.sqrt(1 + self.shares @ np.expm1(2 * relatives))

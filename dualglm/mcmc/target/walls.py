@@ -28,7 +28,7 @@ class Walls:
         rows = [np.pad(each, ((0, 0), (0, len(centre) - each.shape[1]))) for each in rows]
         return cls(np.unique(np.vstack(rows), axis=0)) if rows else None
 
-    def shortened(self, moves: Floats) -> Floats:
+    def mapped(self, moves: Floats) -> Floats:
         """For columns of moves."""
         pieces = np.array_split(
             moves, min(moves.shape[1], 1 + moves.shape[1] * len(self.rows) // 10**6), 1

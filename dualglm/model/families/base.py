@@ -160,6 +160,8 @@ class DispersionFamily(Family):
 
     def normaliser_slopes(self, precision: Tensor) -> tuple[Tensor, Tensor]:
         """The first two derivatives of `log_normaliser` in the log of the precision."""
+        if type(self).log_normaliser is DispersionFamily.log_normaliser:
+            return 0.5, 0.0
         below, here, above = (
             self.log_normaliser(precision * np.exp(h), NUMPY) for h in (-1e-3, 0, 1e-3)
         )
@@ -193,6 +195,11 @@ class MixtureFamily(Family):
     @abstractmethod
     def joint_terms(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> JointTerms:
         """With the observed information."""
+
+    def joint_scores(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, ...]:
+        """The kernel and its two scores, which are all that a sampler needs."""
+        terms = self.joint_terms(rows, eta, auxiliary)
+        return terms.kernel, terms.score, terms.auxiliary_score
 
     @abstractmethod
     def inflation(self, rows: Outcomes, eta: Floats) -> Floats:

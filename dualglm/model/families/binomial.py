@@ -10,7 +10,7 @@ from dualglm.arrays import Floats, Tensor
 from dualglm.model.families.base import Family, JointTerms, MixtureFamily, Terms, fractional
 from dualglm.model.families.parameter import Parameter
 from dualglm.model.families.traits import Objection
-from dualglm.model.ops import NUMPY, Ops, log_rising_slopes
+from dualglm.model.ops import NUMPY, Ops, log_rising_slope, log_rising_slopes
 from dualglm.model.outcomes import Outcomes
 
 MOST_TRIALS_SUMMED = 5_000
@@ -180,6 +180,18 @@ class BetaBinomial(Binomial, MixtureFamily):
 
     def observed_information(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> Floats:
         return self._derivatives(rows, eta, auxiliary)[1]
+
+    def joint_scores(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, ...]:
+        size = (1 - auxiliary) / auxiliary
+        counts, (success, failure) = (rows.y, rows.trials - rows.y), self._chances(eta)
+        rises = (
+            log_rising_slope(counts[0], size * success),
+            log_rising_slope(counts[1], size * failure),
+        )
+        up, down = self.link.log_chance_slopes(eta)
+        score = (counts[0] + rises[0]) * up + (counts[1] + rises[1]) * down
+        own = log_rising_slope(rows.trials, size) - rises[0] - rises[1]
+        return self.log_kernel(rows, eta, auxiliary, NUMPY), score, own
 
     def joint_terms(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> JointTerms:
         kernel = self.log_kernel(rows, eta, auxiliary, NUMPY)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from dualglm.arrays import Floats, Tensor
-from dualglm.model.families.base import DispersionFamily, LogMeanFamily
+from dualglm.model.families.base import DispersionFamily, LogMeanFamily, Terms
 from dualglm.model.families.traits import Objection
 from dualglm.model.ops import HALF_LOG_2PI, Ops
 from dualglm.model.outcomes import Outcomes
@@ -33,6 +33,12 @@ class Gaussian(DispersionFamily):
     ) -> tuple[Floats, Floats]:
         slope = self.link.slope(eta)
         return (rows.y - self.link.mean(eta)) * slope, slope**2
+
+    def terms(self, rows: Outcomes, eta: Floats, auxiliary: Tensor, observed: bool) -> Terms:
+        if not self.is_linear_model:
+            return super().terms(rows, eta, auxiliary, observed)
+        residual = rows.y - eta
+        return Terms(-0.5 * residual * residual, residual, np.ones(residual.shape))
 
     def observed_information(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> Floats:
         residual = rows.y - self.link.mean(eta)
@@ -91,6 +97,13 @@ class _GammaShaped(_Positive):
     ) -> tuple[Floats, Floats, Floats]:
         ratio = self._ratio(rows, eta)
         return ratio - 1, np.ones_like(ratio), ratio
+
+    def terms(self, rows: Outcomes, eta: Floats, auxiliary: Tensor, observed: bool) -> Terms:
+        if self.link.name != "log":
+            return super().terms(rows, eta, auxiliary, observed)
+        log_ratio = np.log(rows.y) - eta
+        score = np.expm1(log_ratio)
+        return Terms(log_ratio - score, score, score + 1 if observed else np.ones(score.shape))
 
     def variance(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> Floats:
         return self.link.mean(eta) ** 2

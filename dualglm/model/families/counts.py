@@ -18,7 +18,7 @@ from dualglm.model.families.base import (
 from dualglm.model.families.parameter import Parameter
 from dualglm.model.families.traits import Objection
 from dualglm.model.links.power import Identity
-from dualglm.model.ops import NUMPY, Ops, log_rising_slopes
+from dualglm.model.ops import NUMPY, Ops, log_rising_slope, log_rising_slopes
 from dualglm.model.outcomes import Outcomes
 
 
@@ -218,6 +218,14 @@ class NegativeBinomial(_Counts, MixtureFamily):
         shrink = 1 / (1 + mean / auxiliary)
         expected = mean * shrink
         return (rows.y - mean) * shrink, expected, expected * shrink * (1 + rows.y / auxiliary)
+
+    def joint_scores(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, ...]:
+        y, theta, mean = rows.y, auxiliary, self.link.mean(eta)
+        growth, both = np.log1p(mean / theta), y + theta
+        expected = both * mean / (mean + theta)
+        kernel = NUMPY.log_rising(y, theta) + y * self.link.log_mean(eta) - both * growth
+        own = log_rising_slope(y, theta) - theta * growth + expected
+        return kernel, (y - expected) * self.link.log_mean_slope(eta), own
 
     def joint_terms(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> JointTerms:
         theta, mean = auxiliary, self.link.mean(eta)

@@ -124,9 +124,6 @@ class _WithAuxiliary(Adapter):
             terms.kernel, {MEAN: terms.score, name: terms.auxiliary_score}, information
         )
 
-    def scores(self, rows: Outcomes, etas: Etas) -> tuple[Floats, dict[str, Floats]]:
-        return self.derivatives(rows, etas)[:2]
-
 
 @dataclass(frozen=True)
 class DispersionAdapter(_WithAuxiliary):
@@ -156,6 +153,16 @@ class DispersionAdapter(_WithAuxiliary):
     def saturated(self, rows: Outcomes, etas: Etas) -> Tensor:
         return self.own.log_normaliser(rows.weights / self._auxiliary(etas), NUMPY)
 
+    def scores(self, rows: Outcomes, etas: Etas) -> tuple[Floats, dict[str, Floats]]:
+        precision = rows.weights / self._auxiliary(etas)
+        kernel, score, _ = self.own.terms(rows, etas[MEAN], None, False)
+        kernel = kernel * precision
+        scores = {
+            MEAN: score * precision,
+            self.kind.name: -self.own.normaliser_slopes(precision)[0] - kernel,
+        }
+        return kernel + self.own.log_normaliser(precision, NUMPY), scores
+
     def derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
         precision = rows.weights / self._auxiliary(etas)
         terms = self.own.terms(rows, etas[MEAN], None, observed)
@@ -180,6 +187,11 @@ class DispersionAdapter(_WithAuxiliary):
 @dataclass(frozen=True)
 class MixtureAdapter(_WithAuxiliary):
     own: MixtureFamily
+
+    def scores(self, rows: Outcomes, etas: Etas) -> tuple[Floats, dict[str, Floats]]:
+        parts = self.own.joint_scores(rows, etas[MEAN], self._auxiliary(etas))
+        value, score, own = (weighted(part, rows.weights) for part in parts)
+        return value, {MEAN: score, self.kind.name: own}
 
     def derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
         terms = self.own.joint_terms if observed or not self.classic else self.own.error_terms
