@@ -99,13 +99,14 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.child:
         return child(*arguments.child)
-    ratios = []
+    ratios, waits = [], []
     for case in arguments.only:
-        rates = {}
+        rates, first = {}, {}
         for engine in ["nutpie"] if case == "memory" else arguments.engines:
             with tempfile.TemporaryDirectory() as caches:
                 cold = launch(case, engine, caches, 1)
                 warm = launch(case, engine, caches, 2)
+            first[engine] = cold["seconds"]
             rates[engine] = warm["second_ess"] / warm["second_seconds"]
             print(
                 f"{case}, {engine}: first ever {cold['seconds']:.1f} s; new process "
@@ -116,9 +117,14 @@ def main() -> None:
         peers = [rate for engine, rate in rates.items() if "bambi" in engine]
         if peers and "nutpie" in rates:
             ratios.append(rates["nutpie"] / max(peers))
-            print(f"{case}: {ratios[-1]:.1f} × bambi's better sampler")
+            waits.append(first["nutpie"] / min(first[name] for name in first if "bambi" in name))
+            print(
+                f"{case}: {ratios[-1]:.1f} × bambi's better ESS/s, in {waits[-1]:.2f} of its "
+                "first wait"
+            )
     if ratios:
-        print(f"geometric mean: {np.exp(np.mean(np.log(ratios))):.1f} ×")
+        rate, wait = np.exp(np.mean(np.log([ratios, waits]), axis=1))
+        print(f"geometric means: {rate:.1f} × the ESS/s, in {wait:.2f} of the first wait")
 
 
 if __name__ == "__main__":

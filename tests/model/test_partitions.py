@@ -97,8 +97,12 @@ def test_separation_and_aliasing_are_found_across_partitions(client, data):
 
 
 def test_a_transform_that_needs_all_the_data_is_refused_by_name(client, folder):
-    with pytest.raises(dg.SpecError, match=r"poly\(x, 2\) depends on all"):
-        dg.Spec("y ~ poly(x, 2)", folder)
+    formula = "y ~ poly(scale(x), 2) + ns(n, df=3) + I(x > median(x)) + as.numeric(factor(g))"
+    parted, whole = (
+        fitted(dg.Spec(formula, data, family="poisson"))
+        for data in (folder, pd.read_parquet(folder))
+    )
+    close(parted.coef, whole.coef, 1e-7)
 
 
 def test_a_saved_fit_keeps_the_path_and_outlives_the_folder(client, folder, tmp_path):

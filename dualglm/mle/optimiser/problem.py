@@ -212,7 +212,7 @@ class _BlockSums:
     with_information: bool
 
     def __call__(self, block: Block) -> _Sums:
-        family, rows = self.likelihood.family, block.outcomes
+        family, rows, block = self.likelihood.family, block.outcomes, block.widened()
         etas = self.layout.etas(block, self.vector)
         eta = etas[MEAN]
         nearest = float(slack(family, eta).min(initial=np.inf)) if family.walls else np.inf

@@ -45,6 +45,9 @@ class Columns:
             column = frame[name]
             if column.dtype == np.float64:
                 values[name] = column.to_numpy()
+                with np.errstate(all="ignore"):
+                    if not np.isnan(values[name] @ values[name]):  # The quickest test for a gap.
+                        continue
                 absent = np.isnan(values[name])
             else:
                 absent = np.asarray(pd.isna(column.array))

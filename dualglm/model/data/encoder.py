@@ -104,6 +104,6 @@ class Encoder:
 
     def _cuts(self, size: int, active: Integers | None) -> Iterator[slice | Integers]:
         width = sum(len(design.numeric_places) for design, _ in self.codings.values()) + 6
-        step = int(np.clip(_NUMBERS_IN_A_BLOCK // width, 2048, 16_384))
+        step = int(np.clip(_NUMBERS_IN_A_BLOCK // width, 2048, 32_768))
         for start in range(0, max(1, size if active is None else len(active)), step):
             yield slice(start, start + step) if active is None else active[start : start + step]

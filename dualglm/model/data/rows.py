@@ -53,6 +53,13 @@ class Block:
         matrices = {name: x.take(which) for name, x in self.matrices.items()}
         return Block(matrices, self.outcomes.take(which), offset, rows)
 
+    def widened(self) -> "Block":
+        """With codes of the type that indexing needs, so that they are converted only once."""
+        if not self.x.coded:
+            return self
+        coded = tuple(replace(part, codes=part.codes.astype(np.intp)) for part in self.x.coded)
+        return replace(self, matrices={**self.matrices, MEAN: replace(self.x, coded=coded)})
+
     def generator(self, seed: int) -> np.random.Generator:
         """Random numbers of this block's own, whichever worker holds it."""
         parts = (self.outcomes.y, self.positions[:1], self.x.numeric[:, :64])

@@ -8,6 +8,7 @@ import numpy as np
 
 from dualglm.errors import DataError, Note
 from dualglm.model.data.columns import Columns
+from dualglm.model.data.gathering import learn_across
 from dualglm.model.data.response import Response
 from dualglm.model.data.sources import InMemory, Source
 from dualglm.model.design.contrasts import Coding
@@ -37,6 +38,8 @@ def learn_designs(
         nodes.append(response.node)
     state: dict[str, Any] = {}
     learns = isinstance(source, InMemory)
+    if not learns:
+        learn_across(source, [*nodes, *response.nodes], response, state)
     surveys = source.map(lambda part: _survey(part, nodes, response, state, learns, drop_gaps))
     notes = _dropped_rows(surveys)
     filled = [survey for survey in surveys if survey.sightings]

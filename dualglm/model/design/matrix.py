@@ -83,15 +83,18 @@ class Matrix:
         inner = self._numeric_gram(weights)
         if not self.coded:
             return inner
+        from scipy import sparse
+
         weights = np.ones(len(self)) if weights is None else weights
         gram = np.empty((self.width, self.width))
         gram[np.ix_(self.places, self.places)] = inner
-        wide = [part.codes.astype(np.intp) for part in self.coded]
-        sums = [np.empty((part.coding.shape[0], len(self.numeric))) for part in self.coded]
-        for place, column in enumerate(self.numeric):
-            weighted = column * weights
-            for total, codes in zip(sums, wide, strict=True):
-                total[:, place] = np.bincount(codes, weighted, len(total))
+        wide = [part.codes.astype(np.intp, copy=False) for part in self.coded]
+        sums, by_row = [], np.ascontiguousarray(self.numeric.T)
+        for part, codes in zip(self.coded, wide, strict=True):
+            shape = (part.coding.shape[0], len(self))
+            sums.append(
+                sparse.csc_array((weights, codes, np.arange(len(self) + 1)), shape) @ by_row
+            )
         for index, (part, codes) in enumerate(zip(self.coded, wide, strict=True)):
             size, turned = part.coding.shape[0], part.coding.T
             cross = turned @ sums[index]

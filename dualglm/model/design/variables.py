@@ -98,7 +98,7 @@ def settle(
             totals[level] = totals.get(level, 0) + count
     used = {level: count for level, count in totals.items() if count}
     first, keys = seen[0][0], keys_of(node)
-    order = _merged_order([factor.levels for factor, _ in seen]) if first.ordered else None
+    order = merged_order([factor.levels for factor, _ in seen]) if first.ordered else None
     declared = first.declared or any(key in coding.levels for key in keys)
     notes = [] if declared else _check_text(node, used, sightings)
     found = [level for level in order if level in used] if order else sort_levels(used)
@@ -107,7 +107,7 @@ def settle(
     return variable, notes + _near_duplicates(node.label, variable.labels)
 
 
-def _merged_order(orders: list[tuple[Level, ...]]) -> list[Level] | None:
+def merged_order(orders: list[tuple[Level, ...]]) -> list[Level] | None:
     """One order that keeps every partition's, though each may lack some levels."""
     if len(set(orders)) == 1:
         return list(orders[0])

@@ -83,6 +83,10 @@ class Family(Traits, ABC):
             information = self.observed_information(rows, eta, auxiliary)
         return Terms(self.log_kernel(rows, eta, auxiliary, NUMPY), score, information)
 
+    def kernel_total(self, rows: Outcomes, eta: Floats, counts: Floats) -> Floats:
+        """`counts` @ the kernels, for rows × values of a finite η. It may have a quicker form."""
+        return counts @ self.log_kernel(rows.as_column(), eta, None, NUMPY)
+
     def log_density(self, rows: Outcomes, eta: Tensor, auxiliary: Tensor, ops: Ops) -> Tensor:
         """All of a weighted row's log-likelihood that depends on parameters."""
         return rows.weights * self.log_kernel(rows, eta, auxiliary, ops)

@@ -72,6 +72,11 @@ class Poisson(_Counts):
     def log_kernel(self, rows: Outcomes, eta: Tensor, auxiliary: Tensor, ops: Ops) -> Tensor:
         return ops.times(rows.y, self.link.log_mean(eta, ops)) - self.link.mean(eta, ops)
 
+    def kernel_total(self, rows: Outcomes, eta: Floats, counts: Floats) -> Floats:
+        if self.link.name != self.canonical_link:
+            return super().kernel_total(rows, eta, counts)
+        return (counts * rows.y) @ eta - counts @ np.exp(eta)
+
     def log_mean_derivatives(
         self, rows: Outcomes, eta: Floats, auxiliary: Tensor
     ) -> tuple[Floats, Floats, Floats]:

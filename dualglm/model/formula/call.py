@@ -28,7 +28,7 @@ class Call:
     def finite(self, value: Any) -> Floats:
         """For a call that learns from every row, so that one bad row would spoil them all."""
         x = self.scope.column(value)
-        if self.scope.frequencies is not None:
+        if self.text not in self.scope.state:
             self.scope.refuse(~np.isfinite(x), x, self.subject, self.text)
         return x
 
@@ -47,5 +47,5 @@ class Call:
         limits.check_memory(value * len(self.scope.names), self.text, "Lower its degree or df.")
         return int(value)
 
-    def remember(self, learn: Callable[[Floats], Any]) -> Any:
-        return self.scope.remember(self.text, learn)
+    def remember(self, values: Any, learn: Callable[[Any, Floats], Any]) -> Any:
+        return self.scope.remember(self.text, values, learn)

@@ -32,8 +32,10 @@ def factor(
     if labels is not None:
         names = [label(name) for name in as_tuple(labels)]
         if levels is None:
-            used = [x.levels[code] for code in np.unique(x.codes)]
-            x = require_levels(x, call.remember(lambda _: used), call.scope)
+            used = call.remember(
+                x, lambda whole, _: [whole.levels[i] for i in np.unique(whole.codes)]
+            )
+            x = require_levels(x, used, call.scope)
         if not len(set(names)) == len(names) == len(x.levels):
             raise SpecError(
                 f"{call.text} needs one distinct label for each of {listing(x.labels)}."
@@ -77,12 +79,12 @@ def cut(
     if not isinstance(breaks, tuple):
         count = call.count(breaks, 2)
 
-        def spaced(_: Floats) -> list[float]:
+        def spaced(x: Floats, _: Floats) -> list[float]:
             edges = np.linspace(x.min(), x.max(), count + 1)
             edges[[0, -1]] += np.ptp(x) * np.array([-1e-3, 1e-3])
             return edges.tolist()
 
-        breaks = call.remember(spaced)
+        breaks = call.remember(x, spaced)
     edges = np.unique(np.array(breaks, dtype=float))
     codes = np.searchsorted(edges, x, "left" if right else "right") - 1
     if include_lowest:
@@ -110,5 +112,5 @@ def as_character(call: Call, x: Any) -> Factor:
 
 def level_numbers(call: Call, x: Factor) -> Floats:
     """1 for the first level, 2 for the second and so on, as R's as.numeric gives."""
-    levels = call.remember(lambda _: list(x.levels))
+    levels = call.remember(x, lambda whole, _: list(whole.levels))
     return require_levels(x, levels, call.scope).codes + 1.0

@@ -83,19 +83,19 @@ _STATISTICS: dict[str, Callable[[Floats, Floats], Any]] = {
 
 
 def _statistic(name: str, call: Call, x: Any, /, *, na_rm: bool = True) -> float:
-    return call.remember(lambda f: float(_STATISTICS[name](call.finite(x), f)))
+    return call.remember(call.finite(x), lambda whole, f: float(_STATISTICS[name](whole, f)))
 
 
 def _scale(call: Call, x: Any, center: Any = True, scale: Any = True) -> Floats:
     x = call.finite(x)
 
-    def learn(frequencies: Floats) -> list[float]:
+    def learn(x: Floats, frequencies: Floats) -> list[float]:
         middle = _mean(x, frequencies) if center is True else float(center)
         spread = _root_mean_square(x - middle, frequencies) if scale is True else float(scale or 1)
         return [middle, spread]
 
     learns = center is True or scale is True
-    middle, spread = call.remember(learn) if learns else learn(x)
+    middle, spread = call.remember(x, learn) if learns else learn(x, x)
     return (x - middle) / spread
 
 
@@ -107,14 +107,17 @@ def _poly(call: Call, x: Any, degree: Any = 1, *, raw: bool = False) -> Basis:
     x, order = call.finite(x), call.count(degree)
     if raw:
         return _basis(x ** np.arange(1, order + 1)[:, None])
-    state = call.remember(lambda f: bases.learn_polynomial(x, order, f, call.text))
+    state = call.remember(x, lambda whole, f: bases.learn_polynomial(whole, order, f, call.text))
     return _basis(bases.polynomial(x, state))
 
 
 def _knots(call: Call, x: Floats, df: Any, fixed: int, knots: Any, boundary: Any) -> Any:
     count = 0 if df is None else call.count(df) - fixed
-    learn = partial(bases.learn_knots, x, count, knots, boundary, call=call.text)
-    return learn(x) if knots is not None and boundary else call.remember(learn)
+
+    def learn(whole: Floats, frequencies: Floats) -> Any:
+        return bases.learn_knots(whole, count, knots, boundary, frequencies, call.text)
+
+    return learn(x, x) if knots is not None and boundary else call.remember(x, learn)
 
 
 def _bs(
@@ -189,3 +192,21 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "interaction": interaction,
     "c": _combine,
 }
+
+LEARNERS = tuple(
+    prefix + name
+    for name in (
+        *_STATISTICS,
+        "scale",
+        "standardize",
+        "center",
+        "poly",
+        "bs",
+        "ns",
+        "cut",
+        "as.numeric",
+        "as.integer",
+    )
+    for prefix in ("", "np.", "splines.")
+)
+"""The functions that may need all the rows at once. So may any that is given `labels`."""

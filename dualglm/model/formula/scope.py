@@ -1,7 +1,7 @@
 """What an expression can see while it is evaluated."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -15,6 +15,17 @@ from dualglm.io.tables.dates import parse_dates
 from dualglm.model.formula.values import Basis, Factor, days_of, factor_of
 
 NUMBER_LIKE = re.compile(r"\s*[$€£]?[-+−]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*[%€]?\s*")
+
+
+class Unlearned(SpecError):
+    """A call needs a column of the whole data, of which only a partition is at hand."""
+
+    def __init__(self, call: str, values: Any = None) -> None:
+        super().__init__(
+            f"{call} depends on all the values at once, which are not at hand here. Compute it as "
+            "a column first."
+        )
+        self.call, self.values = call, values
 
 
 class Names(Protocol):
@@ -39,16 +50,18 @@ class Scope:
     """What each call, such as poly(x, 2), learned from the data."""
     frequencies: Floats | None = None
     """Given only while the whole data are at hand to learn from."""
+    gathered: Mapping[str, tuple[Any, Floats]] = field(default_factory=dict)
+    """Otherwise, by call, values and frequencies that stand for those of all the partitions."""
 
-    def remember(self, call: str, learn: Callable[[Floats], Any]) -> Any:
+    def remember(self, call: str, values: Any, learn: Callable[[Any, Floats], Any]) -> Any:
+        """What `learn` makes of the values, numbers or a factor, and their frequencies."""
         if call not in self.state:
-            if self.frequencies is None:
-                raise SpecError(
-                    f"{call} depends on all the values at once, which are not at hand here (as "
-                    "with partitioned data). Compute it as a column first, or give its constants: "
-                    "raw=TRUE, or knots and Boundary.knots."
-                )
-            self.state[call] = learn(self.frequencies)
+            if call in self.gathered:
+                self.state[call] = learn(*self.gathered[call])
+            elif self.frequencies is None:
+                raise Unlearned(call, values)
+            else:
+                self.state[call] = learn(values, self.frequencies)
         return self.state[call]
 
     def factor(self, value: Any, name: str) -> Factor:

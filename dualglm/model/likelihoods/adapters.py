@@ -40,6 +40,11 @@ class Adapter(Likelihood):
         kernel = self.own.log_kernel(rows, etas[MEAN], self._auxiliary(etas, ops), ops)
         return weighted(kernel, rows.weights)
 
+    def total(self, rows: Outcomes, etas: Etas, counts: Floats) -> Floats:
+        if self.parameters[1:]:
+            return super().total(rows, etas, counts)
+        return self.own.kernel_total(rows, etas[MEAN], counts * rows.weights)
+
     def log_constant(self, rows: Outcomes, ops: Ops = NUMPY) -> Tensor:
         return weighted(self.own.log_constant(rows, ops), rows.weights)
 

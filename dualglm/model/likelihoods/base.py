@@ -89,6 +89,10 @@ class Likelihood(ABC):
     def log_likelihood(self, rows: Outcomes, etas: Etas, ops: Ops = NUMPY) -> Tensor:
         return self.log_density(rows, etas, ops) + self.log_constant(rows, ops)
 
+    def total(self, rows: Outcomes, etas: Etas, counts: Floats) -> Floats:
+        """`counts` @ the log densities, for rows × values of finite predictors."""
+        return counts @ self.log_density(rows.as_column(), etas)
+
     def step(self, name: str, etas: Etas) -> Tensor:
         """A change in a predictor that suits a central difference."""
         unitless = name != MEAN or self.family.link.unitless

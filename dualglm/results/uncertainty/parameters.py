@@ -15,7 +15,7 @@ from dualglm.model.layout import Layout
 from dualglm.model.likelihoods.base import Etas, Likelihood
 from dualglm.results.uncertainty.limit import Limit
 
-CELLS_IN_CACHE = 60_000
+CELLS_IN_CACHE = 120_000
 
 
 @dataclass(frozen=True)
@@ -119,19 +119,17 @@ class Parameters:
 
     def log_densities(self, rows: Rows) -> Floats:
         """For each value, the log-likelihood less its constants, all in one pass."""
+        likelihood, at_a_limit = self.likelihood, self.limit.separation is not None
 
-        def each_row(block: Block) -> Floats:
+        def of_piece(block: Block, counts: Floats) -> Floats:
             etas = self.etas(block, own_rows=True)
-            values = self.likelihood.log_density(block.outcomes.as_column(), etas)
-            return (
-                np.where(slack(self.family, etas[MEAN]) < 0, -np.inf, values)
-                if self.family.walls
-                else values
-            )
+            if at_a_limit:
+                return counts @ likelihood.log_density(block.outcomes.as_column(), etas)
+            beyond = bool(self.family.walls) and np.any(slack(self.family, etas[MEAN]) < 0, axis=0)
+            return np.where(beyond, -np.inf, likelihood.total(block.outcomes, etas, counts))
 
-        return np.nan_to_num(
-            self._total(rows, each_row), nan=-np.inf, posinf=np.inf, neginf=-np.inf
-        )
+        totals = self._total(rows, of_piece)
+        return np.where(np.isnan(totals), -np.inf, totals)
 
     def log_likelihoods(self, rows: Rows, densities: Floats | None = None) -> Floats:
         likelihood = self.likelihood
@@ -141,24 +139,24 @@ class Parameters:
         return constant + (self.log_densities(rows) if densities is None else densities)
 
     def deviances(self, rows: Rows, densities: Floats) -> Floats:
-        def saturated(block: Block) -> Floats:
+        def saturated(block: Block, counts: Floats) -> Floats:
             others = (item for item in self.layout.predictors.items() if item[0] != MEAN)
             etas = {name: each.dot(block, self.vector[each.span]) for name, each in others}
-            return self.likelihood.saturated(block.outcomes.as_column(), etas)
+            values = self.likelihood.saturated(block.outcomes.as_column(), etas)
+            return counts @ values if np.ndim(values) == 2 else counts.sum() * values
 
         gaps = self._total(rows, saturated, varies=len(self.layout.predictors) > 1) - densities
         return 2 * gaps * self.likelihood.dispersion(self.free_auxiliaries)
 
     def _total(
-        self, rows: Rows, each_row: Callable[[Block], Floats], varies: bool = True
+        self, rows: Rows, of_piece: Callable[[Block, Floats], Floats], varies: bool = True
     ) -> Floats:
         width = len(self) if varies else 1
 
         def total(block: Block) -> Floats:
             sums = np.zeros(width)
             for piece in block.pieces(width, CELLS_IN_CACHE):
-                values, counts = each_row(piece), piece.full(piece.outcomes.frequencies).copy()
-                sums += counts @ values if np.ndim(values) == 2 else counts.sum() * values
+                sums += of_piece(piece, piece.outcomes.frequencies + np.zeros(len(piece)))
             return sums
 
         return rows.sum(total)
