@@ -75,6 +75,7 @@ def _predict(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--scale", default="response", help="response (the default) or link")
     parser.add_argument("--kind", default="mean", help="mean (the default) or observation")
+    parser.add_argument("--groups", default="fitted", help="fitted (the default), new or zero")
 
 
 def _init(parser: ArgumentParser) -> None:
@@ -125,6 +126,10 @@ def _model(parser: ArgumentParser) -> None:
     )
     group.add_argument("--priors", help="vague, weak, bugs or flat")
     group.add_argument("--missing", help="drop or raise")
+    group.add_argument("--integration", help="of group effects: quadrature or laplace")
+    group.add_argument(
+        "--reml", action=argparse.BooleanOptionalAction, help="for a Gaussian model with groups"
+    )
     group.add_argument(
         "--scheduler", metavar="ADDRESS", help="a Dask scheduler, for a folder of Parquet files"
     )

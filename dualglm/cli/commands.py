@@ -146,7 +146,13 @@ def _predict(arguments: Namespace) -> Presentable:
     if data is not None and not Path(data).is_dir():
         wanted = columns_of(fit.solution.model, predictor_nodes(fit.solution.model.encoder))
         data = dg.read_table(data, wanted=wanted, **given(arguments, "read"))
-    table = fit.predict(data, scale=arguments.scale, kind=arguments.kind, level=arguments.level)
+    table = fit.predict(
+        data,
+        scale=arguments.scale,
+        kind=arguments.kind,
+        level=arguments.level,
+        groups=arguments.groups,
+    )
     table = table if isinstance(table, pd.DataFrame) else table.compute()
     table = table.rename_axis(["row"] * table.index.nlevels)
     rows = [estimate_cells(name, row) for name, row in table.iloc[:10_000].iterrows()]

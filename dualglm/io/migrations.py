@@ -14,7 +14,7 @@ def _version_1(saved: dict[str, Any]) -> None:
     """Version 1 had one formula, and one auxiliary that was known by its position."""
     spec, fit = saved["spec"], saved["fit"]
     arguments = spec["arguments"]
-    spec["link_state"] = {}
+    spec["link_state"], spec["groups"] = {}, []
     spec["state"] = {**spec["design"].pop("state"), OLD_LEVELS: []}
     spec["formulas"] = {"mean": {key: spec.pop(key) for key in ("design", "coordinates")}}
     spec["notes"] = [note for note in spec["notes"] if note["code"] != "aliased"]
@@ -28,7 +28,7 @@ def _version_1(saved: dict[str, Any]) -> None:
         with np.errstate(divide="ignore"):
             fit["parameters"][name] = np.log(value / (1 - value) if name == "rho" else value)[None]
     if saved["method"] == "mcmc":
-        kernels = fit.pop("kernels")
+        kernels, fit["effects"] = fit.pop("kernels"), None
         scaled = name == "dispersion" and value is not None
         fit["densities"] = None if scaled else kernels
         fit["deviances"] = -2 * kernels if scaled and kernels is not None else None
@@ -40,6 +40,7 @@ def _version_1(saved: dict[str, Any]) -> None:
     clusters = re.search(r"([\d,]+) clusters", fit["errors"])
     fit["clusters"] = int(clusters[1].replace(",", "")) if clusters else 0
     fit["edges"], fit["blind"] = [name] * fit.pop("at_edge"), None
+    fit.update(integration=None, reml=False, variance_slopes=None)
     if separation := fit["limit"]["separation"]:
         separation.update(is_exact=True, unidentified={"mean": separation["unidentified"]})
 

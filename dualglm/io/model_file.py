@@ -15,7 +15,7 @@ SPEC_KEYS = (
 )  # fmt: skip
 TABLE_KEYS = {
     "read": ("sheet", "delimiter", "decimal", "encoding", "header", "na"),
-    "mle": ("start", "tol", "max_iter", "firth", "information"),
+    "mle": ("start", "tol", "max_iter", "firth", "information", "integration", "reml"),
     "mcmc": ("draws", "tune", "chains", "cores", "seed", "target_accept", "sampler", "progress"),
 }
 _TEXT_KEYS = ("formula", "title", "data", "dataset")

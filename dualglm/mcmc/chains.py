@@ -17,6 +17,7 @@ from dualglm.model.model import Model
 from dualglm.model.saving import fields_of
 from dualglm.results.solution import Solution
 from dualglm.results.uncertainty.draws import Draws
+from dualglm.results.uncertainty.groups import marginal_log_likelihoods
 from dualglm.results.uncertainty.parameters import Parameters
 
 _OPTIONS = (
@@ -53,6 +54,8 @@ class Chains(Solution):
     record: Record
     totals: dict[str, Floats]
     """Whichever of the draws' "densities" and "deviances" have been summed over the rows."""
+    effects: Floats | None = None
+    """Of the groups, as effects × draws."""
 
     method = "mcmc"
     engine = "posterior"
@@ -89,14 +92,23 @@ class Chains(Solution):
             * np.ravel(centre.likelihood.dispersion(centre.free_auxiliaries))[0]
         )
 
+    @cached_property
+    def fitted_groups(self) -> Draws:
+        return self.uncertainty.changed(effects=self.effects)
+
+    def effect_table(self, level: float) -> Floats:
+        assert self.effects is not None
+        table = self.uncertainty.summarise(self.effects, level)
+        return np.column_stack([self.effects.mean(axis=1), table[:, 1:]])
+
     @property
     def effect_values(self) -> Parameters:
-        return self.uncertainty.values
+        return self.fitted_groups.values
 
     @property
     def densities(self) -> Floats:
         if "densities" not in self.totals:
-            self.totals["densities"] = self.uncertainty.values.log_densities(self.model.rows)
+            self.totals["densities"] = self.fitted_groups.values.log_densities(self.model.rows)
         return self.totals["densities"]
 
     @property
@@ -109,10 +121,16 @@ class Chains(Solution):
 
     @cached_property
     def log_likelihoods(self) -> Floats:
-        """With all the constants; NaN for a quasi-likelihood."""
+        """With all the constants; NaN for a quasi-likelihood.
+
+        Group effects are integrated out, as in the MLE's, at no more than 200 of the draws.
+        """
+        values = self.uncertainty.values
         if self.model.scale.is_quasi:
-            return np.full(self.options.total_draws, np.nan)
-        return self.uncertainty.values.log_likelihoods(self.model.rows, self.densities)
+            return np.full(len(values), np.nan)
+        if self.model.layout.groups:
+            return marginal_log_likelihoods(self.model, values.thinned(200))
+        return values.log_likelihoods(self.model.rows, self.densities)
 
     @cached_property
     def _loos(self) -> dict[int | None, Loo]:
@@ -122,7 +140,7 @@ class Chains(Solution):
         if max_rows is not None and max_rows >= self.model.census.rows:
             max_rows = None
         if max_rows not in self._loos:
-            self._loos[max_rows] = leave_one_out(self.model, self.uncertainty, max_rows)
+            self._loos[max_rows] = leave_one_out(self.model, self.fitted_groups, max_rows)
         return self._loos[max_rows]
 
     def parameter_table(self, level: float, exponentiate: bool = False) -> pd.DataFrame:
@@ -144,7 +162,7 @@ class Chains(Solution):
         if np.isnan(self.record.mode_loglik):
             return True
         mode = Posterior.of(self.model).mode_parameters
-        again = [*mode.log_likelihoods(self.model.rows), *mode.coefficients[:, 0]]
+        again = [*marginal_log_likelihoods(self.model, mode), *mode.coefficients[:, 0]]
         return bool(np.allclose(again, [self.record.mode_loglik, *self.record.mode], 1e-5, 1e-7))
 
     def pack(self) -> dict[str, Any]:
@@ -153,6 +171,7 @@ class Chains(Solution):
             "options": fields_of(self.options, _OPTIONS),
             "statistics": self.statistics,
             "log_priors": self.log_priors,
+            "effects": self.effects,
             "record": fields_of(self.record, _RECORD),
             **{name: self.totals.get(name) for name in ("densities", "deviances")},
         }
@@ -170,6 +189,7 @@ class Chains(Solution):
             statistics=saved["statistics"],
             log_priors=saved["log_priors"],
             record=Record(**saved["record"]),
+            effects=saved["effects"],
             totals={
                 name: saved[name] for name in ("densities", "deviances") if saved[name] is not None
             },

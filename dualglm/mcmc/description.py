@@ -75,6 +75,7 @@ def describe(fit: Chains, summary: pd.DataFrame) -> Document:
             rows,
             f"Limits are 95%, with equal tails. {how_sampled(fit)}",
         ),
+        *shared.group_findings(fit),
         Heading("Priors"),
         priors(fit),
     ]

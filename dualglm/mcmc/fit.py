@@ -10,7 +10,7 @@ import pandas as pd
 from dualglm.arrays import Floats
 from dualglm.errors import SpecError, choose, flag, fraction, warn, whole_number
 from dualglm.mcmc.chains import Chains
-from dualglm.mcmc.checks.loo import LEAST_LOO_DRAWS, WORST_PARETO_K, Loo
+from dualglm.mcmc.checks.loo import LEAST_LOO_DRAWS, WORST_PARETO_K, Loo, leave_clusters_out
 from dualglm.mcmc.checks.power_scaling import sensitivity_table
 from dualglm.mcmc.checks.predictive import predictive_check
 from dualglm.mcmc.description import describe
@@ -140,19 +140,28 @@ class MCMCFit(Fit):
         """On the scale of AIC; NaN for a quasi-posterior."""
         return float(self.p_dic - 2 * self.solution.log_likelihoods.mean())
 
-    def loo(self, max_rows: int | None = None) -> Loo:
-        """PSIS-LOO, with any observation effects integrated out. `max_rows` takes a subsample."""
+    def loo(self, max_rows: int | None = None, *, by: str | None = None) -> Loo:
+        """PSIS-LOO, with any observation effects integrated out. `max_rows` takes a subsample.
+
+        `by` names a column, and leaves out each of its groups whole.
+        """
         require_distribution(self._model, "LOO")
         if self.solution.draws.shape[1] < LEAST_LOO_DRAWS:
             raise SpecError(
                 f"LOO needs at least {LEAST_LOO_DRAWS} draws to smooth their weights. Raise draws."
             )
-        result = self.solution.loo(
-            None if max_rows is None else whole_number("max_rows", max_rows, 10)
-        )
+        if by is None:
+            result = self.solution.loo(
+                None if max_rows is None else whole_number("max_rows", max_rows, 10)
+            )
+        elif max_rows is None:
+            result = leave_clusters_out(self._model, self.solution.fitted_groups, by)
+        else:
+            raise SpecError("LOO by group uses every row. Leave max_rows out.")
         if result.unreliable_rows:
             warn(
-                f"LOO is unreliable for {result.unreliable_rows} rows, whose Pareto k is above "
+                f"LOO is unreliable for {result.unreliable_rows} {'groups' if by else 'rows'}, "
+                f"whose Pareto k is above "
                 f"{WORST_PARETO_K}: the fit depends heavily on each. Look at those rows, "
                 "or allow for more variance."
             )
@@ -165,7 +174,7 @@ class MCMCFit(Fit):
         require_distribution(self._model, "a predictive check")
         count, level = whole_number("n", n, 2), fraction("level", level)
         return predictive_check(
-            self._model, self.solution.uncertainty, count, generator(seed), level
+            self._model, self.solution.fitted_groups, count, generator(seed), level
         )
 
     def sensitivity(self) -> pd.DataFrame:
@@ -180,7 +189,7 @@ class MCMCFit(Fit):
         """Each row's effect: its posterior mean, sd and 95% limits. None if the model has none."""
         if not self.spec.observation_effects:
             return None
-        values = self._uncertainty.values
+        values = self.solution.effect_values
         return per_row(
             self._model, lambda block: effect_summaries(block, values, 0.95), list(SUMMARY_COLUMNS)
         )

@@ -15,6 +15,7 @@ from dualglm.mle.maximum import Maximum
 from dualglm.model.model import Model
 from dualglm.results.description import library_versions
 from dualglm.results.uncertainty.draws import Draws
+from dualglm.results.uncertainty.groups import marginal_log_likelihoods
 from dualglm.results.uncertainty.parameters import Parameters
 
 _LIBRARIES = {"nutpie": ("nutpie",), "pymc": ("pymc",), "independence": ()}
@@ -43,6 +44,7 @@ def sample_posterior(model: Model, mle: Maximum | None = None, **given: Any) -> 
         log_priors=_log_priors(posterior, values),
         record=_record(posterior, options),
         totals={} if run.densities is None else {"densities": run.densities},
+        effects=run.effects,
     )
     vars(chains)["diagnostics"] = result.diagnostics
     return chains
@@ -61,7 +63,7 @@ def _record(posterior: Posterior, options: Options) -> Record:
         mode=posterior.mode.point.vector,
         mode_loglik=np.nan
         if model.scale.is_quasi
-        else posterior.mode_parameters.log_likelihoods(model.rows)[0],
+        else marginal_log_likelihoods(model, posterior.mode_parameters)[0],
         temperature=posterior.temperature,
         priors=posterior.prior.statements,
         versions=library_versions("arviz-stats", *_LIBRARIES[options.sampler]),

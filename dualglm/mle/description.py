@@ -15,6 +15,10 @@ def how_fitted(fit: Maximum) -> str:
     """A sentence for a methods section."""
     df = fit.uncertainty.df
     intervals = f"t intervals on {df:,} degrees of freedom" if np.isfinite(df) else "Wald intervals"
+    if fit.uncertainty.variance_slopes is not None:
+        intervals = "t intervals on Satterthwaite's degrees of freedom"
+    if fit.model.layout.groups:
+        intervals += ", and profile intervals for the groups' parameters"
     return (
         f"The model was fitted by {_method(fit)}. Standard errors are from {_errors(fit)}, with "
         f"{intervals}."
@@ -25,6 +29,11 @@ def _method(fit: Maximum) -> str:
     criterion = "maximum quasi-likelihood" if fit.model.scale.is_quasi else "maximum likelihood"
     if fit.firth:
         criterion = "Firth's bias-reduced likelihood"
+    if fit.model.layout.groups:
+        how = {"laplace": "by Laplace's approximation", "quadrature": "by adaptive quadrature"}
+        criterion = "REML (the log-likelihood and AIC are by ML)" if fit.reml else criterion
+        way = how.get(str(fit.integration), "exactly")
+        return f"{criterion}, with the group effects integrated out {way}"
     if fit.model.has_observation_effects:
         return f"{criterion}, with the observation effects integrated out by adaptive quadrature"
     if fit.model.likelihood.information == "observed":
@@ -76,6 +85,7 @@ def describe(fit: Maximum, table: pd.DataFrame) -> Document:
             rows,
             f"Limits are 95%. {how_fitted(fit)}",
         ),
+        *shared.group_findings(fit),
         Paragraph(text),
     ]
     appendix: list[Block] = [

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dualglm.arrays import Floats
-from dualglm.errors import FitError, choose, flag, fraction, warn_of
+from dualglm.errors import FitError, SpecError, choose, flag, fraction, warn_of
 from dualglm.mle.description import describe
 from dualglm.mle.fitting import maximise
 from dualglm.mle.inference.goodness import goodness_of_fit
@@ -22,6 +22,7 @@ from dualglm.model.spec import Spec, model_of
 from dualglm.report.document import Document
 from dualglm.results.fit import Fit
 from dualglm.results.rowwise.placing import per_row
+from dualglm.results.uncertainty.estimate import p_values
 
 
 def fit_mle(spec: Spec, **options: Any) -> "MLEFit":
@@ -125,7 +126,7 @@ class MLEFit(Fit):
         fraction("level", level)
         if choose("kind", kind or "wald", ("wald", "profile")) == "profile":
             return profile_intervals(self.solution, level)
-        margins = self.solution.uncertainty.multiplier(level) * self.se
+        margins = self.solution.uncertainty.multiplier(level, self.solution.dfs) * self.se
         values = self.coef.mask(np.isinf(self.coef), 0.0)
         return pd.DataFrame({"lower": values - margins, "upper": values + margins})
 
@@ -133,7 +134,9 @@ class MLEFit(Fit):
         """Estimates, errors, Wald limits and tests. `exponentiate` gives ratios; the tests stay."""
         table = pd.concat([self.coef.rename("estimate"), self.se, self.interval(level)], axis=1)
         table["statistic"] = table["estimate"] / table["se"]
-        table["p_value"] = self.solution.uncertainty.p_values(table["statistic"].to_numpy())
+        table["p_value"] = p_values(table["statistic"].to_numpy(), self.solution.dfs)
+        if self.solution.uncertainty.variance_slopes is not None:
+            table["df"] = self.solution.dfs
         return self._as_ratios(table, ["se"]) if flag("exponentiate", exponentiate) else table
 
     def goodness_of_fit(self) -> pd.DataFrame:
@@ -149,6 +152,11 @@ class MLEFit(Fit):
     def robust(self, kind: str = "HC3", cluster: Any = None) -> "MLEFit":
         """The same fit with sandwich errors, clustered by a column or an array if one is given."""
         own = self.solution
+        if own.model.layout.groups:
+            raise SpecError(
+                "Sandwich errors are not offered with group effects, which already allow for the "
+                "clusters. Use them on the model without the group term, with cluster=."
+            )
         if not own.unit_root.size:
             raise FitError("No coefficient is finite and free, so there are no sandwich errors.")
         root, blind, clusters = sandwich_root(

@@ -1,6 +1,7 @@
 """From a model and options to its maximum."""
 
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -9,6 +10,8 @@ import pandas as pd
 
 from dualglm.arrays import Floats
 from dualglm.errors import SpecError, choose, flag, whole_number
+from dualglm.mle.groups.fitting import boundary_notes, grouped_problem, laplace_notes, linear_errors
+from dualglm.mle.groups.solve import solve_grouped
 from dualglm.mle.inference.covariance import unit_root
 from dualglm.mle.inference.statistics import discrepancy
 from dualglm.mle.maximum import Maximum
@@ -32,17 +35,58 @@ def maximise(
     max_iter: int = 100,
     firth: bool = False,
     information: str = "expected",
+    integration: str | None = None,
+    reml: bool | None = None,
 ) -> Maximum:
     if not isinstance(tol, Real) or not 0 < tol < 1:
         raise SpecError(f"tol is a distance in standard errors, between 0 and 1, not {tol!r}.")
     observed = choose("information", information, ("expected", "observed")) == "observed"
     settings = Settings(float(tol), whole_number("max_iter", max_iter, 1), observed)
+    if integration is not None:
+        choose("integration", integration, ("quadrature", "laplace"))
+    is_linear = bool(model.layout.groups) and model.likelihood.is_linear_model
+    if reml is not None and flag("reml", reml) and not is_linear:
+        raise SpecError("REML is for Gaussian models with group effects and the identity link.")
+    if integration and not model.layout.groups:
+        raise SpecError("integration applies to group effects, and this formula has none.")
     problem = Problem.of(model)
     hint = None if start is None else _working_start(model, start)
     if flag("firth", firth):
         check_firth(model)
         return _assembled(model, problem, solve_firth(problem, settings), firth=True)
+    if model.layout.groups:
+        return _with_groups(model, settings, integration, is_linear and reml is not False)
     return _assembled(model, problem, solve(problem, settings, hint), firth=False)
+
+
+def _with_groups(model: Model, settings: Settings, integration: str | None, reml: bool) -> Maximum:
+    problem = grouped_problem(model, integration)
+    optimum = shown = solve(problem, settings)
+    if reml:
+        shown = solve_grouped(
+            problem, settings, {}, True, partial(solve, settings=settings), restricted=True
+        )
+    found = _assembled(model, problem, shown, firth=False)
+    estimate, point = found.uncertainty, found.uncertainty.point
+    notes = boundary_notes(point)
+    if model.likelihood.is_linear_model:
+        root, slopes = linear_errors(model, point, estimate.root)
+        estimate = replace(estimate, root=root, variance_slopes=slopes)
+        # What has no degrees of freedom of its own takes the fewest that a coefficient has.
+        rows = model.coefficients.to_user[model.coefficients.kept] @ root[: model.layout.rank]
+        estimate, integration = replace(estimate, df=float(estimate.dfs(rows).min())), None
+    else:
+        integration = "laplace" if problem.nodes == 1 else "quadrature"
+        notes += (
+            laplace_notes(model, point, estimate.root)
+            if problem.nodes == 1 and estimate.root.size
+            else []
+        )
+    found.totals["loglik"] = float(point.log_likelihoods(model.rows, np.array([optimum.value]))[0])
+    changes = {"uncertainty": estimate, "unit_root": estimate.root, "notes": (*found.notes, *notes)}
+    found = replace(found, integration=integration, reml=reml, **changes)  # type: ignore[arg-type]
+    vars(found).update(problem=replace(problem, nodes=optimum.problem.nodes), optimum=optimum)
+    return found
 
 
 def _working_start(model: Model, start: Any) -> dict[str, Floats]:

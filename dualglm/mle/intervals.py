@@ -1,12 +1,14 @@
 """A likelihood fit's intervals beyond Wald's: by profile, and for its auxiliary parameter."""
 
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from dualglm.errors import FitError, SpecError
+from dualglm.arrays import Floats
+from dualglm.errors import FitError, SpecError, warn
 from dualglm.mle.inference.profile import (
     Profile,
     auxiliary_limits,
@@ -16,7 +18,10 @@ from dualglm.mle.inference.profile import (
 )
 from dualglm.mle.inference.statistics import submodel
 from dualglm.mle.maximum import Maximum
+from dualglm.model.families.parameter import Parameter
 from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, equal_tails
+
+_MOST_ROWS_PROFILED = 20_000
 
 
 def profile_of(fit: Maximum, index: int) -> Profile:
@@ -32,7 +37,7 @@ def profile_of(fit: Maximum, index: int) -> Profile:
     row = layout.joined(
         whole.split(np.pad(coordinates.to_user[index], (0, whole.size - whole.rank)))
     )
-    root = layout.joined(whole.split(fit.unit_root))
+    root = layout.joined(whole.ungrouped.split(fit.unit_root))
     if np.isfinite(fit.estimates[1][index]).all():
         along = row @ root
         slope = root @ along / (along @ along)
@@ -49,8 +54,34 @@ def profile_intervals(fit: Maximum, level: float, with_auxiliary: bool = True) -
         for index in fit.model.coefficients.kept:
             table.iloc[index] = _limits(fit, index, values[index], errors[index], target)
     for name, each in fit.problem.layout.auxiliaries.items() if with_auxiliary else ():
-        table.loc[name] = auxiliary_limits(fit.problem, fit.optimum, each.parameter, target)
+        table.loc[name] = _auxiliary_limits(fit, each.parameter, target)
     return table
+
+
+def _auxiliary_limits(fit: Maximum, kind: Parameter, target: float) -> Floats:
+    start = small_log_sds(fit).get(kind.name, 0.0 if kind.edge is None else -3.0)
+    return auxiliary_limits(fit.problem, fit.optimum, kind, target, start)
+
+
+def small_log_sds(fit: Maximum) -> dict[str, float]:
+    """For each group's sd, the log of a value that the data could hardly tell from zero."""
+    if not fit.model.layout.groups:
+        return {}
+    total = (
+        fit.model.rows.sum(lambda block: block.outcomes.total(fit.leverage.weights(block))) + 1e-300
+        or 1.0
+    )
+    return {
+        name: math.log(
+            min(
+                (group.levels**0.5 / total) ** 0.5,
+                1.0 if fit.model.family.link.unitless else np.inf,
+            )
+            / size
+        )
+        for group in fit.model.layout.groups
+        for name, size in zip(group.sd_names, group.sizes, strict=True)
+    }
 
 
 def _limits(
@@ -79,8 +110,26 @@ def auxiliary_table(fit: Maximum, level: float) -> pd.DataFrame:
             error = free_error * kind.value_slope(value)
             with np.errstate(over="ignore"):
                 ends = kind.value(kind.free(value) + np.array([-margin, margin]))
+        if name in fit.model.layout.group_parameters:
+            ends = _group_limits(fit, name, level, ends)
         rows[name] = [value, error, *ends]
     return pd.DataFrame.from_dict(rows, "index", float, list(SUMMARY_COLUMNS))
+
+
+def _group_limits(fit: Maximum, name: str, level: float, wald: Floats) -> Floats:
+    """By profile, except on so many rows that a summary would be slow and Wald's are as good."""
+    if fit.model.census.rows > _MOST_ROWS_PROFILED and np.isfinite(wald).all():
+        return wald
+    if (name, level) not in fit.group_limits:
+        target = float(special.ndtri((1 + level) / 2))
+        try:
+            fit.group_limits[name, level] = _auxiliary_limits(
+                fit, fit.model.auxiliaries[name], target
+            )
+        except FitError as error:
+            warn(f"The profile of {name} could not be followed, so its limits are NaN. {error}")
+            return wald * np.nan
+    return fit.group_limits[name, level]
 
 
 def profile_curve(fit: Maximum, name: str, estimate: float, error: float) -> tuple[Any, Any] | None:

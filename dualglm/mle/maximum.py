@@ -1,6 +1,6 @@
 """What the likelihood engine found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from dualglm.arrays import Floats
 from dualglm.errors import Note
+from dualglm.mle.groups.fitting import grouped_problem
 from dualglm.mle.inference.statistics import discrepancy, likelihood_dispersion, null_deviance
 from dualglm.mle.optimiser.newton import Settings
 from dualglm.mle.optimiser.optimum import Optimum
@@ -18,11 +19,15 @@ from dualglm.mle.search.solve import solve
 from dualglm.model.families.parameter import DISPERSION, MEAN
 from dualglm.model.model import Model
 from dualglm.model.saving import fields_of
+from dualglm.results.rowwise.placing import per_row
 from dualglm.results.solution import Solution
+from dualglm.results.uncertainty.base import Uncertainty
 from dualglm.results.uncertainty.estimate import Estimate
+from dualglm.results.uncertainty.groups import mode_table, with_effect_errors, with_modes
 from dualglm.results.uncertainty.limit import Limit, Separation
 from dualglm.results.uncertainty.parameters import Parameters, user_coefficients
 
+_METHOD = ("firth", "errors", "clusters", "integration", "reml")
 _TOTALS = ("deviance", "pearson", "kurtosis", "dispersion", "null_deviance", "loglik")
 _HISTORY = ("deviance", "decrement", "step", "observed", "coefficients")
 
@@ -38,12 +43,19 @@ class Maximum(Solution):
     errors: str = ""
     """In words, any sandwich estimator."""
     clusters: int = 0
+    integration: str | None = None
+    """Of any group effects, where they are not integrated exactly."""
+    reml: bool = False
+    group_limits: dict[tuple[str, float], Floats] = field(default_factory=dict)
+    """Profile limits that have been found, by parameter and level."""
 
     method = "mle"
     engine = "MLE"
 
     @cached_property
     def problem(self) -> Problem:
+        if self.model.layout.groups:
+            return grouped_problem(self.model, self.integration)
         return Problem.of(self.model)
 
     @cached_property
@@ -52,12 +64,6 @@ class Maximum(Solution):
         if self.firth:
             return solve_firth(self.problem, Settings(), start)
         return solve(self.problem, start={MEAN: start})
-
-    def __getstate__(self) -> dict[str, Any]:
-        """The optimiser's state holds closures, and is rebuilt when it is needed."""
-        return {
-            key: value for key, value in vars(self).items() if key not in ("problem", "optimum")
-        }
 
     @cached_property
     def estimates(self) -> tuple[Floats, Floats]:
@@ -83,6 +89,30 @@ class Maximum(Solution):
     def se(self) -> pd.Series:
         values, root = self.estimates
         return self.by_term(np.where(np.isinf(values), np.inf, np.linalg.norm(root, axis=1)), "se")
+
+    @property
+    def dfs(self) -> Floats:
+        """Each coefficient's degrees of freedom."""
+        return self.uncertainty.dfs(self.estimates[1])
+
+    @cached_property
+    def fitted_groups(self) -> Uncertainty:
+        return with_effect_errors(self.model, self.uncertainty)
+
+    @cached_property
+    def at_fitted_groups(self) -> Uncertainty:
+        return replace(self.uncertainty, point=with_modes(self.model, self.uncertainty.point))
+
+    def fitted_means(self) -> pd.Series | None:
+        if not self.model.layout.groups:
+            return None
+        point = self.at_fitted_groups.centre
+        return per_row(self.model, lambda block: point.mean(point.first_etas(block, True)), ["y"])[
+            "y"
+        ]
+
+    def effect_table(self, level: float) -> Floats:
+        return mode_table(self.model, self.uncertainty.point, level)
 
     @property
     def auxiliary(self) -> pd.Series:
@@ -112,6 +142,8 @@ class Maximum(Solution):
     def likelihood_point(self) -> Parameters:
         """The estimate, with a profiled dispersion at its maximum-likelihood value."""
         point = self.uncertainty.centre
+        if self.reml:
+            return self.optimum.parameters.within(self.model.layout)
         if not self.model.scale.is_profiled:
             return point
         dispersion = likelihood_dispersion(
@@ -168,7 +200,8 @@ class Maximum(Solution):
             "df": estimate.df,
             "totals": {name: totals[name] for name in _TOTALS},
             "history": {name: self.history[name] for name in _HISTORY},
-            **fields_of(self, ("firth", "errors", "clusters")),
+            "variance_slopes": estimate.variance_slopes,
+            **fields_of(self, _METHOD),
         }
 
     @classmethod
@@ -183,6 +216,8 @@ class Maximum(Solution):
         limit = Limit(separation, saved["limit"]["wall_tolerance"])
         point = Parameters(likelihood, model.layout, joined(saved["parameters"]), limit)
         blind = saved["blind"] and joined(saved["blind"])
-        estimate = Estimate(point, joined(saved["root"]), saved["df"], blind)
-        rest = {key: saved[key] for key in ("totals", "history", "firth", "errors", "clusters")}
+        estimate = Estimate(
+            point, joined(saved["root"]), saved["df"], blind, saved["variance_slopes"]
+        )
+        rest = {key: saved[key] for key in ("totals", "history", *_METHOD)}
         return cls(model, estimate, notes, joined(saved["unit_root"]), **rest)

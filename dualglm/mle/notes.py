@@ -117,7 +117,7 @@ def _saturated(model: Model, df: int) -> Note | None:
 def can_be_overdispersed(model: Model) -> bool:
     """Whether the model fixes the variance, and the data are able to contradict it."""
     family = model.family
-    fixed = len(model.layout.predictors) == 1 and model.likelihood.weights_multiply
+    fixed = len(model.likelihood.parameters) == 1 and model.likelihood.weights_multiply
     fixed &= model.scale.known is not None
     return fixed and (model.census.grouped or not family.has_trials)
 

@@ -102,7 +102,7 @@ def interpret(arguments: Mapping[str, Any], source: Source) -> Interpretation:
         for name in ("dispersion",)
         if is_formula(arguments[name])
     }
-    likelihood, scale = likelihood_of(arguments, parts)
+    likelihood, scale = likelihood_of(arguments, [*parts, *["groups"] * bool(mean.groups)])
     response = Response(likelihood, mean.response, mean.offsets, nodes)
     return Interpretation(source, response, {MEAN: mean, **parts}, scale)
 
@@ -112,6 +112,9 @@ def _part(name: str, given: str | bool, mean: Formula, others: tuple[str, ...]) 
     if not text.startswith("~"):
         raise SpecError(f"{name} takes a formula with no response, such as '~ x', not {given!r}.")
     formula = read_formula(f"({mean.response.text}) {text}", others)
-    if formula.offsets:
-        raise SpecError(f"The formula for {name} cannot have an offset. Make it a predictor there.")
+    if formula.offsets or formula.groups:
+        raise SpecError(
+            f"The formula for {name} cannot have an offset or a group term, which belong in the "
+            "mean's formula. Give it ordinary predictors."
+        )
     return formula

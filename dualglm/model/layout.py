@@ -1,14 +1,16 @@
 """One parameter vector with named spans, and the sums that tie it to the rows."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from dualglm.arrays import Floats, Tensor
 from dualglm.model.data.rows import Block
+from dualglm.model.design.covariance import Covariance, effect_matrix
 from dualglm.model.families.parameter import MEAN, Parameter
 from dualglm.model.likelihoods.base import Likelihood
 
@@ -40,14 +42,45 @@ class Layout:
     """The mean's working coefficients, then those of each other formula, then the auxiliaries."""
 
     predictors: dict[str, Predictor]
+    groups: tuple[Covariance, ...] = ()
+    """Their sds and correlations are the last of the auxiliaries."""
 
     @classmethod
-    def of(cls, predictors: Iterable[Predictor]) -> "Layout":
+    def of(cls, predictors: Iterable[Predictor], groups: tuple[Covariance, ...] = ()) -> "Layout":
         placed, start = {}, 0
         for each in sorted(predictors, key=lambda each: each.matrix is None):
             placed[each.parameter.name] = replace(each, span=slice(start, start + each.size))
             start += each.size
-        return cls(placed)
+        return cls(placed, groups)
+
+    @cached_property
+    def group_parameters(self) -> list[str]:
+        return [
+            each.name
+            for group in self.groups
+            for each in group.parameters
+            if each.name in self.predictors
+        ]
+
+    def without(self, names: Collection[str]) -> "Layout":
+        return Layout.of(
+            (each for name, each in self.predictors.items() if name not in names), self.groups
+        )
+
+    @cached_property
+    def ungrouped(self) -> "Layout":
+        return replace(self.without(self.group_parameters), groups=())
+
+    def effect_matrix(self, block: Block) -> Any:
+        return effect_matrix(block.groups, [each.levels for each in self.groups])
+
+    def split_effects(self, effects: Floats) -> list[Floats]:
+        """Each grouping's, as levels × columns × any further axis."""
+        parts = np.split(effects, np.cumsum([each.count for each in self.groups])[:-1])
+        return [
+            x.reshape(c.levels, len(c.columns), *x.shape[1:])
+            for c, x in zip(self.groups, parts, strict=True)
+        ]
 
     def __getitem__(self, name: str) -> Predictor:
         return self.predictors[name]
@@ -74,7 +107,8 @@ class Layout:
 
     def within(self, likelihood: Likelihood) -> "Layout":
         """The shorter vector of a likelihood that lacks some of these parameters."""
-        return Layout.of(self[each.name] for each in likelihood.parameters)
+        names = [*(each.name for each in likelihood.parameters), *self.group_parameters]
+        return Layout.of((self[name] for name in names), self.groups)
 
     def split(self, vector: Floats) -> dict[str, Floats]:
         return {name: vector[each.span] for name, each in self.predictors.items()}

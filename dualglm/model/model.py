@@ -45,7 +45,9 @@ class Model:
 
     @property
     def name(self) -> str:
-        return self.likelihood.title
+        title = self.likelihood.title
+        joiner = "and" if " with " in title else "with"
+        return f"{title} {joiner} group effects" if self.encoder.groupings else title
 
     @property
     def design(self) -> Design:
@@ -62,7 +64,9 @@ class Model:
                 parameter, slice(0, coordinates.rank), parameter.formula, coordinates.level
             )
 
-        return Layout.of(map(predictor, self.likelihood.parameters))
+        groups = tuple(each.covariance for each in self.encoder.groupings)
+        of_groups = (each for group in groups for each in group.parameters)
+        return Layout.of(map(predictor, (*self.likelihood.parameters, *of_groups)), groups)
 
     @cached_property
     def coefficients(self) -> Coefficients:
@@ -106,4 +110,13 @@ class Model:
                 "log-likelihood: the weight could apply inside or outside the integral. Use "
                 "frequencies, trials or exposure."
             )
+        for group in self.layout.groups:
+            named = (
+                name for name in group.pairs if not isinstance(self.priors.auxiliaries[name], str)
+            )
+            if max(map(len, group.blocks)) > 2 and (name := next(named, None)):
+                raise SpecError(
+                    f"{name!r} cannot have a prior of its own: correlations among three or more "
+                    "effects constrain each other, and share one LKJ(1) prior."
+                )
         _ = self.priors

@@ -18,6 +18,7 @@ from dualglm.model.data.preparation import Census
 from dualglm.model.data.sources import InMemory, Source
 from dualglm.model.design.coordinates import Coordinates
 from dualglm.model.design.design import Design
+from dualglm.model.design.grouping import Grouping
 from dualglm.model.design.variables import Variable
 from dualglm.model.links.lookup import link_state, restore_link
 from dualglm.model.model import Model
@@ -61,6 +62,7 @@ def pack_spec(spec: Spec) -> dict[str, Any]:
         "used": model.source.used,
         "state": model.encoder.state,
         "formulas": formulas,
+        "groups": [each.to_json() for each in model.encoder.groupings],
         "response_levels": labelled and labelled.levels,
         "census": fields_of(model.census, _CENSUS),
         "notes": pack_notes(model.data_notes),
@@ -84,7 +86,8 @@ def unpack_spec(packed: dict[str, Any]) -> Spec:
         )
         for name, each in packed["formulas"].items()
     }
-    source, encoder = source.using(packed["used"]), Encoder(codings, response)
+    groupings = tuple(Grouping.from_json(each, packed["state"]) for each in packed["groups"])
+    source, encoder = source.using(packed["used"]), Encoder(codings, response, groupings)
     model = Model(
         formula=arguments["formula"],
         scale=scale,

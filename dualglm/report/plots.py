@@ -241,14 +241,18 @@ def rootogram(axes: Any, edges: Floats, seen: Floats, expected: Floats, engine: 
     _label(axes, "count", "√ frequency")
 
 
-def caterpillar(axes: Any, table: Floats, engine: str) -> None:
+def caterpillar(
+    axes: Any, table: Floats, engine: str, names: tuple[str, str], labels: Sequence[Any] = ()
+) -> None:
     """Rows of estimate, lower and upper, shown in order of size."""
-    ordered = table[np.argsort(table[:, 0])]
+    ordered = table[order := np.argsort(table[:, 0])]
     places = np.arange(1, len(table) + 1)
     axes.vlines(places, ordered[:, 1], ordered[:, 2], color=COLOURS[engine], alpha=0.5, linewidth=1)
     axes.plot(places, ordered[:, 0], "o", color=COLOURS[engine], markersize=3)
     axes.axhline(0, color=_FAINT, linewidth=1)
-    _label(axes, "rows, in order of effect", "observation effect")
+    if 0 < len(labels) <= 30:
+        axes.set_xticks(places, [literal(labels[i], 12) for i in order], rotation=90, fontsize=7)
+    _label(axes, f"{names[0]}, in order of effect", names[1])
 
 
 def coverage(figure: Any, names: Sequence[str], kinds: Mapping[str, Floats], level: float) -> None:

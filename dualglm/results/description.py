@@ -1,7 +1,7 @@
 """The parts of a description that any report of a model needs."""
 
 import platform
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from dualglm.errors import Note
+from dualglm.model.design.design import INTERCEPT
 from dualglm.model.formula.syntax import Node
 from dualglm.model.model import Model
 from dualglm.report import numbers
-from dualglm.report.document import Equations, Finding
+from dualglm.report.document import Equations, Finding, Paragraph
 from dualglm.results.solution import Solution
 from dualglm.results.uncertainty.base import SUMMARY_COLUMNS
 from dualglm.version import __version__
@@ -24,6 +25,7 @@ _HEADLINES = {
     "aliased": "Aliased columns.",
     "dropped_rows": "Rows left out.",
     "overdispersion": "Overdispersion.",
+    "laplace": "The approximation is rough.",
     "low_ess": "Too few effective draws.",
     "high_rhat": "The chains disagree.",
     "prior_sensitive": "The prior decides the answer.",
@@ -39,6 +41,7 @@ def overview(model: Model) -> str:
     parts += [f"{name}: {_as_given(name, node)}" for name, node in response.arguments.items()]
     if model.scale.known not in (1, None):
         parts.append(f"dispersion known to be {model.scale.known:g}")
+    parts += [f"{group.levels:,} groups of {group.group}" for group in model.layout.groups]
     sentences = ["; ".join(parts) + "."]
     if (labelled := response.labelled) is not None and model.family.has_trials:
         sentences.append(f"A success is {labelled.node.label} = {labelled.labels[1]}.")
@@ -66,6 +69,37 @@ def _baselines(model: Model) -> list[str]:
         else f"none for {name} ({variable.contrast} contrasts)"
         for name, variable in contrasted.items()
     ]
+
+
+_LATENT_VARIANCES = {
+    "logit": np.pi**2 / 3,
+    "probit": 1.0,
+    "cloglog": np.pi**2 / 6,
+    "loglog": np.pi**2 / 6,
+}
+
+
+def group_findings(fit: Solution) -> Iterator[Paragraph]:
+    """That coefficients are conditional, and the share of variance where that is one number."""
+    model, values, link = fit.model, fit.auxiliary, fit.model.family.link.name
+    if not (groups := model.layout.groups):
+        return
+    text = (
+        "The coefficients compare rows within the same group: they are conditional on its effects."
+    )
+    noise, scale = None, "variance"
+    if model.likelihood.is_linear_model and not model.census.weighted:
+        noise = values.get("dispersion")
+    elif len(model.likelihood.parameters) == 1 or model.family.is_categorical:
+        noise, scale = _LATENT_VARIANCES.get(link), f"variance on the latent {link} scale"
+    if noise is not None and all(group.columns == (INTERCEPT,) for group in groups):
+        variances = {group.group: values[group.sd_names[0]] ** 2 for group in groups}
+        total = noise + sum(variances.values())
+        shares = numbers.series(
+            f"{x / total:.0%} lies between levels of {name}" for name, x in variances.items()
+        )
+        text += f" Of the {scale} that the predictors leave, {shares}."
+    yield Paragraph(text)
 
 
 def note_findings(notes: Iterable[Note]) -> list[Finding]:
@@ -112,6 +146,11 @@ def _predictor_line(model: Model) -> tuple[str, str]:
     if response.offset_nodes or "exposure" in response.arguments:
         terms.append("o_i")
         remarks.append("o is the offset")
+    if model.layout.groups:
+        terms.append("z_i' * b")
+        remarks.append(
+            f"b holds the normal effects of {numbers.series(g.group for g in model.layout.groups)}"
+        )
     if model.has_observation_effects:
         terms.append("epsilon_i")
     linked = _LINK_NOTATION.get(link, f"{model.family.link}(mu_i)")

@@ -25,7 +25,7 @@ from dualglm.results.questions.dose import dose_table
 from dualglm.results.questions.expressions import Expression, estimate_table
 from dualglm.results.questions.means import level_means, means_table
 from dualglm.results.questions.pairwise import pairwise_table
-from dualglm.results.questions.scales import ResponseScale, answer, modelled_mean
+from dualglm.results.questions.scales import ResponseScale, about_groups, answer, modelled_mean
 from dualglm.results.questions.settings import Inputs, one_or_many
 from dualglm.results.questions.slopes import average_slope
 from dualglm.results.rowwise import prediction, residuals
@@ -110,7 +110,16 @@ class Fit(Presentable):
     @property
     def fitted(self) -> pd.Series:
         """Each row's mean, on the data's index; NaN for a row that was dropped."""
-        return self.predict()["estimate"].rename("fitted")
+        means = self.solution.fitted_means()
+        return (self.predict()["estimate"] if means is None else means).rename("fitted")
+
+    @property
+    def group_effects(self) -> pd.DataFrame | None:
+        """Each group's effects, by group, term and level. None if the model has none.
+
+        The MLE gives the conditional mode, and the posterior its mean.
+        """
+        return self.solution.group_effects if self._model.layout.groups else None
 
     def residuals(
         self, kind: str = "deviance", standardized: bool = False, *, seed: int = 0
@@ -142,9 +151,19 @@ class Fit(Presentable):
         return simulate(self._model, self._uncertainty, count, generator(seed))
 
     def predict(
-        self, data: Any = None, *, scale: str = "response", kind: str = "mean", level: float = 0.95
+        self,
+        data: Any = None,
+        *,
+        scale: str = "response",
+        kind: str = "mean",
+        level: float = 0.95,
+        groups: str = "fitted",
     ) -> pd.DataFrame:
-        """A row for each row of the data: its mean, its η (scale="link") or a new "observation"."""
+        """A row for each row of the data: its mean, its η (scale="link") or a new "observation".
+
+        With group effects, a row is in its "fitted" group, in a "new" one, or has effects of
+        "zero".
+        """
         on_response = choose("scale", scale, ("response", "link")) == "response"
         observations = choose("kind", kind, ("mean", "observation")) == "observation"
         if observations:
@@ -154,8 +173,7 @@ class Fit(Presentable):
                 )
             require_distribution(self._model, "predicting an observation")
         table = prediction.predict(
-            self._model,
-            self._uncertainty,
+            *self.solution.about(groups),
             data,
             fraction("level", level),
             on_response,
@@ -167,7 +185,7 @@ class Fit(Presentable):
         return table
 
     def _expression(self, given: Any) -> Expression:
-        return Expression(given, self._model.coefficients)
+        return Expression(given, self._model.coefficients, tuple(self._model.auxiliaries))
 
     def estimate(self, f: Any, *, level: float = 0.95, kind: str = "range") -> pd.DataFrame:
         """Any function of the coefficients.
@@ -184,19 +202,32 @@ class Fit(Presentable):
         return estimate_table(self._expression(f), self._uncertainty, kind, level)
 
     def dose(
-        self, p: Any, *, of: str, at: Any = None, kind: str = "fieller", level: float = 0.95
+        self,
+        p: Any,
+        *,
+        of: str,
+        at: Any = None,
+        kind: str = "fieller",
+        level: float = 0.95,
+        groups: str = "new",
     ) -> pd.DataFrame:
         """The value of the column `of` at which the mean is `p`; `at` fixes other columns."""
-        return dose_table(
-            Inputs(self._model), self._uncertainty, p, of, at, kind, fraction("level", level)
-        )
+        model, uncertainty = self.solution.about(groups)
+        return dose_table(Inputs(model), uncertainty, p, of, at, kind, fraction("level", level))
 
     def means(
-        self, by: Any, *, at: Any = None, average: str = "observed", level: float = 0.95
+        self,
+        by: Any,
+        *,
+        at: Any = None,
+        average: str = "observed",
+        level: float = 0.95,
+        groups: str = "new",
     ) -> pd.DataFrame:
         """The adjusted mean at each level, over the "observed" rows or a "balanced" grid."""
-        found = level_means(Inputs(self._model), self._uncertainty, by, at, average)
-        return means_table(found, self._uncertainty, fraction("level", level))
+        model, uncertainty = self.solution.about(groups)
+        found = level_means(Inputs(model), uncertainty, by, at, average)
+        return means_table(found, uncertainty, fraction("level", level))
 
     def pairwise(
         self,
@@ -208,23 +239,27 @@ class Fit(Presentable):
         adjust: str | None = "holm",
         at: Any = None,
         level: float = 0.95,
+        groups: str = "new",
     ) -> pd.DataFrame:
         """Each later level's mean against each earlier one's, or against `reference`."""
-        found = level_means(Inputs(self._model), self._uncertainty, by, at, average)
+        model, uncertainty = self.solution.about(groups)
+        found = level_means(Inputs(model), uncertainty, by, at, average)
         return pairwise_table(
-            found, self._uncertainty, measure, reference, adjust, fraction("level", level)
+            found, uncertainty, measure, reference, adjust, fraction("level", level)
         )
 
-    def slopes(self, of: Any, *, level: float = 0.95) -> pd.DataFrame:
+    def slopes(self, of: Any, *, level: float = 0.95, groups: str = "new") -> pd.DataFrame:
         """The average marginal effect of a numeric column, or of each in a list."""
-        inputs = Inputs(self._model)
+        model, uncertainty = self.solution.about(groups)
+        inputs = Inputs(model)
         names = [inputs.numeric(name, "of") for name in one_or_many(of)]
-        slopes = [average_slope(inputs, self._uncertainty.values, name) for name in names]
-        self._uncertainty.explain_errors(np.vstack(slopes))
-        table = self._uncertainty.summarise(np.vstack(slopes), fraction("level", level))
+        slopes = [average_slope(inputs, uncertainty.values, name) for name in names]
+        uncertainty.explain_errors(np.vstack(slopes))
+        table = uncertainty.summarise(np.vstack(slopes), fraction("level", level))
         scale = f"Each is the change in {modelled_mean(self._model)} for one unit"
         scale += ", averaged over the rows"
         scale += " with their own exposures." if self.spec.exposure is not None else "."
+        scale += about_groups(uncertainty.centre)
         return answer(pd.DataFrame(table, pd.Index(names, name="of"), SUMMARY_COLUMNS), scale)
 
     def plot(self, kind: str = "diagnostics", *, of: str | None = None, at: Any = None) -> Any:
@@ -242,7 +277,7 @@ class Fit(Presentable):
             rows = table[["estimate", "lower", "upper"]].to_numpy()
             plots.intervals(figure, list(table.index), {self.solution.engine: rows})
         else:
-            Figures(self.solution).panel(plots.single(figure), kind)
+            Figures(self.solution).draw(figure, kind)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Keep the whole fit for `dg.load`; or, given a report's extension, write its summary."""

@@ -1,18 +1,19 @@
 """What either engine found. A fit is the user's view of it; the rest of the package uses this."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from dualglm.arrays import Floats
-from dualglm.errors import Note
+from dualglm.errors import Note, choose
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.model import Model
-from dualglm.results.rowwise.residuals import Leverage, Residuals
-from dualglm.results.uncertainty.base import Uncertainty
+from dualglm.results.rowwise.residuals import GroupLeverage, Leverage, Residuals
+from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty
 from dualglm.results.uncertainty.parameters import Parameters
 
 
@@ -43,6 +44,55 @@ class Solution(ABC):
         """Whether the likelihood, computed now, is what was found when it was fitted."""
 
     @property
+    @abstractmethod
+    def fitted_groups(self) -> Uncertainty:
+        """The uncertainty, with that of the groups' effects."""
+
+    @property
+    def at_fitted_groups(self) -> Uncertainty:
+        """The same where only the centre matters, which may be much less work."""
+        return self.fitted_groups
+
+    def fitted_means(self) -> pd.Series | None:
+        """If they are much less work than a prediction with its errors."""
+        return None
+
+    @abstractmethod
+    def effect_table(self, level: float) -> Floats:
+        """A summary of each of the groups' effects."""
+
+    def about(self, groups: str) -> tuple[Model, Uncertainty]:
+        """What a question needs, for rows in "fitted" or "new" groups, or with effects of
+        "zero"."""
+        groups = choose("groups", groups, ("fitted", "new", "zero"))
+        if not self.model.layout.groups or groups == "zero":
+            return self.model, self.uncertainty
+        if groups == "new":
+            return self.model, self.uncertainty.changed(averages_groups=True)
+        model = replace(self.model, encoder=replace(self.model.encoder, knows_groups=True))
+        return model, self.fitted_groups.changed(averages_groups=True)
+
+    @property
+    def group_effects(self) -> pd.DataFrame:
+        groupings, tables = (
+            self.model.encoder.groupings,
+            self.model.layout.split_effects(self.effect_table(0.95)),
+        )
+        parts = {
+            (grouping.label, column): pd.DataFrame(
+                table[:, index], pd.Index(grouping.factor.levels, dtype=object), SUMMARY_COLUMNS
+            )
+            for grouping, table in zip(groupings, tables, strict=True)
+            for index, column in enumerate(grouping.covariance.columns)
+        }
+        whole = pd.concat(dict(sorted(parts.items())), names=["group", "term", "level"])
+        return whole.set_axis(pd.MultiIndex.from_tuples(list(whole.index), names=whole.index.names))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """These hold closures, and are rebuilt when they are needed."""
+        return {k: v for k, v in vars(self).items() if k not in ("problem", "optimum", "leverage")}
+
+    @property
     def n_obs(self) -> int:
         return self.model.census.n_obs
 
@@ -59,10 +109,14 @@ class Solution(ABC):
 
     @cached_property
     def residuals(self) -> Residuals:
-        return Residuals(self.uncertainty, self.dispersion)
+        return Residuals(self.at_fitted_groups, self.dispersion)
 
     @cached_property
     def leverage(self) -> Leverage:
+        if self.model.layout.groups:
+            return GroupLeverage(
+                self.at_fitted_groups, np.inf, np.eye(0), lambda: self.fitted_groups
+            )
         rank, separation = self.model.layout[MEAN].size, self.uncertainty.centre.limit.separation
         if separation is not None and separation.is_exact:
             rank -= separation.unidentified.shape[1]

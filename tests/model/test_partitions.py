@@ -96,7 +96,7 @@ def test_separation_and_aliasing_are_found_across_partitions(client, data):
     assert {"separation", "aliased"} <= set(codes(parted))
 
 
-def test_a_transform_that_needs_all_the_data_is_refused_by_name(client, folder):
+def test_transforms_learn_from_all_the_partitions(client, folder):
     formula = "y ~ poly(scale(x), 2) + ns(n, df=3) + I(x > median(x)) + as.numeric(factor(g))"
     parted, whole = (
         fitted(dg.Spec(formula, data, family="poisson"))

@@ -56,7 +56,14 @@ def _caption(report: AnovaFindings) -> str:
         if problem.likelihood.held_in_tests
         else "estimated anew in each model"
     )
-    return f"{steps} {tests}. {numbers.series(largest.auxiliary.index)}: {how}."
+    groups = (
+        " A group term is dropped from the whole model, and its test allows for the boundary at "
+        "zero."
+    )
+    return (
+        f"{steps} {tests}. {numbers.series(largest.auxiliary.index)}: "
+        f"{how}.{groups * bool(problem.layout.groups)}"
+    )
 
 
 class Anova(AnovaFindings, Report):

@@ -9,13 +9,14 @@ import numpy as np
 from dualglm.analysis.base import require_same_rows
 from dualglm.analysis.nesting import embedding, with_margins
 from dualglm.arrays import Floats
-from dualglm.errors import FitError, SpecError, warn
+from dualglm.errors import FitError, SpecError, listing, warn
+from dualglm.mle.fitting import maximise
 from dualglm.mle.inference.statistics import submodel
 from dualglm.mle.maximum import Maximum
 from dualglm.mle.optimiser.optimum import Optimum
 from dualglm.mle.optimiser.problem import Problem
 from dualglm.mle.search.solve import solve
-from dualglm.model.design.design import Design
+from dualglm.model.design.design import INTERCEPT, Design
 from dualglm.model.families.parameter import MEAN
 from dualglm.report import numbers
 
@@ -38,6 +39,7 @@ def term_steps(fit: Maximum, kind: str, test: str) -> Iterator[Step]:
         _warn_of_baselines(fit.model.design)
     for formula in fit.model.encoder.codings:
         yield from _steps_within(fit, formula, kind, test)
+    yield from _group_steps(fit)
 
 
 def _steps_within(fit: Maximum, formula: str, kind: str, test: str) -> Iterator[Step]:
@@ -89,6 +91,24 @@ def _steps_within(fit: Maximum, formula: str, kind: str, test: str) -> Iterator[
         )
 
 
+def _group_steps(fit: Maximum) -> Iterator[Step]:
+    """Each effect is dropped from the whole model, but for an intercept that has a slope on it."""
+    for group in fit.model.layout.groups:
+        for index, (column, sd) in enumerate(zip(group.columns, group.sd_names, strict=True)):
+            held = {name: 0.0 for name, pair in group.pairs.items() if index in pair}
+            if column == INTERCEPT and held:
+                continue
+            smaller = solve(fit.problem.holding({sd: -np.inf, **held}))
+            yield Step(
+                f"({1 if column == INTERCEPT else column}|{group.group})",
+                df=1 + len(held),
+                deviance=2 * (fit.optimum.value - smaller.value),
+                df_resid=fit.df_resid,
+                residual_deviance=np.nan,
+                on_edge=True,
+            )
+
+
 def _warn_of_baselines(design: Design) -> None:
     interacts = any(len(term.variables) > 1 for term in design.terms)
     codings = {variable.contrast for variable in design.variables.values() if variable.levels}
@@ -111,6 +131,16 @@ def model_step(smaller: Maximum, larger: Maximum, test: str) -> Step:
         lambda whole, each: whole.at_edge(each.name), extra * on_edge, second.likelihood
     )
     is_joint = larger.problem.is_joint
+    mine, theirs = (set(each.layout.group_parameters) for each in (first, second))
+    if not mine <= theirs:
+        raise SpecError(
+            f"These fits are not nested: {second.formula!r} lacks "
+            f"{listing(sorted(mine - theirs))}. Use dg.rank."
+        )
+    on_edge |= any(set(group.sd_names) - mine for group in second.layout.groups)
+    if smaller.integration and smaller.integration != larger.integration:
+        # Otherwise the approximation's own error would count as evidence.
+        smaller = maximise(first, integration=larger.integration)
     same_scale = first.scale.known == second.scale.known or (is_joint and first.scale.is_profiled)
     if not (
         same_scale

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dualglm import limits
 from dualglm.analysis.nesting import aligned_blocks
 from dualglm.arrays import Floats
 from dualglm.errors import DualGLMError, FitError, SpecError
@@ -17,6 +18,7 @@ from dualglm.mle.intervals import profile_intervals
 from dualglm.mle.optimiser.problem import Problem
 from dualglm.mle.search.solve import solve
 from dualglm.model.data.rows import Block, MemoryRows
+from dualglm.model.design.covariance import GroupRows
 from dualglm.model.model import Model
 from dualglm.model.spec import Spec, model_of
 from dualglm.results.fit import Fit
@@ -55,6 +57,7 @@ class Experiment:
     kinds: tuple[str, ...]
     level: float
     mcmc: dict[str, Any]
+    is_own_truth: bool
 
     @classmethod
     def of(
@@ -65,10 +68,12 @@ class Experiment:
         )
         if not np.array_equal(block.outcomes.y, truth_block.outcomes.y):
             raise SpecError("truth must be a fit to the same rows, in the same order.")
-        return cls(spec, block, truth.solution.uncertainty.centre, truth_block, kinds, level, mcmc)
+        centre = truth.solution.uncertainty.centre
+        return cls(spec, block, centre, truth_block, kinds, level, mcmc, truth.spec is spec)
 
     def _simulate(self, count: int, random: np.random.Generator) -> Floats:
-        return self.truth.take(np.zeros(count, int)).simulate(self.truth_block, random)
+        values = self.truth.take(np.zeros(count, int)).with_new_groups(random)
+        return values.simulate(self.truth_block, random)
 
     def targets(self, random: np.random.Generator) -> Floats:
         """What the coefficients estimate: the fit to unlimited data from the truth (White 1982)."""
@@ -76,22 +81,45 @@ class Experiment:
         has_extra = len(truth.likelihood.kernel.parameters) > 1
         same = truth.likelihood == model.likelihood
         conditional = model.has_observation_effects and has_extra
-        if len(model.layout.regressions) > 1 or (conditional and not same):
-            count = math.ceil(_ROWS_FOR_THE_LIMIT / len(block))
-            stacked = block.take(np.repeat(np.arange(len(block)), count))
-            problem = Problem.of(
-                with_responses(model, stacked, self._simulate(count, random).ravel())
-            )
+        if self.is_own_truth:
+            found = truth
+        elif (
+            not model.likelihood.is_set_by_means
+            or len(model.layout.regressions) > 1
+            or model.layout.groups
+            or (conditional and not same)
+        ):
+            found = solve(self._at_length(random)).parameters.within(model.layout)
         else:
             # With the same effects on both sides, it is the conditional means that must match.
             likelihood = truth.likelihood.core if conditional else truth.likelihood
-            means = likelihood.mean(truth.in_range(truth.first_etas(self.truth_block, True)))
+            truth = replace(truth, likelihood=likelihood, averages_groups=bool(truth.layout.groups))
+            means = truth.mean(truth.first_etas(self.truth_block, True))
             problem = Problem.of(
                 with_responses(model, block, means * self.truth_block.outcomes.trials)
             )
-            problem = problem.with_likelihood(problem.likelihood.core)
-        found = solve(problem).parameters.within(model.layout)
+            found = solve(problem.with_likelihood(problem.likelihood.core)).parameters.within(
+                model.layout
+            )
         return (model.coefficients.to_user @ found.coefficients)[model.coefficients.kept, 0]
+
+    def _at_length(self, random: np.random.Generator) -> Problem:
+        """Many copies of the design, each with groups of its own."""
+        model, size = model_of(self.spec), len(self.block)
+        count, groups = math.ceil(_ROWS_FOR_THE_LIMIT / size), model.layout.groups
+        count = min([count, *(limits.CROSSED_EFFECTS // (4 * g.count) + 1 for g in groups[1:])])
+        stacked, copies = (
+            self.block.take(np.repeat(np.arange(size), count)),
+            np.tile(np.arange(count), size),
+        )
+        rows = (
+            GroupRows(codes + copies * g.levels, z)
+            for g, (codes, z) in zip(groups, stacked.groups, strict=True)
+        )
+        stacked = replace(stacked, groups=tuple(rows))
+        problem = Problem.of(with_responses(model, stacked, self._simulate(count, random).ravel()))
+        groups = tuple(replace(g, levels=g.levels * count) for g in groups)
+        return replace(problem, layout=replace(problem.layout, groups=groups))
 
     def run(self, seeds: list[np.random.SeedSequence]) -> list[Outcome]:
         return [self._replicate(np.random.default_rng(seed)) for seed in seeds]
@@ -122,7 +150,7 @@ class Experiment:
             ends = profile_intervals(mle.solution, self.level, with_auxiliary=False)
             return np.column_stack([mle.coef, ends])
         options = {
-            "sampler": "independence",
+            "sampler": "nutpie" if mle.solution.model.layout.groups else "independence",
             "draws": 500,
             **self.mcmc,
             "seed": seed,

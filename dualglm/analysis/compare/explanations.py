@@ -69,6 +69,8 @@ def _cause(pair: Pair, name: str, row: pd.Series) -> str:
             f"model's variance; the posterior does, and its interval ignores {ignored}. Quote the "
             "sandwich interval, or put the extra variance in the model."
         )
+    if cause := _group_cause(pair, name, row):
+        return cause
     match row.verdict:
         case "estimator":
             return (
@@ -109,6 +111,37 @@ def _cause(pair: Pair, name: str, row: pd.Series) -> str:
         case "width":
             return _width_cause(pair, name, row.sd_ratio)
     return _CAUSES[row.verdict]
+
+
+def _group_cause(pair: Pair, name: str, row: pd.Series) -> str:
+    groups = pair.mle.model.layout.groups
+    if not groups or row.verdict not in ("boundary", "skew", "width"):
+        return ""
+    if name in pair.mle.noted("laplace"):
+        return (
+            "Each group has little information, so Laplace's approximation misplaces the MLE. The "
+            "posterior needs no such approximation: quote it."
+        )
+    own = next((g for g in groups if any(p.name == name for p in g.parameters)), None)
+    fewest = own or min(groups, key=lambda group: group.levels)
+    few = f"{fewest.levels:,} groups of {fewest.group}"
+    if own and row.verdict == "boundary":
+        return (
+            f"With {few} the likelihood peaks on the boundary, though the data allow values well "
+            "inside it, and the posterior averages over those. Quote the credible interval."
+        )
+    if own:
+        return (
+            f"With {few} it is known only roughly, and its likelihood is skewed: maximum "
+            "likelihood tends to make an sd too small. Quote the posterior median and interval."
+        )
+    if name in pair.mle.terms and row.sd_ratio > 1.1:
+        return (
+            f"With only {few}, the variation between them is uncertain. The standard error takes "
+            "it as known, and too small, while the posterior allows for that. Quote the credible "
+            "interval."
+        )
+    return ""
 
 
 def _width_cause(pair: Pair, name: str, sd_ratio: float) -> str:

@@ -45,8 +45,11 @@ class Pair:
         if first is second:
             return True
         temperature = first.scale.temperature(self.mle.dispersion)
-        if first.likelihood != second.likelihood or not math.isclose(
-            temperature, self.post.record.temperature
+        same_groups = first.layout.groups == second.layout.groups
+        if (
+            not same_groups
+            or first.likelihood != second.likelihood
+            or not math.isclose(temperature, self.post.record.temperature)
         ):
             return False
         # Offsets, weights and predictors are alike if one set of coefficients scores alike on both.

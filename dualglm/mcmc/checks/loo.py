@@ -1,19 +1,24 @@
 """Leave-one-out cross-validation, by Pareto-smoothed importance sampling."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dualglm.arrays import Floats
+from dualglm.arrays import Floats, Integers
+from dualglm.errors import SpecError
 from dualglm.mcmc.checks.pareto import smoothed_elpd
+from dualglm.mle.inference.sandwich import cluster_labels
 from dualglm.model.data.rows import Block
 from dualglm.model.data.sources import InMemory
+from dualglm.model.groups.mode import Modes
 from dualglm.model.model import Model
 from dualglm.results.uncertainty.draws import Draws
-from dualglm.results.uncertainty.parameters import CELLS_IN_CACHE
+from dualglm.results.uncertainty.groups import cluster_integrals, mode_at
+from dualglm.results.uncertainty.parameters import CELLS_IN_CACHE, Parameters
 
 WORST_PARETO_K = 0.7
 LEAST_LOO_DRAWS = 50
@@ -94,3 +99,60 @@ def total_error(values: Floats, counts: Floats, n_obs: int) -> float:
     """The standard error of a total over `n_obs` rows, from these with their frequencies."""
     squares = counts @ (values - np.average(values, weights=counts)) ** 2
     return float(np.sqrt(n_obs * squares / max(counts.sum() - 1, 1)))
+
+
+def leave_clusters_out(model: Model, draws: Draws, by: str) -> Loo:
+    """The effects of groups that lie within a cluster are integrated out, and the rest are
+    given."""
+    if not isinstance(model.source, InMemory):
+        raise SpecError("LOO by group needs the data in memory. Leave by out.")
+    block, columns = model.rows.collect(compact=True), model.source.columns
+    grouping = next((i for i, g in enumerate(model.layout.groups) if g.group == by), None)
+    if grouping is None:
+        factor = cluster_labels(columns, by, block)
+        codes, labels = factor.codes, factor.levels
+    else:
+        codes, labels = (
+            block.groups[grouping].codes,
+            model.encoder.groupings[grouping].factor.levels,
+        )
+    present, codes = np.unique(codes, return_inverse=True)
+    logs = _cluster_logs(draws.values.thinned(1_000), block, codes)
+    constants = block.full(
+        model.likelihood.log_constant(block.outcomes) * block.outcomes.frequencies
+    )
+    elpd, shape, within = smoothed_elpd(logs + np.bincount(codes, constants)[:, None])
+    index, ones = pd.Index(labels, dtype=object, name=by)[present], np.ones(len(elpd))
+    return Loo(
+        elpd=float(elpd.sum()),
+        se=total_error(elpd, ones, len(elpd)),
+        p=float(np.sum(within - elpd)),
+        pareto_k=pd.Series(shape, index, name="pareto_k"),
+        pointwise=pd.Series(elpd, index, name="elpd"),
+        frequencies=ones,
+    )
+
+
+def _cluster_logs(values: Parameters, block: Block, clusters: Integers) -> Floats:
+    """Clusters × values, less the constants."""
+    layout, count, found = values.layout, clusters.max() + 1, []
+    inside = [
+        len(np.unique(codes * count + clusters)) == len(np.unique(codes))
+        for codes, _ in block.groups
+    ]
+    inner = replace(layout, groups=tuple(compress(layout.groups, inside)))
+    inner = inner.without(set(layout.group_parameters) - set(inner.group_parameters))
+    modes = Modes(block, [each.levels for each in inner.groups])
+    for index in range(len(values)):
+        value = values.take([index])
+        if not any(inside):
+            logs = value.likelihood.log_density(block.outcomes, value.first_etas(block))
+            found.append(np.bincount(clusters, logs * block.outcomes.frequencies))
+            continue
+        given = value.effects[:, 0] * np.repeat(
+            np.logical_not(inside), [g.count for g in layout.groups]
+        )  # type: ignore[index]
+        offset = block.offset if all(inside) else block.offset + layout.effect_matrix(block) @ given
+        modes.block = replace(block, offset=offset, groups=tuple(compress(block.groups, inside)))
+        found.append(cluster_integrals(mode_at(modes, value.within(inner)), clusters))
+    return np.transpose(found)

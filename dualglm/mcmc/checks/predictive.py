@@ -17,7 +17,9 @@ def predictive_check(
     model: Model, draws: Draws, count: int, random: np.random.Generator, level: float
 ) -> pd.DataFrame:
     """Statistics of the data beside those of their replicates."""
-    values = draws.replicates(count, random, vary=True)
+    values = draws.replicates(
+        count, random, vary=True
+    )  # Of the fitted groups, if it has their effects.
     entropy = int(random.integers(2**63))
     (pearson, zeros), maxima = model.rows.sum(partial(_statistics, values, entropy))
     pairs = {

@@ -9,6 +9,7 @@ from dualglm.arrays import Floats, Integers, Mask
 from dualglm.errors import FitError, Note, listing
 from dualglm.mcmc.priors.choice import WIDE_PRIORS
 from dualglm.mcmc.target.posterior import Posterior
+from dualglm.results.uncertainty.groups import with_modes
 from dualglm.results.uncertainty.limit import Limit
 
 
@@ -21,7 +22,7 @@ def _with_prior(posterior: Posterior, *presets: str) -> Mask:
 def _kernels_along(posterior: Posterior, steps: Floats) -> tuple[float, Floats]:
     """The kernel's total at the mode, and after each step from it forwards and backwards."""
     mode, rows = posterior.mode_parameters, posterior.model.rows
-    mode = replace(mode, likelihood=mode.likelihood.kernel)
+    mode = replace(with_modes(posterior.model, mode), likelihood=mode.likelihood.kernel)
     both = np.pad(np.column_stack([steps, -steps]), ((0, len(mode.vector) - len(steps)), (0, 0)))
     there = replace(mode, limit=Limit()).moved(both).log_densities(rows)
     return float(mode.log_densities(rows)[0]), there.reshape(2, -1)

@@ -11,13 +11,14 @@ from dualglm.errors import SpecError
 from dualglm.mcmc.chains import Chains
 from dualglm.mcmc.libraries import inference_data
 from dualglm.model.data.rows import Block
+from dualglm.model.design.grouping import Grouping
 from dualglm.model.model import Model
 from dualglm.results.rowwise.simulation import require_distribution
 from dualglm.results.uncertainty.parameters import CELLS_IN_CACHE
 
 
 def to_arviz(fit: Chains, log_likelihood: bool, posterior_predictive: bool) -> Any:
-    model, values = fit.model, fit.uncertainty.values
+    model, values = fit.model, fit.fitted_groups.values
     shape = (fit.options.chains, fit.options.draws)
     kept, draws = model.coefficients.kept, fit.diagnostics.draws
     coords: dict[str, Any] = {"coefficient": [model.coefficients.names[index] for index in kept]}
@@ -28,6 +29,11 @@ def to_arviz(fit: Chains, log_likelihood: bool, posterior_predictive: bool) -> A
         "log_prior": {"prior": fit.log_priors.reshape(shape)},
     }
     groups["posterior"] |= {name: each.reshape(shape) for name, each in values.auxiliaries.items()}
+    effects = [] if fit.effects is None else model.layout.split_effects(fit.effects)
+    for grouping, own in zip(model.encoder.groupings, effects, strict=True):
+        name, axes = f"{grouping.label}_effect", group_axes(grouping)
+        groups["posterior"][name] = np.moveaxis(own, -1, 0).reshape(*shape, *own.shape[:2])
+        dims[name], coords = list(axes), coords | axes
     if log_likelihood or posterior_predictive:
         block, coords["row"] = _labelled_rows(model, len(values))
         groups["observed_data"], dims["y"] = {"y": as_stored(model, block.outcomes.y)}, ["row"]
@@ -61,3 +67,11 @@ def as_stored(model: Model, responses: Floats) -> Floats:
     """ArviZ takes only integers for discrete data."""
     whole = model.family.discrete and not model.family.quasi and np.all(responses < 2.0**63)
     return responses.astype(np.int64) if whole else responses
+
+
+def group_axes(grouping: Grouping) -> dict[str, list[str]]:
+    """The named coordinates of a grouping's effects."""
+    return {
+        f"{grouping.label}_level": grouping.factor.labels,
+        f"{grouping.label}_term": list(grouping.covariance.columns),
+    }

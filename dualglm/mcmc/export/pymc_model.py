@@ -1,7 +1,7 @@
 """The model as a user would write it in PyMC, to sample, extend and predict from."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from dualglm.arrays import Floats, Tensor
 from dualglm.errors import SpecError
 from dualglm.mcmc.checks.sensitivity import refuse_improper
-from dualglm.mcmc.export.arviz_data import as_stored
+from dualglm.mcmc.export.arviz_data import as_stored, group_axes
 from dualglm.mcmc.libraries import import_quietly
 from dualglm.mcmc.priors.densities import log_student
 from dualglm.mcmc.target.geometry import Geometry, Spread
@@ -18,8 +18,11 @@ from dualglm.mcmc.target.laplace import laplace_geometry
 from dualglm.mcmc.target.posterior import Posterior
 from dualglm.model.data.columns import Columns
 from dualglm.model.data.sources import InMemory
+from dualglm.model.design.covariance import GroupRows
+from dualglm.model.design.design import INTERCEPT
+from dualglm.model.design.grouping import Grouping
 from dualglm.model.families.parameter import MEAN
-from dualglm.model.likelihoods.base import Likelihood
+from dualglm.model.likelihoods.base import Etas, Likelihood
 from dualglm.model.model import Model
 from dualglm.model.ops import Ops
 from dualglm.model.outcomes import Outcomes
@@ -50,6 +53,8 @@ def build_model(model: Model, add_to_predictor: Callable[[Any], Tensor] | None =
         etas = _predictors(pm, model, used, pm.Deterministic("beta", beta, dims="coefficient"))
         etas |= {each.kind.name: _auxiliary(pm, ops, posterior, each) for each in geometry.spreads}
         etas[MEAN] += _row_data(pm, "offset", block.offset, 0.0)
+        for grouping, rows in zip(model.encoder.groupings, block.groups, strict=True):
+            etas[MEAN] += _group_effects(pm, ops, grouping, rows, etas)
         if likelihood is not model.likelihood:
             effects = made["effect_sd"] * pm.Normal("effect_z", dims="row")
             etas[MEAN] += pm.Deterministic("effect", effects, dims="row")
@@ -86,6 +91,23 @@ def _predictors(pm: Any, model: Model, columns: Columns, beta: Tensor) -> dict[s
                 data, beta if axis == "coefficient" else pm.math.dot(own, beta)
             )
     return etas
+
+
+def _group_effects(pm: Any, ops: Ops, grouping: Grouping, rows: GroupRows, free: Etas) -> Tensor:
+    """Each row's share of them. They are standard normals times a root of their covariance."""
+    group, label, axes = grouping.covariance, grouping.label, group_axes(grouping)
+    pm.modelcontext(None).add_coords(axes)
+    for name, value in group.correlations(free, ops).items():
+        pm.Deterministic(name, value)
+    root = pm.math.stack(
+        [pm.math.stack([np.float64(0) + x for x in row]) for row in group.root(free, ops)]
+    )
+    normals = pm.Normal(f"{label}_z", dims=tuple(axes))
+    effects = pm.Deterministic(f"{label}_effect", normals.dot(root.T), dims=tuple(axes))
+    own = effects[pm.Data(f"{label}_index", rows.codes, dims="row")]
+    if group.columns == (INTERCEPT,):
+        return own[:, 0]
+    return (own * pm.Data(f"{label}_x", rows.z.T, dims=("row", f"{label}_term"))).sum(axis=1)
 
 
 def _row_data(pm: Any, name: str, values: Floats, usual: float) -> Tensor:
@@ -156,8 +178,11 @@ def _auxiliary(pm: Any, ops: Ops, posterior: Posterior, spread: Spread) -> Tenso
         f"{'logit' if kind.is_fraction else 'log'}_{kind.name}",
         np.float64(spread.free(0.0)),
         logp=lambda value, _: prior.log_density(value, ops),
-        random=lambda _, rng=None, size=None: kind.free(prior.sample(rng, size)),
+        random=lambda _, rng=None, size=None: replace(kind, bounds=(0, 1)).free(
+            prior.sample(rng, size)
+        ),
         support_point=lambda variable, size, start: start,
     )
-    pm.Deterministic(kind.name, kind.value(free, ops))
+    if not any(kind.name in group.pairs for group in posterior.model.layout.groups):
+        pm.Deterministic(kind.name, kind.value(free, ops))
     return free

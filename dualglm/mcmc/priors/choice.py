@@ -35,7 +35,14 @@ def build_prior(mle: Maximum) -> JointPrior:
     auxiliaries = {}
     for name, kind in mle.model.auxiliaries.items():
         auxiliaries[name] = _auxiliary_prior(mle, kind)
-        statements.append((auxiliaries[name].notation(kind.symbol), f"for {name}"))
+        notation = auxiliaries[name].notation(kind.symbol)
+        if kind.bounds != (0, 1):
+            low, high = kind.bounds
+            name = f"{name}, stretched to run from {low:g} to {high:g}"
+            name += " (LKJ(1), through partial correlations)" * (
+                low < 0 and isinstance(mle.model.priors.auxiliaries[kind.name], str)
+            )
+        statements.append((notation, f"for {name}"))
     return JointPrior(coefficients, auxiliaries, statements)
 
 
@@ -43,6 +50,12 @@ def _auxiliary_prior(mle: Maximum, kind: Parameter) -> AuxiliaryPrior:
     given = mle.model.priors.auxiliaries[kind.name]
     if isinstance(given, Distribution):
         return AuxiliaryPrior(given.name, given.parameters)
+    for group in mle.model.layout.groups:
+        if kind.name in group.pairs:
+            return AuxiliaryPrior("beta", (group.lkj_shape(kind.name),) * 2)
+        if kind.name in group.sd_names and given != "bugs":
+            size = group.sizes[group.sd_names.index(kind.name)]
+            return AuxiliaryPrior("half_normal", (WEAK_WIDTH * _scales(mle, MEAN).unit / size,))
     if kind.is_fraction:
         return AuxiliaryPrior("beta", (1.0, 1.0))
     if given == "bugs":
@@ -146,7 +159,7 @@ def _level(mle: Maximum, fallback: float) -> float:
     design, coordinates = mle.model.encoder.codings[MEAN]
     if not design.has_intercept:
         return 0.0
-    problem = mle.problem.with_likelihood(mle.problem.likelihood.core)
+    problem = mle.problem.ungrouped.with_likelihood(mle.problem.likelihood.core)
     try:
         null = solve(replace(problem, basis=coordinates.span([0])), search=False)
     except Infeasible:

@@ -7,6 +7,7 @@ import logging
 import timeit
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 
@@ -45,7 +46,11 @@ def run_nuts(target: Target, options: Options, seed: int) -> Run:
         )
     positions = np.vstack([draws for draws, _ in chains])
     statistics = {name: np.array([each[name] for _, each in chains]) for name in chains[0][1]}
-    return Run(target.vectors(positions.T), statistics).thinned(options.thin)
+    run = Run(target.vectors(positions.T[: target.geometry.size]), statistics).thinned(options.thin)
+    return replace(
+        run,
+        effects=target.group_effects(run.vectors, positions[options.thin - 1 :: options.thin].T),
+    )
 
 
 def _gradient_seconds(target: Target) -> float:
@@ -70,10 +75,10 @@ def _chain(
 
 
 def _by_nutpie(target: Target, options: Options, seed: int, advance: Callable[[], None]) -> _Chain:
-    nutpie, kept = libraries.import_nutpie(), target.geometry.size
+    nutpie, kept = libraries.import_nutpie(), target.kept
 
     def keep(position: Floats) -> dict[str, Floats]:
-        """Only the leading coordinates: the effects can be recovered without their draws."""
+
         advance()
         return {"kept": position[:kept].copy()}
 
@@ -117,7 +122,7 @@ def _by_pymc(target: Target, options: Options, seed: int, advance: Callable[[], 
     pytensor = libraries.import_quietly("pytensor")
     with pm.Model(model=None) as model:
         position = pm.Flat("position", shape=target.size)
-        pm.Deterministic("kept", position[: target.geometry.size])
+        pm.Deterministic("kept", position[: target.kept])
         pm.Potential("density", libraries.pytensor_op(target)(position)[0])
     try:
         # The density is numpy's, so there is nothing that a compiler could speed up.

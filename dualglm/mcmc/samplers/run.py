@@ -84,6 +84,9 @@ class Run:
     densities: Floats | None = None
     """The log-likelihood at each draw less its constants, if the sampler computed it."""
 
+    effects: Floats | None = None
+    """Of any groups, as effects × draws."""
+
     @property
     def divergences(self) -> int:
         return int(self.statistics["diverging"].sum())

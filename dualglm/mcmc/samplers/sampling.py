@@ -25,10 +25,17 @@ _SMALLER_STEPS = (0.9, 0.97, 0.995)
 def check_size(model: Model, options: Options) -> None:
     rank = model.coefficients.rank
     limits.check_memory(
-        4.0 * options.chains * (options.draws + options.tune) * (rank + 8),
+        4.0
+        * options.chains
+        * (options.draws + options.tune)
+        * (rank + 8 + sum(g.count for g in model.layout.groups)),
         f"Keeping {options.draws:,} draws a chain",
         "Ask for fewer draws.",
     )
+    if not options.by_nuts and model.layout.groups:
+        raise SpecError(
+            "The independence sampler cannot draw group effects. Leave sampler out, or use 'pymc'."
+        )
     if not options.by_nuts:
         return
     if not model.rows.in_memory:

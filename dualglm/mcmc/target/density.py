@@ -9,7 +9,7 @@ import numpy as np
 from dualglm.arrays import Floats, Tensor
 from dualglm.mcmc.priors.densities import JointPrior
 from dualglm.mcmc.target.cone import Cone
-from dualglm.mcmc.target.effects import RowEffects
+from dualglm.mcmc.target.effects import Effects, effects_about
 from dualglm.mcmc.target.geometry import Geometry, Spread
 from dualglm.mcmc.target.posterior import Posterior
 from dualglm.mcmc.target.walls import Walls
@@ -32,6 +32,7 @@ def sampling_rows(model: Model) -> Block:
     if len(np.unique(sum(probes))) > 0.9 * len(block):
         return block
     facts = [block.offset, *(value for name, value in vars(rows).items() if name != "frequencies")]
+    facts += [column for codes, z in block.groups for column in (codes, *z)]
     table = np.column_stack([*(x.key() for x in block.matrices.values()), *map(block.full, facts)])
     _, first, which = np.unique(table, axis=0, return_index=True, return_inverse=True)
     merged = block.take(first)
@@ -51,33 +52,46 @@ class Target:
     temperature: float
     geometry: Geometry
     bend: Walls | Cone | None
-    effects: tuple[RowEffects, ...]
+    effects: tuple[Effects, ...]
 
     @classmethod
     def of(cls, posterior: Posterior, block: Block, geometry: Geometry) -> "Target":
-        model, effects = posterior.model, []
-        likelihood = model.likelihood.given_effects or model.likelihood
-        for spread in geometry.spreads if likelihood is not model.likelihood else ():
-            place = model.layout[spread.kind.name].span.start
-            sd = float(np.exp(spread.free(spread.at(0.0).relative)))
-            effects.append(
-                RowEffects.of(likelihood, block, block.predictor(geometry.centre), place, sd)
-            )
-        walls = Walls.of(model, block, geometry.centre) or Cone.of(posterior, block, geometry)
+        model, centre = posterior.model, geometry.place(np.zeros((geometry.size, 1)))[0]
         return cls(
-            likelihood,
-            model.layout,
-            block,
-            posterior.prior,
-            posterior.temperature,
-            geometry,
-            walls,
-            tuple(effects),
+            likelihood=model.likelihood.given_effects or model.likelihood,
+            layout=model.layout,
+            block=block,
+            prior=posterior.prior,
+            temperature=posterior.temperature,
+            geometry=geometry,
+            bend=Walls.of(model, block, geometry.centre) or Cone.of(posterior, block, geometry),
+            effects=tuple(effects_about(model, block, posterior.parameters(centre))),
         )
 
     @property
     def size(self) -> int:
         return self.geometry.size + sum(each.size for each in self.effects)
+
+    @property
+    def kept(self) -> int:
+        """The leading coordinates. The rows' own effects can be recovered without their draws."""
+        return self.geometry.size + sum(each.count for each in self.layout.groups)
+
+    def group_effects(self, vectors: Floats, positions: Floats) -> Floats | None:
+        """Effects × draws, in the layout's order."""
+        if not self.layout.groups:
+            return None
+        found = np.empty((self.kept - self.geometry.size, vectors.shape[1]))
+        for index, (vector, u) in enumerate(
+            zip(vectors.T, positions[self.geometry.size :].T, strict=True)
+        ):
+            eta, parts = self.block.predictor(vector), []
+            for each in self.effects[: len(self.layout.groups)]:
+                effects, eta, *_ = each.forward(eta, vector, u[: each.size], vector)
+                u = u[each.size :]
+                parts.append(effects)
+            found[:, index] = np.concatenate(parts[::-1])
+        return found
 
     def vectors(self, positions: Floats) -> Floats:
         """The parameter vectors, for columns of positions without their effects."""
@@ -149,7 +163,7 @@ class Target:
         etas = layout.etas(block, vector)
         for effects in self.effects:
             span = slice(start, start := start + effects.size)
-            etas[MEAN], own, backward = effects.forward(etas[MEAN], vector, u[span], slopes)
+            _, etas[MEAN], own, backward = effects.forward(etas[MEAN], vector, u[span], slopes)
             density += own
             ways_back.append((span, backward))
         values, scores = self.likelihood.scores(rows, etas)

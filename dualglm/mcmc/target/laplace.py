@@ -10,14 +10,15 @@ from dualglm.arrays import Floats
 from dualglm.errors import FitError
 from dualglm.mcmc.target.geometry import Geometry, Spread
 from dualglm.mcmc.target.posterior import Posterior
+from dualglm.mle.intervals import small_log_sds
 from dualglm.mle.optimiser.newton import Settings, climb
 from dualglm.mle.optimiser.problem import Point, Problem
 from dualglm.mle.optimiser.starts import first_point, guess
 from dualglm.mle.search.joint import spreads_to_try
 from dualglm.model.data.rows import Block, MemoryRows
+from dualglm.model.design.coordinates import cholesky_root
 from dualglm.model.families.parameter import MEAN, Parameter
 from dualglm.model.families.traits import Traits, slack
-from dualglm.results.uncertainty.linear import cholesky_root
 
 _SOFTPLUS_OF_ONE = float(np.log(np.e - 1))
 _ROUGH = Settings(tol=0.02, max_iter=60, observed=False)
@@ -33,7 +34,7 @@ def laplace_geometry(posterior: Posterior) -> Geometry:
         fence, start = _off_the_walls(posterior.conditional(posterior.mode_auxiliaries), start)
 
     def peak_at(free: Mapping[str, float], start: Floats) -> Point:
-        return _peak(replace(posterior.conditional(free), **fence), start)
+        return _peak(replace(posterior.conditional(free), nodes=1, **fence), start)
 
     if not kinds:
         point = peak_at({}, start)
@@ -50,7 +51,13 @@ def laplace_geometry(posterior: Posterior) -> Geometry:
         drifts.append(drift)
         shares.append(share)
     root = _root(point)
-    each = np.tile(np.array(shares) / max(1.0, sum(shares)), (len(start), 1))
+    changes = root.T @ np.array(shares) @ root
+    if posterior.model.layout.groups:  # An sd widens only what varies between groups.
+        axes = np.linalg.eigh(np.tensordot(np.arange(1, len(kinds) + 1), changes, 1))[1]
+        root, each = root @ axes, np.einsum("ij,kil,lj->jk", axes, changes, axes).clip(0, 1)
+    else:
+        each = np.tile(np.trace(changes, axis1=1, axis2=2) / len(start), (len(start), 1)).clip(0, 1)
+    each /= np.maximum(each.sum(axis=1, keepdims=True), 1.0)
     return Geometry(start, root, tuple(spreads), np.linalg.solve(root, np.transpose(drifts)), each)
 
 
@@ -61,8 +68,8 @@ def _spread(
     free: dict[str, float],
     width: float,
     start: Floats,
-) -> tuple[Spread, Floats, float, Point]:
-    """One auxiliary's map, drift, share of variance and central point, with the others held.
+) -> tuple[Spread, Floats, Floats, Point]:
+    """One auxiliary's map, drift, loss of information and central point, with the others held.
 
     It is found by Newton's method on the approximate marginal density of the log spread.
     """
@@ -82,7 +89,8 @@ def _spread(
         if abs(step) < 0.3 * sd:
             break
         log_spread, width = log_spread + step, min(sd, 0.5)
-    share = float(np.clip((volumes[2] - volumes[0]) / (2 * width * len(start)), 0, 1))
+    share = (below.information - above.information) / (2 * np.sinh(2 * (grid[2] - grid[1])))
+    share = share * (not kind.is_fraction or kind.edge is not None)
     drift = (above.vector - below.vector) * sd / (2 * width)
     location, scale = (0.0, sd) if kind.edge is None else (_SOFTPLUS_OF_ONE, sd * np.e / (np.e - 1))
     return Spread(kind, grid[1], location, scale), drift, share, middle
@@ -98,6 +106,8 @@ def _starting_spread(posterior: Posterior, kind: Parameter) -> tuple[float, floa
         return min(least + float(np.log(1e6 / mle.n_obs**0.5)) / 2, 0.5), 0.5
     error = np.linalg.norm(mle.unit_root[mle.model.layout[kind.name].span]) / abs(kind.power)
     log_spread = posterior.mode_auxiliaries[kind.name] / kind.power
+    if kind.name in (small := small_log_sds(mle)) and log_spread < small[kind.name]:
+        return small[kind.name], 0.5
     if not kind.has_units and abs(log_spread) > 8:  # It was drifting to a limit.
         return float(np.clip(log_spread, -2, 2)), 0.5
     return log_spread, min(float(error) or (2 * mle.n_obs) ** -0.5, 0.5)

@@ -60,10 +60,10 @@ class Posterior:
 
     def conditional(self, free: Mapping[str, float]) -> Problem:
         """The likelihood times the coefficients' prior. An auxiliary not given is on its edge."""
-        likelihood, layout = self._likelihood_with(free), self.model.layout
+        layout = self.model.layout
         problem = replace(self.mle.problem, layout=layout, origin=np.zeros(layout.size))
         return replace(
-            problem.with_likelihood(likelihood.holding(free)),
+            problem.with_likelihood(self._likelihood_with(free)).holding(free),
             penalty=self.prior.coefficients,
             dispersion=1.0,
             temperature=self.temperature,

@@ -7,14 +7,17 @@ from dualglm.errors import FitError
 from dualglm.mle.optimiser.optimum import Optimum
 from dualglm.mle.optimiser.problem import Point, Problem
 from dualglm.model.data.rows import Block
+from dualglm.model.design.coordinates import cholesky_root
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.likelihoods.base import weighted
-from dualglm.results.uncertainty.linear import cholesky_root, inverse_root
+from dualglm.results.uncertainty.linear import inverse_root
 
 
 def unit_root(optimum: Optimum) -> Floats:
     """L, with L L′ the inverse information of the kernel, in the optimum's own layout."""
     problem, point = optimum.problem, optimum.point
+    if optimum.root is not None:
+        return optimum.root
     if problem.likelihood.information == "expected" and not problem.is_joint:
         return _mean_root(problem, point)
     if problem.likelihood.information == "expected" or not point.observed:

@@ -108,7 +108,7 @@ def wald_test(model: Model, estimate: Estimate, hypothesis: Any, most: int | Non
             "The hypothesis has no standard error: it is empty, or the fit is saturated or on a "
             "boundary."
         )
-    axes, sizes, _ = np.linalg.svd(spread / errors[:, None], full_matrices=False)
+    axes, sizes, directions = np.linalg.svd(spread / errors[:, None], full_matrices=False)
     kept = sizes > 1e-10
     if most is not None and np.count_nonzero(sizes > 1e-6) < df:
         raise FitError(
@@ -119,9 +119,14 @@ def wald_test(model: Model, estimate: Estimate, hypothesis: Any, most: int | Non
         raise SpecError("The hypotheses contradict each other. Remove one.")
     df = int(kept.sum())
     chi2 = float(np.sum((along / sizes[kept]) ** 2))
-    if np.isfinite(estimate.df):
-        name, statistic, p_value = "F", chi2 / df, special.fdtrc(df, estimate.df, chi2 / df)
+    df_resid = estimate.df
+    if estimate.variance_slopes is not None:  # Fai and Cornelius (1996).
+        own = estimate.dfs(directions[kept])
+        mean = np.sum(1 / (1 - 2 / own))
+        df_resid = float(2 * mean / (mean - df) if df > 1 and 2 < own.min() < np.inf else own.min())
+    if np.isfinite(df_resid):
+        name, statistic, p_value = "F", chi2 / df, special.fdtrc(df, df_resid, chi2 / df)
     else:
         name, statistic, p_value = "chi2", chi2, special.chdtrc(df, chi2)
-    result = {"statistic": statistic, "df": df, "df_resid": estimate.df, "p_value": p_value}
+    result = {"statistic": statistic, "df": df, "df_resid": df_resid, "p_value": p_value}
     return pd.Series(result, name=name)

@@ -103,28 +103,44 @@ def spread_profile(problem: Problem, best: Optimum, kind: Parameter) -> Profile:
     """The profile of an auxiliary's log spread."""
 
     def refit(held: float, near: Optimum | None, _: float) -> Optimum:
-        fixed = problem.with_likelihood(problem.likelihood.holding({kind.name: kind.power * held}))
+        fixed = problem.holding({kind.name: kind.power * held})
         return solve(fixed, _SETTINGS, None if best.separation else (near or best).named, False)
 
     return Profile(refit, best.value, 1.0)
 
 
-def auxiliary_limits(problem: Problem, best: Optimum, kind: Parameter, target: float) -> Floats:
-    profile, edge_is_inside = spread_profile(problem, best, kind), False
-    if kind.name not in best.named:
-        inside, edge_is_inside = -3.0, True
-        while profile.root(inside) >= target and inside > -15:
-            inside -= 2
-    else:
-        inside = float(best.named[kind.name][0] / kind.power)
-        if kind.edge is not None:
-            edge = solve(problem.with_likelihood(problem.likelihood.at_edge(kind.name)))
-            edge_is_inside = 2 * (best.value - edge.value) < target**2
+def auxiliary_limits(
+    problem: Problem, best: Optimum, kind: Parameter, target: float, start: float
+) -> Floats:
+    """`start` is a log spread from which to search if the estimate is on an edge."""
+    profile = spread_profile(problem, best, kind)
+    inside = float(best.named[kind.name][0] / kind.power) if kind.name in best.named else -np.inf
+    reached = [inside == -np.inf, inside == np.inf]
+    if kind.name in problem.layout.group_parameters:
+        reached = [
+            reached[0] or profile.root(-np.inf) < target,
+            kind.is_fraction and (reached[1] or profile.root(np.inf) < target),
+        ]
+    elif kind.edge is not None and not reached[0]:
+        edge = solve(problem.with_likelihood(problem.likelihood.at_edge(kind.name)))
+        reached[0] = 2 * (best.value - edge.value) < target**2
+    if np.isinf(inside):
+        side, inside = np.sign(inside), start
+        while profile.root(inside) >= target and abs(inside - start) < 14:
+            inside += 2 * side
     low = (
         -np.inf
-        if edge_is_inside
-        else profile.limit(inside, -0.2, target, 40 if kind.edge is not None else 5)
+        if reached[0]
+        else profile.limit(
+            inside, -0.2, target, 5 if kind.edge is None and not problem.layout.groups else 40
+        )
     )
-    high = profile.limit(inside, 0.2, target, reach=5 if kind.is_fraction else 6)
+    high = (
+        np.inf
+        if reached[1]
+        else profile.limit(
+            inside, 0.2, target, 5 if kind.is_fraction and not problem.layout.groups else 6
+        )
+    )
     with np.errstate(all="ignore"):
         return np.sort(kind.value(kind.power * np.array([low, high])))

@@ -84,7 +84,7 @@ def _within_one_cluster(model: Model, leverage: Leverage, cluster: Any) -> Float
     encoder, root = model.encoder, leverage.root
 
     def grams(block: Block, columns: Columns) -> Floats:
-        clusters = _clusters(columns, name, block)
+        clusters = cluster_labels(columns, name, block)
         hashed = pd.util.hash_array(np.array(clusters.labels, object))[clusters.codes]
         first, second = (hashed >> 32) / 2**32, (hashed % 2**32) / 2**32
         weights = leverage.weights(block) * block.outcomes.frequencies
@@ -96,7 +96,9 @@ def _within_one_cluster(model: Model, leverage: Leverage, cluster: Any) -> Float
     return axes[:, sizes < 1e-9]
 
 
-def _clusters(columns: Columns, name: str, block: Block) -> Factor:
+def cluster_labels(columns: Columns, name: str, block: Block) -> Factor:
+    if name not in columns.frame.columns:
+        raise missing_column(name, columns.frame.columns)
     labels = columns.frame[name].iloc[block.positions]
     if labels.isna().any():
         row = columns.frame_row(block.positions[np.argmax(labels.isna().to_numpy())])
@@ -173,7 +175,9 @@ class _ClusterTotals:
         size = self.scores.root.shape[1]
         width = size * size if self.with_leverages else size
         pieces = (piece for block in self.encoder.stream(columns) for piece in block.pieces(width))
-        return [_added([self._of(piece, _clusters(columns, self.name, piece)) for piece in pieces])]
+        return [
+            _added([self._of(piece, cluster_labels(columns, self.name, piece)) for piece in pieces])
+        ]
 
     def _of(self, block: Block, clusters: Factor) -> pd.DataFrame:
         rows, whitened = self.scores(block)

@@ -15,6 +15,7 @@ from dualglm.model.families.parameter import DISPERSION, MEAN
 from dualglm.model.model import Model
 from dualglm.model.outcomes import Outcomes
 from dualglm.results.rowwise.residuals import pearson_residuals
+from dualglm.results.uncertainty.groups import with_modes
 from dualglm.results.uncertainty.parameters import Parameters
 
 
@@ -34,7 +35,8 @@ class Discrepancy:
 
 
 def discrepancy(model: Model, point: Parameters) -> Discrepancy:
-    kernel = point.likelihood.kernel
+    """Given the most likely effects of any groups."""
+    kernel, point = point.likelihood.kernel, with_modes(model, point)
     plain = kernel.core if kernel.shares_limits else kernel
 
     def totals(block: Block) -> Floats:

@@ -117,7 +117,7 @@ def _line_search(
     Gives the point, the step's length, and whether a wall was met.
     """
     move, hit_wall = problem.expand(step), False
-    length = _longest_step(problem, point.vector, move)
+    length = longest_step(problem, point.vector, move)
     for _ in range(_MOST_HALVINGS):
         trial = problem.evaluate(
             point.vector + length * move, observed, point.information if stale else None
@@ -129,7 +129,7 @@ def _line_search(
     return None
 
 
-def _longest_step(problem: Problem, vector: Floats, move: Floats) -> float:
+def longest_step(problem: Problem, vector: Floats, move: Floats) -> float:
     """Where the curvature has all but vanished, Newton's step is astronomically long."""
     length = 1.0
     for name, each in problem.layout.predictors.items():

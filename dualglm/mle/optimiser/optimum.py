@@ -26,6 +26,8 @@ class Optimum:
     wall_tolerance: float = 0.0
     rivals: list[float] = field(default_factory=list)
     """The values of any lower maxima that were met."""
+    root: Floats | None = None
+    """Of the covariance, where the search has already found it."""
 
     @property
     def limit(self) -> Limit:

@@ -1,7 +1,8 @@
 """A likelihood to maximise, with its value and derivatives as one sum over row blocks."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from dualglm.arrays import Floats, Mask
 from dualglm.model.data.rows import Block, Rows
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.families.traits import Traits, slack
+from dualglm.model.groups.mode import Modes
+from dualglm.model.groups.quadrature import integrate_levels
 from dualglm.model.layout import Layout
 from dualglm.model.likelihoods.base import Likelihood
 from dualglm.model.model import Model
@@ -71,6 +74,10 @@ class Problem:
     """The value at which the deviance is zero, where the dispersion follows it."""
     penalty: Penalty | None = None
     row_term: RowTerm | None = None
+    held: Mapping[str, float] = field(default_factory=dict)
+    """The free values of any sds and correlations that are not in the layout."""
+    nodes: int = 1
+    """For integrating out group effects. One is Laplace's approximation."""
 
     @classmethod
     def of(cls, model: Model) -> "Problem":
@@ -119,14 +126,44 @@ class Problem:
 
     def with_likelihood(self, likelihood: Likelihood) -> "Problem":
         """The same problem for a likelihood that has some of these parameters."""
-        layout, basis = self.layout.within(likelihood), self.basis
+        return replace(self._within(self.layout.within(likelihood)), likelihood=likelihood)
+
+    def holding(self, free: Mapping[str, float]) -> "Problem":
+        held = {name: free[name] for name in self.layout.group_parameters if name in free}
+        problem = replace(self._within(self.layout.without(held)), held={**self.held, **held})
+        return problem.with_likelihood(
+            self.likelihood.holding({n: free[n] for n in free if n not in held})
+        )
+
+    @property
+    def ungrouped(self) -> "Problem":
+        return self._within(self.layout.ungrouped)
+
+    def _within(self, layout: Layout) -> "Problem":
+        basis = self.basis
         if basis is not None and layout.size < len(basis):
             basis = layout.joined(self.layout.split(basis))
             basis = (
                 linalg.orth(basis, 1e-9) if np.abs(basis).max(initial=0) > 1e-9 else basis[:, :0]
             )
-        origin = layout.joined(self.layout.split(self.origin))
-        return replace(self, likelihood=likelihood, layout=layout, origin=origin, basis=basis)
+        return replace(
+            self, layout=layout, origin=layout.joined(self.layout.split(self.origin)), basis=basis
+        )
+
+    @cached_property
+    def modes(self) -> Modes:
+        return Modes(self.rows.collect(compact=True), [each.levels for each in self.layout.groups])
+
+    def _integrated(self, vector: Floats) -> "_Sums":
+        """With every sd and correlation held."""
+        roots = [np.array(each.root(self.held), float) for each in self.layout.groups]
+        if (mode := self.modes.find(self.likelihood, self.layout.ungrouped, vector, roots)) is None:
+            return _Sums(-np.inf, np.inf)
+        with np.errstate(all="ignore"):
+            value, score, _ = (
+                mode.laplace() if self.nodes == 1 else integrate_levels(mode, self.nodes)[1]
+            )
+        return _Sums(value, np.inf, score, mode.information(), noise=1e-5, floor=1e-8)
 
     def setting_aside(
         self, pinned: Callable[[Block], Mask], eta: Callable[[Block], Floats]
@@ -143,9 +180,13 @@ class Problem:
 
     def evaluate(self, vector: Floats, observed: bool, curvature: Floats | None = None) -> Point:
         """`curvature` is an earlier information matrix to keep, which saves most of the work."""
-        sums = self.rows.sum(
-            _BlockSums(
-                self.likelihood, self.layout, vector, observed, self.row_term, curvature is None
+        sums = (
+            self._integrated(vector)
+            if self.layout.groups
+            else self.rows.sum(
+                _BlockSums(
+                    self.likelihood, self.layout, vector, observed, self.row_term, curvature is None
+                )
             )
         )
         if not np.isfinite(sums.value):

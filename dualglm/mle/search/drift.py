@@ -12,27 +12,30 @@ from scipy import linalg
 from dualglm.arrays import Floats
 from dualglm.mle.optimiser.newton import newton_step
 from dualglm.mle.optimiser.optimum import Optimum
-from dualglm.mle.optimiser.problem import Point, Problem
+from dualglm.mle.optimiser.problem import Problem
 from dualglm.model.families.parameter import MEAN
 from dualglm.results.uncertainty.limit import Separation
 
 _FLAT = 1e-7
 
 
-def _flat_axes(problem: Problem, point: Point, least: float) -> Floats:
+def flat_axes(problem: Problem, information: Floats, dispersion: float) -> Floats:
+    """An orthonormal basis of the directions in which the information has vanished."""
+    if not problem.dimension:
+        return np.zeros((0, 0))
     sizes = np.ones(problem.layout.size)
     if not problem.family.link.unitless:
         span = problem.layout[MEAN].span
-        whole = problem.expand(problem.expand(point.information).T)
+        whole = problem.expand(problem.expand(information).T)
         sizes[span] = np.abs(np.diagonal(whole)[span]).max() / problem.n_obs or 1.0
-    curvatures, axes = linalg.eigh(point.information, problem.reduce_matrix(np.diag(sizes)))
-    return np.linalg.qr(axes[:, np.abs(curvatures) < least * problem.scale(point.value)])[0]
+    curvatures, axes = linalg.eigh(information, problem.reduce_matrix(np.diag(sizes)))
+    return np.linalg.qr(axes[:, np.abs(curvatures) < _FLAT * dispersion])[0]
 
 
 def allow_for_drift(found: Optimum) -> Optimum:
     """The same optimum, within the space that the data identify."""
     problem, point = found.problem, found.point
-    if not problem.dimension or not (flat := _flat_axes(problem, point, _FLAT)).shape[1]:
+    if not (flat := flat_axes(problem, point.information, problem.scale(point.value))).shape[1]:
         return found
     # Earlier in the climb the drifting directions still had information; the others never did.
     steps = [each for each in found.history if len(each.vector) == len(point.vector)]

@@ -11,10 +11,10 @@ from dualglm.mle.optimiser.optimum import Optimum
 from dualglm.mle.optimiser.problem import Point, Problem
 from dualglm.mle.optimiser.starts import first_point, guess
 from dualglm.model.data.rows import Block
+from dualglm.model.design.coordinates import cholesky_root
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.likelihoods.base import Likelihood
 from dualglm.model.model import Model
-from dualglm.results.uncertainty.linear import cholesky_root
 
 
 def allows_firth(model: Model) -> bool:

@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from dualglm.arrays import Floats
 from dualglm.errors import FitError
+from dualglm.mle.groups.solve import solve_grouped
 from dualglm.mle.optimiser.newton import Climb, Settings, climb
 from dualglm.mle.optimiser.optimum import Infeasible, Optimum, require_converged
 from dualglm.mle.optimiser.problem import Point, Problem
@@ -42,11 +44,20 @@ def solve(
     Unless `search`, the nearest maximum will do.
     """
     likelihood, start = problem.likelihood, start or {}
-    if likelihood.core is likelihood:
+    if problem.layout.groups and problem.penalty is None:
+        return solve_grouped(problem, settings, start, search, partial(solve, settings=settings))
+    if likelihood.core is likelihood and not problem.layout.groups:
         return _Solver(settings, search).mean(problem, start.get(MEAN))
-    if problem.penalty is not None and len(problem.layout.regressions) > 1:  # It has no limits.
+    has_more = len(problem.layout.regressions) > 1 or problem.layout.groups
+    if problem.penalty is not None and has_more:  # A prior leaves it no limits.
         attempt = climb(
-            problem, problem.evaluate(problem.layout.joined(start), True), settings, False
+            problem,
+            problem.evaluate(
+                problem.layout.joined({MEAN: problem.origin[problem.layout[MEAN].span], **start}),
+                True,
+            ),
+            settings,
+            False,
         )
         return require_converged(
             Optimum(problem, attempt.point, attempt.history, attempt.converged), settings

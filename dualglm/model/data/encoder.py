@@ -13,7 +13,9 @@ from dualglm.model.data.response import Response, require_finite
 from dualglm.model.data.rows import Block
 from dualglm.model.data.threads import threaded_map
 from dualglm.model.design.coordinates import Coordinates
+from dualglm.model.design.covariance import GroupRows
 from dualglm.model.design.design import Design, Term
+from dualglm.model.design.grouping import Grouping
 from dualglm.model.design.matrix import Matrix
 from dualglm.model.design.variables import Variable
 from dualglm.model.families.parameter import MEAN
@@ -35,6 +37,9 @@ class Encoder:
     codings: dict[str, Encoding]
     """By formula, the mean's first."""
     response: Response
+    groupings: tuple[Grouping, ...] = ()
+    knows_groups: bool = False
+    """Whether rows to be predicted say which groups they are in."""
 
     @property
     def state(self) -> dict[str, Any]:
@@ -42,7 +47,8 @@ class Encoder:
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
-        designs = (design for design, _ in self.codings.values())
+        designs = [design for design, _ in self.codings.values()]
+        designs += [design for each in self.groupings for design, _ in each.terms]
         return {text: each for design in designs for text, each in design.variables.items()}
 
     @property
@@ -66,6 +72,18 @@ class Encoder:
             for name, (design, coordinates) in self.codings.items()
         }
 
+    def group_codes(self, columns: Columns, known: bool) -> list[Integers]:
+        scope = self.scope(columns)
+        return [
+            each.codes(scope) if known else np.full(len(columns), -1) for each in self.groupings
+        ]
+
+    def group_rows(
+        self, codes: list[Integers], values: dict[str, Any], which: Any
+    ) -> tuple[GroupRows, ...]:
+        pairs = zip(self.groupings, (each[which] for each in codes), strict=True)
+        return tuple(GroupRows(own, grouping.z(values, which, len(own))) for grouping, own in pairs)
+
     def working(self, standardised: dict[str, Matrix]) -> dict[str, Matrix]:
         return {name: self.codings[name].coordinates.working(x) for name, x in standardised.items()}
 
@@ -84,7 +102,7 @@ class Encoder:
     def _plan(self, columns: Columns) -> tuple[Callable[[Any], Block], list[Any]]:
         columns = self.response.occurring(columns, self.state)
         scope = self.scope(columns)
-        values = self.values(columns)
+        values, codes = self.values(columns, bool(self.groupings)), self.group_codes(columns, True)
         outcomes = self.response.outcomes(scope)
         offset = self.response.offset(scope)
         counted = outcomes.mass > 0
@@ -98,7 +116,8 @@ class Encoder:
             if not all(np.isfinite(x.numeric @ ones).all() for x in matrices.values()):
                 self.values(columns, checked=True)
             own_offset = offset[which] if np.ndim(offset) else offset
-            return Block(self.working(matrices), outcomes.take(which), own_offset, rows)
+            groups = self.group_rows(codes, values, which)
+            return Block(self.working(matrices), outcomes.take(which), own_offset, rows, groups)
 
         return block, list(self._cuts(len(columns), active))
 

@@ -19,6 +19,7 @@ from dualglm.model.data.survey import learn_designs, variable_nodes
 from dualglm.model.design.contrasts import Coding
 from dualglm.model.design.coordinates import Coordinates, well_conditioned
 from dualglm.model.design.design import Design
+from dualglm.model.design.grouping import Grouping, measured
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.formula.evaluate import CONSTANTS, column_names
 from dualglm.model.formula.factors import FACTOR_MAKERS
@@ -77,7 +78,9 @@ def prepare(
     nodes = [*response.nodes, *variable_nodes(formulas)]
     source = source.using(used_columns(nodes, source))
     notes = reading_notes(source, nodes)
-    designs, response, remarks, sizes = learn_designs(source, formulas, response, coding, drop_gaps)
+    designs, groupings, response, remarks, sizes = learn_designs(
+        source, formulas, response, coding, drop_gaps
+    )
     notes += remarks
     remedy = (
         f"Simplify {designs[MEAN].widest.label!r}, or give the data as a folder of Parquet files."
@@ -86,7 +89,7 @@ def prepare(
     limits.check_memory(max(sizes) * width, "The model matrix", remedy)
 
     codings = source.first(lambda part: _first_codings(designs, response, part))
-    rows = source.rows(Encoder(codings, response))
+    rows = source.rows(Encoder(codings, response, tuple(groupings)))
     census, rows = _count(rows, sum(sizes))
     refined = {}
     for name, (design, coordinates) in codings.items():
@@ -102,11 +105,40 @@ def prepare(
                 max(sizes) * coordinates.rank, "The nearly collinear matrix", remedy
             )
         refined[name] = Encoding(design, coordinates)
-    encoder = Encoder(codings | refined, response)
+    if groupings:
+        block = rows.collect(compact=True)
+        counts = block.full(block.outcomes.frequencies)
+        groupings = [measured(*pair, counts) for pair in zip(groupings, block.groups, strict=True)]
+        _check_groups(groupings, block, census, response)
+    encoder = Encoder(codings | refined, response, tuple(groupings))
     if refined:
         del rows
         rows = source.rows(encoder)
     return Prepared(source, encoder, rows, census, tuple(notes))
+
+
+def _check_groups(
+    groupings: list[Grouping], block: Block, census: Census, response: Response
+) -> None:
+    family, codes = response.family, [each.codes for each in block.groups]
+    has_own_variance = len(response.likelihood.core.parameters) < sum(
+        p.formula != "zero" for p in response.likelihood.parameters
+    )
+    for index, (grouping, own) in enumerate(zip(groupings, codes, strict=True)):
+        is_binary = family.has_trials and not census.grouped
+        if len(np.unique(own)) == census.n_obs and (has_own_variance or is_binary):
+            raise DataError(
+                f"{grouping.label!r} has a level for every row, so its effects cannot be told from "
+                "the rows' own variation. Remove its term."
+            )
+        for other, theirs in zip(groupings[:index], codes, strict=False):
+            alike = set(other.covariance.columns) & set(grouping.covariance.columns)
+            levels = grouping.covariance.levels
+            if alike and other.covariance.levels == levels == len(np.unique(own * levels + theirs)):
+                raise DataError(
+                    f"{grouping.label!r} and {other.label!r} divide the rows into the same groups, "
+                    "so their effects cannot be told apart. Remove one of the terms."
+                )
 
 
 def reading_notes(source: Source, nodes: list[Node]) -> list[Note]:

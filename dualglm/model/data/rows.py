@@ -14,6 +14,7 @@ import numpy as np
 from dualglm import limits
 from dualglm.arrays import Floats, Integers, Tensor
 from dualglm.model.data.threads import quietly, threaded_map
+from dualglm.model.design.covariance import GroupRows
 from dualglm.model.design.matrix import Matrix
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.outcomes import Outcomes
@@ -27,6 +28,7 @@ class Block:
     offset: Tensor
     rows: range | Integers
     """Positions in the frame that the block came from."""
+    groups: tuple[GroupRows, ...] = ()
 
     def __len__(self) -> int:
         return len(self.x)
@@ -51,7 +53,8 @@ class Block:
         offset = self.offset[which] if np.ndim(self.offset) else self.offset
         rows = self.rows[which] if isinstance(which, slice) else self.positions[which]
         matrices = {name: x.take(which) for name, x in self.matrices.items()}
-        return Block(matrices, self.outcomes.take(which), offset, rows)
+        groups = tuple(each.take(which) for each in self.groups)
+        return Block(matrices, self.outcomes.take(which), offset, rows, groups)
 
     def widened(self) -> "Block":
         """With codes of the type that indexing needs, so that they are converted only once."""
@@ -178,6 +181,9 @@ class MemoryRows(Rows):
 
 
 def joined_blocks(blocks: Sequence[Block], keep_constants: bool = False) -> Block:
+    if keep_constants and len(blocks) == 1:
+        return blocks[0]
+
     def joined(name: str) -> Tensor:
         parts = list(map(attrgetter(name), blocks))
         if keep_constants and not any(map(np.ndim, parts)):
@@ -187,4 +193,6 @@ def joined_blocks(blocks: Sequence[Block], keep_constants: bool = False) -> Bloc
     outcomes = Outcomes(*(joined(f"outcomes.{name}") for name in vars(blocks[0].outcomes)))
     positions = np.concatenate([block.positions for block in blocks])
     matrices = {n: Matrix.joined([b.matrices[n] for b in blocks]) for n in blocks[0].matrices}
-    return Block(matrices, outcomes, joined("offset"), positions)
+    parts = zip(*(block.groups for block in blocks), strict=True)
+    groups = tuple(GroupRows(*map(np.hstack, zip(*each, strict=True))) for each in parts)
+    return Block(matrices, outcomes, joined("offset"), positions, groups)

@@ -12,7 +12,7 @@ from dualglm.arrays import Floats
 from dualglm.io.tables.provenance import Provenance
 from dualglm.model.data.columns import Columns
 from dualglm.model.data.encoder import Encoder
-from dualglm.model.data.rows import MemoryRows, Rows, add
+from dualglm.model.data.rows import MemoryRows, Rows, add, joined_blocks
 from dualglm.model.data.threads import quietly
 
 
@@ -61,7 +61,9 @@ class InMemory(Source):
         return [quietly(function, self.columns)]
 
     def rows(self, encoder: Encoder) -> Rows:
-        return MemoryRows(encoder.blocks(self.columns))
+        blocks = encoder.blocks(self.columns)
+        # A group's rows are integrated together, so they stay in one block.
+        return MemoryRows([joined_blocks(blocks, True)] if encoder.groupings else blocks)
 
     def per_row(self, function: Callable[[Columns], Floats], names: Sequence[str]) -> Any:
         return pd.DataFrame(self.map(function)[0], index=self.frame.index, columns=list(names))

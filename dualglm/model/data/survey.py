@@ -2,17 +2,18 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dualglm.errors import DataError, Note
+from dualglm.errors import DataError, Note, SpecError
 from dualglm.model.data.columns import Columns
 from dualglm.model.data.gathering import learn_across
 from dualglm.model.data.response import Response
 from dualglm.model.data.sources import InMemory, Source
 from dualglm.model.design.contrasts import Coding
 from dualglm.model.design.design import Design
+from dualglm.model.design.grouping import Grouping, groupings_of
 from dualglm.model.design.variables import (
     Sighting,
     check_coding_names,
@@ -20,9 +21,20 @@ from dualglm.model.design.variables import (
     settle,
     sight,
 )
+from dualglm.model.families.parameter import MEAN
 from dualglm.model.formula.scope import Scope
 from dualglm.model.formula.syntax import Node
 from dualglm.model.formula.terms import Formula
+
+
+class Learned(NamedTuple):
+    designs: dict[str, Design]
+    groupings: list[Grouping]
+    response: Response
+    """With any labels."""
+    notes: list[Note]
+    sizes: list[int]
+    """Each partition's complete rows."""
 
 
 def learn_designs(
@@ -31,13 +43,17 @@ def learn_designs(
     response: Response,
     coding: Coding,
     drop_gaps: bool,
-) -> tuple[dict[str, Design], Response, list[Note], list[int]]:
-    """The designs, the response with any labels, notes, and each partition's complete rows."""
+) -> Learned:
     nodes = variable_nodes(formulas)
     if len(response.parts) == 1:
         nodes.append(response.node)
     state: dict[str, Any] = {}
     learns = isinstance(source, InMemory)
+    if not learns and formulas[MEAN].groups:
+        raise SpecError(
+            "Group effects need the data in memory, not in partitions on Dask. Give a pandas "
+            "frame, or drop the term and use fit.robust(cluster=...)."
+        )
     if not learns:
         learn_across(source, [*nodes, *response.nodes], response, state)
     surveys = source.map(lambda part: _survey(part, nodes, response, state, learns, drop_gaps))
@@ -55,7 +71,8 @@ def learn_designs(
     if response.node.text in variables and variables[response.node.text].levels is not None:
         response = replace(response, labelled=variables[response.node.text])
     designs = {name: Design.of(formula, variables, state) for name, formula in formulas.items()}
-    return designs, response, notes, [survey.complete for survey in surveys]
+    groupings = groupings_of(formulas[MEAN], variables, state)
+    return Learned(designs, groupings, response, notes, [survey.complete for survey in surveys])
 
 
 def variable_nodes(formulas: dict[str, Formula]) -> list[Node]:

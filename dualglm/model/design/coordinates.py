@@ -161,3 +161,13 @@ def well_conditioned(gram: Floats) -> bool:
         return False
     reciprocal, _ = linalg.lapack.dpocon(factor, np.abs(scaled).sum(axis=0).max())
     return bool(reciprocal * WORST_GRAM_CONDITION > 1)
+
+
+def cholesky_root(information: Floats) -> Floats:
+    """L, with L L′ the inverse of a positive definite matrix."""
+    if not len(information):
+        return information
+    upper, failed = linalg.lapack.dpotrf(information)
+    if failed:
+        raise np.linalg.LinAlgError("not positive definite")
+    return linalg.lapack.dtrtri(upper)[0]

@@ -30,16 +30,23 @@ class Parameter:
     """Whether its size depends on the response's, so that no fixed prior is vague."""
     symbol: str = "phi"
     vague_width: float = 10.0
+    bounds: tuple[float, float] = (0.0, 1.0)
+    """Of a fraction."""
 
     def free(self, value: Tensor) -> Tensor:
+        low, high = self.bounds
         with np.errstate(divide="ignore"):
-            return special.logit(value) if self.is_fraction else np.log(value)
+            return (
+                special.logit((value - low) / (high - low)) if self.is_fraction else np.log(value)
+            )
 
     def value(self, free: Tensor, ops: Ops = NUMPY) -> Tensor:
-        return 1 / (1 + ops.exp(-free)) if self.is_fraction else ops.exp(free)
+        low, high = self.bounds
+        return low + (high - low) / (1 + ops.exp(-free)) if self.is_fraction else ops.exp(free)
 
     def value_slope(self, value: Tensor) -> Tensor:
-        return value * (1 - value) if self.is_fraction else value
+        low, high = self.bounds
+        return (value - low) * (high - value) / (high - low) if self.is_fraction else value
 
 
 MEAN_PARAMETER = Parameter(MEAN, formula=MEAN, symbol="mu")

@@ -31,10 +31,10 @@ class Grid(NamedTuple):
 
 
 @cache
-def _hermite(count: int) -> tuple[Floats, Floats]:
+def hermite_rule(count: int) -> tuple[Floats, Floats]:
     """Nodes, and log weights for an integrand that still includes its normal factor."""
     nodes, weights = special.roots_hermitenorm(count)
-    return nodes, np.log(weights / weights.sum()) + nodes**2 / 2
+    return nodes, np.log(np.maximum(weights / weights.sum(), 1e-300)) + nodes**2 / 2
 
 
 def _trapezoid(widest: float, reach: float) -> tuple[Floats, Floats]:
@@ -91,7 +91,7 @@ def grids(family: Family, rows: Outcomes, eta: Floats, sd: Floats) -> Iterator[G
     for tier in np.flatnonzero(np.bincount(tiers)):
         members = np.flatnonzero(tiers == tier)
         if tier < len(_NODES):
-            offsets, log_weights = _hermite(_NODES[tier])
+            offsets, log_weights = hermite_rule(_NODES[tier])
         else:
             span = 7 * sd[members] + (0 if family.concave else np.abs(mode[members]))
             reach = float(np.clip(np.nanmax(span / width[members]), 8, 400))
@@ -126,7 +126,7 @@ def normal_average(function: Callable[[Floats], Floats], eta: Floats, sd: Tensor
     """The mean of function(η + sd × z) over a standard normal z."""
     widest = float(np.max(sd, initial=0.0))
     if widest <= _WIDTHS[-1]:
-        offsets, log_weights = _hermite(_NODES[np.searchsorted(_WIDTHS, widest)])
+        offsets, log_weights = hermite_rule(_NODES[np.searchsorted(_WIDTHS, widest)])
     else:
         offsets, log_weights = _trapezoid(widest, min(8 + 2 * widest, 30))
     weights = np.exp(log_weights - offsets**2 / 2)

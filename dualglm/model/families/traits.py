@@ -38,6 +38,8 @@ class Traits:
     canonical_link: ClassVar[str | None] = None
     discrete: ClassVar[bool] = False
     has_trials: ClassVar[bool] = False
+    is_categorical: ClassVar[bool] = False
+    """Whether the response is a level, coded from zero, rather than a quantity."""
     quasi: ClassVar[bool] = False
     takes_effects: ClassVar[bool] = False
     takes_firth: ClassVar[bool] = False

@@ -1,11 +1,11 @@
 """The functions by which a formula makes or recodes a factor."""
 
 from dataclasses import replace
-from functools import reduce
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dualglm.arrays import Floats
 from dualglm.errors import DataError, SpecError, listing
@@ -99,11 +99,15 @@ def cut(
     return factor(call, Factor(codes, names, call.subject), names, labels)
 
 
-def interaction(call: Call, first: Any, /, *rest: Any) -> Factor:
+def interaction(call: Call, first: Any, /, *rest: Any, sep: str = ".") -> Factor:
     parts = zip((first, *rest), call.subjects, strict=True)
-    texts = [texts_of(factor(replace(call, subjects=(name,)), part)) for part, name in parts]
-    joined = reduce(lambda left, right: left + "." + right, texts)
-    return replace(factor_of(joined, call.text), declared=True)
+    made, *others = (factor(replace(call, subjects=(name,)), part) for part, name in parts)
+    for other in others:
+        codes, cells = pd.factorize(made.codes.astype(np.int64) * len(other.levels) + other.codes)
+        pairs = zip(*np.divmod(cells, len(other.levels)), strict=True)
+        texts = [f"{made.labels[left]}{sep}{other.labels[right]}" for left, right in pairs]
+        made = Factor(codes, tuple(texts), call.text)
+    return Factor(made.codes, tuple(made.labels), call.text, True).recoded(sorted(set(made.labels)))
 
 
 def as_character(call: Call, x: Any) -> Factor:

@@ -12,16 +12,41 @@ Term = tuple[Node, ...]
 
 
 @dataclass(frozen=True)
+class GroupTerm:
+    """Such as (1 + x | a:b)."""
+
+    factors: tuple[Node, ...]
+    formula: "Formula"
+    is_correlated: bool
+
+    @property
+    def label(self) -> str:
+        return ":".join(node.label for node in self.factors)
+
+    @property
+    def node(self) -> Node:
+        """An expression for the groups, as a factor whatever their columns' types."""
+        texts = ", ".join(node.text for node in self.factors)
+        return parse(
+            f"interaction({texts}, sep=':')" if self.factors[1:] else f"as.factor({texts})"
+        )
+
+
+@dataclass(frozen=True)
 class Formula:
     response: Node
     intercept: bool
     terms: tuple[Term, ...]
     offsets: tuple[Node, ...]
+    groups: tuple[GroupTerm, ...] = ()
 
     @property
     def variables(self) -> dict[str, Node]:
         """Those of all the terms, by their text."""
-        return {node.text: node for term in self.terms for node in term}
+        own = {node.text: node for term in self.terms for node in term}
+        for group in self.groups:
+            own |= {group.node.text: group.node, **group.formula.variables}
+        return own
 
 
 @lru_cache(maxsize=256)
@@ -36,12 +61,14 @@ def read_formula(text: str, others: tuple[str, ...]) -> Formula:
         )
     response, right = tree.arguments
     in_response = set(column_names(response))
+    bars = [node for node in right.walk() if _is_bar(node) and node.kind == "group"]
+    in_response |= {name for bar in bars for name in column_names(bar.arguments[0].arguments[1])}
     algebra = _Algebra([name_node(name) for name in others if name not in in_response])
     algebra_text, count = algebra.translate(right, top=True)
     if algebra.counts_exactly:
         _check_term_count(count, right)
     try:
-        parsed = formulaic.Formula(algebra_text)
+        parsed = formulaic.Formula(algebra_text or "1")
     except formulaic.errors.FormulaicError:
         raise SpecError(f"Cannot make terms of {right.text!r}. Check its operators.") from None
 
@@ -51,7 +78,22 @@ def read_formula(text: str, others: tuple[str, ...]) -> Formula:
     _check_term_count(len(terms), right)
     if any(term == (response,) for term in terms):
         raise SpecError(f"The response {response.label!r} is also a predictor. Remove it there.")
-    return Formula(response, ["1"] in factors, terms, tuple(algebra.offsets.values()))
+    groups = tuple(term for bar in algebra.bars for term in _group_terms(response, bar))
+    return Formula(response, ["1"] in factors, terms, tuple(algebra.offsets.values()), groups)
+
+
+def _is_bar(node: Node) -> bool:
+    inner = node.arguments[0] if node.kind == "group" else node
+    return inner.kind == "infix" and inner.value in ("|", "||")
+
+
+def _group_terms(response: Node, bar: Node) -> list[GroupTerm]:
+    within, groups = (
+        read_formula(f"({response.text}) ~ {side.text}", ()) for side in bar.arguments
+    )
+    if not groups.terms or any(each.offsets or each.groups for each in (within, groups)):
+        raise SpecError(f"Cannot read ({bar.text}). Write a group term as (1 | g) or (x | g).")
+    return [GroupTerm(factors, within, bar.value == "|") for factors in groups.terms]
 
 
 def _check_term_count(count: int, right: Node) -> None:
@@ -70,6 +112,7 @@ class _Algebra:
         self.offsets: dict[str, Node] = {}
         self.counts_exactly = True
         """False once something may have made terms merge or cancel."""
+        self.bars: list[Node] = []
         self._others = others
         self._numbers: dict[str, int] = {}
 
@@ -91,6 +134,9 @@ class _Algebra:
     def _translate(self, node: Node, top: bool) -> tuple[str, int]:
         if node.kind in ("sum", "prefix", "infix") and {"-", "^", "**"} & {*node.value, node.value}:
             self.counts_exactly = False
+        if top and node.kind == "group" and _is_bar(node):
+            self.bars.append(node.arguments[0])
+            return "", 0
         if node.is_call("offset"):
             if not top or len(node.arguments) != 1 or node.keywords:
                 raise SpecError(f"Add {node.text!r} on its own with '+', and give it one argument.")
@@ -125,9 +171,9 @@ class _Algebra:
     def _infix(self, node: Node) -> tuple[str, int]:
         if node.value in ("|", "||"):
             raise SpecError(
-                f"({node.text}) is a group-level random effect, which dualglm does not fit. For "
-                "an effect on each row use observation_effects=True; for clustered errors, "
-                "fit.robust(cluster=...); or extend dg.to_pymc(spec) by hand."
+                f"Cannot read {node.text[:120]!r}. Add a group term on its own and in brackets, as "
+                "in 'y ~ x + (1 | g)'. For a zero part, which pscl writes after a bar, give "
+                "zero_inflation='~ z' or hurdle='~ z'."
             )
         left, first = self.translate(node.arguments[0])
         if node.value in ("^", "**"):

@@ -36,6 +36,14 @@ class Adapter(Likelihood):
     def information(self) -> str:
         return "expected"
 
+    @property
+    def scales_with_link(self) -> bool:
+        return type(self.own).mean is Family.mean
+
+    @property
+    def is_set_by_means(self) -> bool:
+        return True
+
     def log_density(self, rows: Outcomes, etas: Etas, ops: Ops = NUMPY) -> Tensor:
         kernel = self.own.log_kernel(rows, etas[MEAN], self._auxiliary(etas, ops), ops)
         return weighted(kernel, rows.weights)

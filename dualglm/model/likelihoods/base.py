@@ -93,6 +93,10 @@ class Likelihood(ABC):
         """`counts` @ the log densities, for rows × values of finite predictors."""
         return counts @ self.log_density(rows.as_column(), etas)
 
+    def atom(self, rows: Outcomes, etas: Etas) -> Tensor:
+        """The chance that the tails leave between them."""
+        return np.exp(self.log_likelihood(rows, etas)) if self.family.discrete else 0.0
+
     def step(self, name: str, etas: Etas) -> Tensor:
         """A change in a predictor that suits a central difference."""
         unitless = name != MEAN or self.family.link.unitless
@@ -221,6 +225,16 @@ class Likelihood(ABC):
         return ()
 
     @property
+    def scales_with_link(self) -> bool:
+        """Whether the mean is the link's own, times something that is free of its predictor."""
+        return False
+
+    @property
+    def is_set_by_means(self) -> bool:
+        """Whether the coefficients' large-sample values depend on the rows' true means alone."""
+        return False
+
+    @property
     def is_linear_model(self) -> bool:
         """Whether y is η plus normal noise."""
         return False
@@ -271,6 +285,7 @@ class Wrapper(Likelihood):
     variance = _given_all("variance", 1)
     sample = _given_all("sample", 1)
     tails = _given_all("tails", 1)
+    atom = _given_all("atom", 1)
     saturated = _given_all("saturated", 1)
     raw_residual = _given_all("raw_residual", 1)
     working_weights = _given_all("working_weights", 1)
@@ -285,6 +300,7 @@ class Held(Wrapper):
 
     is_linear_model = _of_base("is_linear_model")
     information = _of_base("information")
+    scales_with_link = _of_base("scales_with_link")
 
     def all_etas(self, etas: Etas) -> Etas:
         return {**etas, **dict(self.held)}

@@ -8,7 +8,7 @@ from dualglm.errors import SpecError, choose
 from dualglm.model.families import binomial, continuous, counts  # noqa: F401  (they register)
 from dualglm.model.families.base import DispersionFamily, Family, MixtureFamily
 from dualglm.model.families.effects import ObservationEffects
-from dualglm.model.families.parameter import DISPERSION
+from dualglm.model.families.parameter import DISPERSION, MEAN
 from dualglm.model.families.traits import FAMILIES, Traits
 from dualglm.model.likelihoods.adapters import (
     Adapter,
@@ -44,19 +44,39 @@ def adapted(family: Traits, classic: bool = True) -> Likelihood:
 
 
 def likelihood_of(arguments: Mapping[str, Any], parts: Collection[str]) -> tuple[Likelihood, Scale]:
-    """`parts` names the formulas beside the mean's."""
+    """`parts` names the formulas beside the mean's, and "groups" if that has group terms."""
     family = resolve_family(arguments["family"], arguments["link"])
     if arguments["observation_effects"]:
         family = _with_effects(family)
     likelihood = adapted(family, classic=not parts)
+    if "groups" in parts:
+        _check_takes_groups(likelihood)
     if "dispersion" not in parts:
-        return _scaled(likelihood, arguments["dispersion"])
+        likelihood, scale = _scaled(likelihood, arguments["dispersion"])
+        if parts and scale.is_quasi:
+            raise SpecError(
+                "A quasi-likelihood gives only a mean and a variance, so cannot have group effects "
+                "or further parts. Use 'negative_binomial' or 'beta_binomial'."
+            )
+        return likelihood, scale
     if not any(each.formula == "dispersion" for each in likelihood.parameters):
         raise SpecError(
             f"The {likelihood.title} model has no parameter for a dispersion formula to predict. "
             "Use a family that has one, such as 'negative_binomial' or 'beta_binomial'."
         )
     return likelihood, Known(1.0)
+
+
+def _check_takes_groups(likelihood: Likelihood) -> None:
+    if sum(each.formula == MEAN for each in likelihood.parameters) > 1:
+        raise SpecError(
+            f"The {likelihood.title} family has several means, so takes no group effects."
+        )
+    if likelihood.family.walls:
+        raise SpecError(
+            f"Group effects are normal, so can take any value, but the {likelihood.family.link} "
+            "link restricts the linear predictor's range. Use link='log', or a probability link."
+        )
 
 
 def _with_effects(family: Traits) -> ObservationEffects:
@@ -77,16 +97,19 @@ def _with_effects(family: Traits) -> ObservationEffects:
 def _scaled(likelihood: Likelihood, given: str | float | None) -> tuple[Likelihood, Scale]:
     known = None if isinstance(given, str) else given
     statistic = "deviance" if given == "deviance" else "Pearson"
-    if likelihood.kernel is not likelihood:
-        if known is None:
-            return likelihood, Estimated(None, statistic)
-        return likelihood.holding({DISPERSION.name: math.log(known)}), Known(known)
+    is_profiled = likelihood.kernel is not likelihood
+    if known is not None and DISPERSION in likelihood.parameters:
+        return likelihood.holding({DISPERSION.name: math.log(known)}), Known(
+            known if is_profiled else 1.0
+        )
+    if is_profiled:
+        return likelihood, Estimated(None, statistic)
     if not likelihood.family.quasi and given in (None, 1):
         return likelihood, Known(1.0)
     if others := likelihood.parameters[1:]:
         raise SpecError(
-            f"This model estimates its extra variance as {others[0].name}, so dispersion "
-            "would count it twice. Leave dispersion out."
+            f"This model estimates its extra variance by maximum likelihood, as {others[0].name}, "
+            "so dispersion would count it twice. Leave dispersion out."
         )
     return likelihood, Quasi(known, statistic)
 

@@ -67,7 +67,7 @@ def _cells(inputs: Inputs, held: dict[str, Any]) -> list[dict[str, Any]]:
 def _band(fit: Solution, rows: Columns, level: float) -> Floats:
     """Estimate, lower and upper."""
     blocks = new_blocks(fit.model.encoder, rows, 1, strict=False)
-    parts = [fit.uncertainty.summarise_rows(b, level, means=True) for b in blocks]
+    parts = [fit.about("new")[1].summarise_rows(b, level, means=True) for b in blocks]
     return np.vstack(parts)[:, [0, 2, 3]]
 
 

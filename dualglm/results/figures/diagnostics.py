@@ -49,7 +49,7 @@ class Figures:
 
     @cached_property
     def _etas(self) -> Etas:
-        return self.fit.uncertainty.own_etas(self._block)
+        return self.fit.at_fitted_groups.own_etas(self._block)
 
     @property
     def _eta(self) -> Floats:
@@ -165,7 +165,7 @@ class Figures:
         if not self._likelihood.family.discrete:
             raise SpecError("A rootogram is for counts. For this family use plot('qq').")
         block, random = self._block, np.random.default_rng(0)
-        values = self.fit.uncertainty.replicates(400, random, vary=False)
+        values = self.fit.uncertainty.replicates(400, random, vary=False).with_new_groups(random)
         rows, simulated = block.outcomes, values.simulate(block, random)
         top = max(rows.y.max(), np.quantile(simulated, 0.99)) + 1
         width = np.ceil(top / np.clip(len(block) // 2, 10, 40))
@@ -175,9 +175,31 @@ class Figures:
         seen, _ = np.histogram(rows.y, edges, weights=rows.frequencies)
         plots.rootogram(axes, edges, seen, expected, self.fit.engine)
 
+    def group_effects(self, figure: Any) -> None:
+        parts = list(self.fit.group_effects.groupby(["group", "term"]))[:MOST_PANELS]
+        for axes, ((group, term), table) in zip(
+            plots.panels(figure, len(parts), 2, 3.0), parts, strict=True
+        ):
+            some = table.sort_values("estimate").iloc[:: math.ceil(len(table) / 200)]
+            rows, labels = (
+                some[["estimate", "lower", "upper"]].to_numpy(),
+                some.index.get_level_values("level"),
+            )
+            plots.caterpillar(
+                axes, rows, self.fit.engine, (group, f"effect on {term}"), list(labels)
+            )
+
+    def draw(self, figure: Any, kind: str) -> None:
+        if kind == "effects" and self.fit.model.layout.groups:
+            self.group_effects(figure)
+        else:
+            self.panel(plots.single(figure), kind)
+
     def _draw_effects(self, axes: Any) -> None:
         if not self.fit.model.has_observation_effects:
-            raise SpecError("This model has no observation effects. Set observation_effects=True.")
+            raise SpecError("This model has no group terms or observation effects to draw.")
         block = self._block.take(slice(None, None, math.ceil(len(self._block) / 200)))
         table = effect_summaries(block, self.fit.effect_values, 0.95)
-        plots.caterpillar(axes, table[:, [0, 2, 3]], self.fit.engine)
+        plots.caterpillar(
+            axes, table[:, [0, 2, 3]], self.fit.engine, ("rows", "observation effect")
+        )

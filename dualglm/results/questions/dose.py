@@ -16,7 +16,7 @@ from dualglm.model.data.rows import Block, MemoryRows
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.families.traits import Traits
 from dualglm.model.likelihoods.base import Etas
-from dualglm.results.questions.scales import answer, modelled_mean
+from dualglm.results.questions.scales import about_groups, answer, modelled_mean
 from dualglm.results.questions.settings import Extent, Inputs
 from dualglm.results.rowwise.prediction import new_blocks
 from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty
@@ -115,9 +115,9 @@ class _Gap:
         return _target_predictors(self.parameters, self.target)
 
     def of(self, etas: Etas) -> Floats:
-        if len(self.parameters.layout.regressions) == 1:
+        if self.parameters.is_single_index:
             return etas[MEAN] - self._eta
-        scale = self.parameters.family.to_interval_scale
+        scale = self.parameters.interval_scale.forward
         return np.clip(
             scale(self.parameters.mean(etas)) - scale(np.array(self.target)), -1e300, 1e300
         )
@@ -136,6 +136,7 @@ def dose_table(
         search = _Search(curve, uncertainty, extent, *curve.grid(extent))
         rows = [search.summarise(target, kind, level) for target in targets]
     scale = f"Each is the value of {name} at which {modelled_mean(inputs.model)} is p"
+    scale += about_groups(uncertainty.centre)
     scale += f", with {inputs.in_words(curve.fixed)}." if curve.fixed else "."
     if kind == "wald":
         scale += f" A Wald interval is symmetric on the raw scale of {name}, whatever the formula."

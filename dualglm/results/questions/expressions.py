@@ -71,6 +71,7 @@ def evaluate_named(node: Node, values: dict[str, Floats]) -> Floats:
 class Expression:
     given: str | Callable[[pd.Series], Any]
     coefficients: Coefficients
+    auxiliaries: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -92,7 +93,7 @@ class Expression:
             return replace(parameters, limit=Limit())
         return parameters
 
-    def ranges(self, estimate: Estimate, level: float, wanted: Mask) -> Floats:
+    def ranges(self, estimate: Estimate, radii: Floats, wanted: Mask) -> Floats:
         """Each wanted quantity's least and greatest value over the Wald ellipsoid."""
         point, rank = self._as_far_as_finite(estimate.point), self.coefficients.rank
         centre = user_coefficients(self.coefficients, point)
@@ -103,9 +104,9 @@ class Expression:
             moved = point.moved(np.vstack([np.zeros((rank, moves.shape[1])), others]))
             return self._of_values(centre + own, moved.auxiliaries)[1]
 
-        radius, ends = estimate.multiplier(level), np.full((len(wanted), 2), np.nan)
+        ends = np.full((len(wanted), 2), np.nan)
         with np.errstate(all="ignore"):
-            used = _dependence(at, radius * np.linalg.norm(root, axis=1))
+            used = _dependence(at, radii[wanted].max() * np.linalg.norm(root, axis=1))
             for index in np.flatnonzero(wanted):
                 # The search needs only as many dimensions as the quantity has arguments.
                 moves = root @ np.linalg.qr(root[used[index]].T)[0]
@@ -115,7 +116,7 @@ class Expression:
                 *ends[index], undefined = function_range(
                     lambda u, moves=moves, index=index: at(moves @ u)[index],  # type: ignore[misc]
                     moves.shape[1],
-                    radius,
+                    radii[index],
                 )
                 if undefined:
                     warn(
@@ -147,7 +148,7 @@ class Expression:
 
     @cached_property
     def _node(self) -> Node:
-        return parse(quote_names(str(self.given), self.names))
+        return parse(quote_names(str(self.given), [*self.names, *self.auxiliaries]))
 
     def _called(
         self, function: Callable[[pd.Series], Any], coefficients: Floats, lenient: bool
@@ -192,5 +193,9 @@ def estimate_table(
         uncertainty.explain_errors(values)
     if isinstance(uncertainty, Estimate) and kind == "range":
         known = np.isfinite(rows[:, 0]) & np.isfinite(rows[:, 1])
-        rows[known, 2:] = expression.ranges(uncertainty, level, known)[known] if known.any() else 0
+        with np.errstate(all="ignore"):
+            radii = np.nan_to_num(
+                uncertainty.multiplier(level, uncertainty.dfs(uncertainty.slopes(values)))
+            )
+        rows[known, 2:] = expression.ranges(uncertainty, radii, known)[known] if known.any() else 0
     return pd.DataFrame(rows, labels, SUMMARY_COLUMNS)

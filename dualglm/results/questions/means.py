@@ -13,16 +13,17 @@ from dualglm.arrays import Floats
 from dualglm.errors import SpecError, choose, warn
 from dualglm.model.data.columns import Columns, invented_rows
 from dualglm.model.data.rows import Block
+from dualglm.model.design.covariance import GroupRows
 from dualglm.model.design.design import Design, Term
 from dualglm.model.design.matrix import Matrix
 from dualglm.model.formula.evaluate import evaluate
 from dualglm.model.outcomes import Outcomes
 from dualglm.report import numbers
 from dualglm.results.questions.cells import Nest, find_nests
-from dualglm.results.questions.scales import ResponseScale, answer
+from dualglm.results.questions.scales import ResponseScale, about_groups, answer
 from dualglm.results.questions.settings import Inputs, as_column, counted, one_or_many
 from dualglm.results.rowwise.prediction import new_blocks
-from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, IntervalScale, Uncertainty, ordered
+from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty, ordered
 
 _MOST_LEVELS = 1_000
 
@@ -71,7 +72,7 @@ def level_means(
             "Some means depend on coefficients that the data do not determine (see the fit's "
             "notes), so are NaN."
         )
-    basis = _basis(inputs, names, fixed, balanced)
+    basis = _basis(inputs, names, fixed, balanced) + about_groups(uncertainty.centre)
     return LevelMeans(index[possible], values, ResponseScale.of(inputs.model), balanced, basis)
 
 
@@ -152,7 +153,20 @@ def _balanced(
         for name, (design, coordinates) in encoder.codings.items()
     }
     offsets = np.where(encoder.estimable(matrices), _mean_offsets(inputs, settings), np.nan)
-    block = Block(encoder.working(matrices), Outcomes(offsets * 0), offsets, range(len(settings)))
+    if encoder.knows_groups:
+        raise SpecError(
+            "Balanced means have no fitted groups. Use average='observed', or groups='new'."
+        )
+    groups = tuple(
+        GroupRows(
+            np.full(len(settings), -1),
+            np.array([np.hstack([row(d, s) for d, _ in each.terms]) for s in settings]).T,
+        )
+        for each in encoder.groupings
+    )
+    block = Block(
+        encoder.working(matrices), Outcomes(offsets * 0), offsets, range(len(settings)), groups
+    )
     return parameters.mean(parameters.etas(block))
 
 
@@ -176,7 +190,7 @@ def _mean_offsets(inputs: Inputs, settings: list[dict[str, Any]]) -> Floats:
 
 def means_table(means: LevelMeans, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
     family, back = uncertainty.centre.family, means.response.back
-    scale = IntervalScale(family.to_interval_scale, family.from_interval_scale)
+    scale = uncertainty.centre.interval_scale
     uncertainty.explain_errors(means.values)
     rows = uncertainty.summarise(means.values, level, scale)
     if means.response.steps:

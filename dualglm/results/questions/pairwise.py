@@ -12,8 +12,9 @@ from dualglm.errors import SpecError, choose, suggestion
 from dualglm.model.formula.values import as_tuple, label
 from dualglm.results.questions.means import LevelMeans
 from dualglm.results.questions.scales import answer
-from dualglm.results.uncertainty.base import LOG, NATURAL, SUMMARY_COLUMNS, Uncertainty
-from dualglm.results.uncertainty.estimate import Estimate
+from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty
+from dualglm.results.uncertainty.estimate import Estimate, p_values
+from dualglm.results.uncertainty.measures import LOG, NATURAL
 
 _ADJUSTMENTS = ("holm", "bonferroni", "sidak", "fdr", "tukey", "none")
 
@@ -44,11 +45,11 @@ def pairwise_table(
     with np.errstate(all="ignore"):
         values = values / (1 - values) if measure == "odds_ratio" else values
         rows = uncertainty.differences(values, np.array(pairs, int).reshape(-1, 2), level, scale)
-        table = pd.DataFrame(rows, index, SUMMARY_COLUMNS)
+        table = pd.DataFrame(rows[:, :4], index, SUMMARY_COLUMNS)
         if isinstance(uncertainty, Estimate):
             gaps = scale.forward(rows[:, 0])
             statistics = gaps * scale.slope(gaps) / rows[:, 1]
-            table["p_value"] = _adjusted(statistics, uncertainty, adjust, len(labels))
+            table["p_value"] = _adjusted(statistics, rows[:, 4], adjust, len(labels))
     return answer(table, f"These are {_described(means, measure, uncertainty)}{means.basis}.")
 
 
@@ -56,7 +57,7 @@ def _described(means: LevelMeans, measure: str, uncertainty: Uncertainty) -> str
     if measure == "odds_ratio":
         return (
             "conditional odds ratios"
-            if means.balanced
+            if means.balanced and not uncertainty.centre.averages_groups
             else "marginal odds ratios, of probabilities"
         )
     if uncertainty.centre.family.has_trials:
@@ -80,8 +81,8 @@ def _pairs(labels: list[str], reference: Any) -> list[tuple[int, int]]:
     return [(first, other) for other, text in enumerate(labels) if text != baseline]
 
 
-def _adjusted(statistics: Floats, estimate: Estimate, method: str, levels: int) -> Floats:
-    adjusted = estimate.p_values(statistics)
+def _adjusted(statistics: Floats, dfs: Floats, method: str, levels: int) -> Floats:
+    adjusted = p_values(statistics, dfs)
     known = np.flatnonzero(~np.isnan(statistics))
     order = known[np.argsort(adjusted[known])]
     rising, count = adjusted[order], len(order)
@@ -94,12 +95,12 @@ def _adjusted(statistics: Floats, estimate: Estimate, method: str, levels: int) 
     elif method == "fdr":  # Benjamini and Hochberg (1995).
         rising = np.minimum.accumulate((rising * count / np.arange(1, count + 1))[::-1])[::-1]
     elif method == "tukey":
-        rising = _tukey(np.abs(statistics[order]) * 2**0.5, levels, estimate.df)
+        rising = _tukey(np.abs(statistics[order]) * 2**0.5, levels, dfs[order])
     adjusted[order] = np.minimum(rising, 1.0)
     return adjusted
 
 
-def _tukey(ranges: Floats, levels: int, df: float) -> Floats:
+def _tukey(ranges: Floats, levels: int, df: Floats) -> Floats:
     """Each value costs an integral, so many are read from a spline through a few."""
     from scipy.interpolate import CubicSpline
     from scipy.stats import studentized_range
@@ -107,5 +108,5 @@ def _tukey(ranges: Floats, levels: int, df: float) -> Floats:
     if len(ranges) <= 300:
         return studentized_range.sf(ranges, levels, df)
     grid = np.linspace(0, np.log1p(min(ranges.max(), 1e3)), 300)
-    spline = CubicSpline(grid, studentized_range.sf(np.expm1(grid), levels, df))
+    spline = CubicSpline(grid, studentized_range.sf(np.expm1(grid), levels, df.min()))
     return spline(np.minimum(np.log1p(ranges), grid[-1])).clip(0, 1)

@@ -17,6 +17,7 @@ from dualglm.model.formula.evaluate import column_names, evaluate
 from dualglm.model.formula.scope import Scope
 from dualglm.model.formula.syntax import Node
 from dualglm.model.model import Model
+from dualglm.results.uncertainty.parameters import Parameters
 
 _Function = Callable[[Floats], Floats]
 
@@ -147,3 +148,15 @@ def modelled_mean(model: Model) -> str:
         success = f" = {response.labelled.labels[1]}" if response.labelled else ""
         return f"the probability of {subject}{success}"
     return f"the mean of {subject}"
+
+
+def about_groups(point: Parameters) -> str:
+    if not point.layout.groups:
+        return ""
+    if point.effects is not None:
+        return ", given the fitted groups"
+    return (
+        ", averaged over a new group"
+        if point.averages_groups
+        else ", in a group whose effects are zero"
+    )

@@ -69,7 +69,10 @@ class Inputs:
     @cached_property
     def categorical(self) -> set[str]:
         """Columns that hold labels, or numbers that the formula treats as labels."""
-        found = set()
+        found = {
+            name for each in self.model.encoder.groupings for name in column_names(each.factor.node)
+        }
+        found -= set(self.predictors)
         for variable in self.model.encoder.variables.values():
             node = variable.node
             if variable.levels is not None and node.kind == "name":

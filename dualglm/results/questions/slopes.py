@@ -13,7 +13,7 @@ from dualglm.model.design.matrix import Matrix
 from dualglm.model.families.parameter import MEAN
 from dualglm.results.questions.settings import Extent, Inputs, counted
 from dualglm.results.rowwise.prediction import new_blocks
-from dualglm.results.uncertainty.parameters import Parameters
+from dualglm.results.uncertainty.parameters import GROUP_SD, Parameters
 
 
 def average_slope(inputs: Inputs, parameters: Parameters, name: str) -> Floats:
@@ -64,8 +64,15 @@ def _totals(
             parameters.layout.etas(between, parameters.vector),
             parameters.etas(block, True),
         )
-        for each in parameters.layout.regressions.keys() - parameters.edges:
-            rises = parameters.likelihood.mean_slope(each, etas) * changes[each]
+        moving = parameters.layout.regressions.keys() - parameters.edges
+        if parameters.effects is not None:
+            z = parameters.layout.effect_matrix
+            changes[MEAN] = changes[MEAN] + (z(upper) - z(lower)) @ parameters.effects
+        if parameters.averages_groups:
+            changes[GROUP_SD] = parameters.group_sds(upper) - parameters.group_sds(lower)
+            moving |= {GROUP_SD} if np.any(changes[GROUP_SD]) else set()
+        for each in moving:
+            rises = parameters.mean_slope(each, etas) * changes[each]
             total += shares[block.positions] @ np.where(np.isinf(etas[MEAN]), 0.0, rises)
     return total, weights.sum()
 

@@ -1,7 +1,5 @@
 """Each row's observation effect, recovered from its distribution given the other parameters."""
 
-import math
-
 import numpy as np
 from scipy import special
 
@@ -19,7 +17,7 @@ def effect_summaries(block: Block, parameters: Parameters, level: float) -> Floa
     """Mean, standard deviation and limits, mixing the quadrature's grids over the values."""
     if "effect_sd" in parameters.edges:
         return np.zeros((len(block), 4))
-    some = parameters.take(slice(None, None, math.ceil(len(parameters) / _MOST_VALUES)))
+    some = parameters.thinned(_MOST_VALUES)
     pieces = block.pieces(len(some), 50_000)
     return np.concatenate([_summaries(piece, some, level) for piece in pieces])
 

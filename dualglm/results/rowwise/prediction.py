@@ -22,6 +22,7 @@ from dualglm.model.outcomes import Outcomes
 from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty
 from dualglm.results.uncertainty.draws import Draws
 from dualglm.results.uncertainty.estimate import Estimate
+from dualglm.results.uncertainty.parameters import GROUP_SD
 
 _REPLICATES = 20_000
 
@@ -34,6 +35,7 @@ def predictor_nodes(encoder: Encoder) -> list[Node]:
         *(each.node for each in encoder.variables.values()),
         *response.offset_nodes,
         *exposure,
+        *(each.factor.node for each in encoder.groupings if encoder.knows_groups),
     ]
 
 
@@ -48,6 +50,7 @@ def new_blocks(
     """Blocks with no response. A row that the fit cannot speak of has an offset of NaN."""
     values = encoder.values(columns, checked=strict)
     offset = np.broadcast_to(encoder.response.offset(encoder.scope(columns), strict), len(columns))
+    codes = encoder.group_codes(columns, encoder.knows_groups)
     step = max(
         1, 1_000_000 // max(width, *(len(design.names) for design, _ in encoder.codings.values()))
     )
@@ -56,7 +59,8 @@ def new_blocks(
         which = slice(start, start + step)
         x = encoder.standardised(values, which, len(rows))
         known = np.where(encoder.estimable(x), offset[which], np.nan)
-        yield Block(encoder.working(x), Outcomes(np.zeros(len(rows))), known, rows)
+        groups = encoder.group_rows(codes, values, which)
+        yield Block(encoder.working(x), Outcomes(np.zeros(len(rows))), known, rows, groups)
 
 
 @dataclass(frozen=True)
@@ -79,8 +83,17 @@ class _Predictor:
         return table
 
     def complete_rows(self, columns: Columns) -> Floats:
-        width = _REPLICATES if self.observations else len(self.uncertainty.values)
+        width = _REPLICATES if self.observations else self.uncertainty.width
         parts, outside = [], 0
+        if self.encoder.knows_groups:
+            codes = self.encoder.group_codes(columns, True)
+            for grouping, own in zip(self.encoder.groupings, codes, strict=True):
+                if unseen := np.count_nonzero(own < 0):
+                    warn(
+                        f"{unseen} rows are in a level of {grouping.label!r} that the fit has not "
+                        "seen, and are predicted as in a new group. Say groups='new' if that is "
+                        "meant."
+                    )
         outcomes = self._outcomes(columns) if self.observations else None
         for block in new_blocks(self.encoder, columns, width):
             if outcomes is None:
@@ -129,9 +142,9 @@ class _Predictor:
         if isinstance(uncertainty, Estimate) and not uncertainty.df:
             return means  # With no estimate of the dispersion, its errors and limits are NaN.
         if centre.likelihood.is_linear_model and isinstance(uncertainty, Estimate):
-            errors = np.sqrt(
-                means[:, 1] ** 2 + centre.likelihood.variance(rows, centre.first_etas(block))
-            )
+            etas = centre.first_etas(block)
+            within = centre.likelihood.variance(rows, etas)
+            errors = np.sqrt(means[:, 1] ** 2 + within + etas.get(GROUP_SD, 0) ** 2)
             margins = uncertainty.multiplier(self.level) * errors
             return np.column_stack(
                 [means[:, 0], errors, means[:, 0] - margins, means[:, 0] + margins]
@@ -142,6 +155,8 @@ class _Predictor:
         known &= ~np.isnan(centre.first_etas(block)[MEAN])
         table = np.full((len(block), 4), np.nan)
         etas = values.in_range(values.etas(block.take(known)))
+        if GROUP_SD in etas:
+            etas = {**etas, MEAN: random.normal(etas[MEAN], etas[GROUP_SD])}
         outcomes = values.likelihood.sample(rows.take(known).as_column(), etas, random)
         table[known] = Draws(values).summarise(outcomes, self.level)
         if centre.family.discrete:

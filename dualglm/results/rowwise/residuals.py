@@ -1,5 +1,6 @@
 """What each row of a fit shows: residuals, leverage and influence."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from dualglm.model.likelihoods.base import Etas, Likelihood
 from dualglm.model.outcomes import Outcomes
 from dualglm.results.uncertainty.base import Uncertainty
 from dualglm.results.uncertainty.linear import inverse_root
+from dualglm.results.uncertainty.parameters import GROUP_SD, Parameters
 
 RESIDUALS = ("response", "pearson", "deviance", "working", "anscombe", "quantile")
 
@@ -62,6 +64,20 @@ class Leverage:
 
 
 @dataclass(frozen=True)
+class GroupLeverage(Leverage):
+    """A row's weight times the variance of its η, to which its groups' effects add."""
+
+    with_effects: Callable[[], Uncertainty]
+
+    def __call__(self, block: Block) -> Floats:
+        whole = self.with_effects()
+        errors = np.concatenate(
+            [whole.summarise_rows(piece, 0.5, False)[:, 1] for piece in block.pieces(whole.width)]
+        )
+        return np.minimum(np.nan_to_num(self.weights(block) * errors**2), 1.0)
+
+
+@dataclass(frozen=True)
 class Residuals:
     uncertainty: Uncertainty
     dispersion: float
@@ -89,11 +105,12 @@ class Residuals:
         likelihood, rows = self.uncertainty.centre.likelihood, block.outcomes
         if not self.dispersion > 0:  # An exact fit leaves no distribution to lie in.
             return np.full(len(block), np.nan)
-        below, above = likelihood.tails(rows, etas)
-        if likelihood.family.discrete:
-            share = block.generator(seed).random(len(block))
-            chance = np.exp(likelihood.log_likelihood(rows, etas))
-            below, above = below + share * chance, above + (1 - share) * chance
+        if block.groups:
+            below, above, chance = _in_a_new_group(self.uncertainty.centre, block)
+        else:
+            below, above, chance = *likelihood.tails(rows, etas), likelihood.atom(rows, etas)
+        share = block.generator(seed).random(len(block))
+        below, above = below + share * chance, above + (1 - share) * chance
         return np.where(below < above, special.ndtri(below), -special.ndtri(above))
 
     def standardised(self, block: Block, kind: str, leverage: Floats, seed: int = 0) -> Floats:
@@ -104,3 +121,16 @@ class Residuals:
     def cooks_distance(self, block: Block, leverage: Floats, rank: int) -> Floats:
         standardised = self.standardised(block, "pearson", leverage)
         return standardised**2 * leverage / ((1 - leverage) * rank)
+
+
+def _in_a_new_group(centre: Parameters, block: Block) -> Floats:
+    """The tails and the chance between them, averaged over the effects on a fine grid."""
+    etas = replace(centre, effects=None, averages_groups=True).first_etas(block, own_rows=True)
+    likelihood, rows, total = centre.likelihood, block.outcomes, np.zeros((3, len(block)))
+    grid = np.linspace(-7, 7, 401 if len(block) * 401 < 3e6 else 81)
+    for z, weight in zip(grid, special.softmax(-(grid**2) / 2), strict=True):
+        moved = {**etas, MEAN: etas[MEAN] + z * etas[GROUP_SD]}
+        total += weight * np.nan_to_num(
+            [*likelihood.tails(rows, moved), block.full(likelihood.atom(rows, moved))]
+        )
+    return total

@@ -37,7 +37,7 @@ def simulate(
     model: Model, uncertainty: Uncertainty, count: int, random: np.random.Generator
 ) -> Any:
     """Rows × simulations; a row with a frequency appears that many times."""
-    values = uncertainty.replicates(count, random, vary=False)
+    values = uncertainty.replicates(count, random, vary=False).with_new_groups(random)
     names = [f"sim_{index + 1}" for index in range(count)]
     entropy = int(random.integers(2**63))
 

@@ -1,14 +1,14 @@
 """The interface through which each derived quantity is written once for both engines."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dualglm.arrays import Floats, Integers
 from dualglm.model.data.rows import Block
 from dualglm.model.likelihoods.base import Etas
+from dualglm.results.uncertainty.measures import NATURAL, IntervalScale
 from dualglm.results.uncertainty.parameters import Parameters
 
 SUMMARY_COLUMNS = ("estimate", "se", "lower", "upper")
@@ -17,19 +17,6 @@ SUMMARY_COLUMNS = ("estimate", "se", "lower", "upper")
 def equal_tails(level: float) -> list[float]:
     """The probabilities below the two ends of an equal-tail interval."""
     return [(1 - level) / 2, (1 + level) / 2]
-
-
-class IntervalScale(NamedTuple):
-    """A monotone transformation under which a symmetric interval is built, and its inverse."""
-
-    forward: Callable[[Floats], Floats]
-    backward: Callable[[Floats], Floats]
-    slope: Callable[[Floats], Floats] = np.ones_like
-    """Of `backward`; needed only for differences."""
-
-
-NATURAL = IntervalScale(lambda value: value, lambda value: value)
-LOG = IntervalScale(lambda value: np.log(np.abs(value)), np.exp, np.exp)
 
 
 class Uncertainty(ABC):
@@ -42,6 +29,15 @@ class Uncertainty(ABC):
     @abstractmethod
     def values(self) -> Parameters:
         """The values at which `summarise` evaluates a quantity."""
+
+    @abstractmethod
+    def changed(self, **fields: Any) -> "Uncertainty":
+        """With these fields of its `Parameters` replaced."""
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """How many `values` there are."""
 
     @abstractmethod
     def summarise(self, values: Floats, level: float, scale: IntervalScale = NATURAL) -> Floats:

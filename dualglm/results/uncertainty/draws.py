@@ -11,7 +11,8 @@ from dualglm.errors import warn
 from dualglm.model.data.rows import Block
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.likelihoods.base import Etas
-from dualglm.results.uncertainty.base import LOG, NATURAL, IntervalScale, Uncertainty, equal_tails
+from dualglm.results.uncertainty.base import Uncertainty, equal_tails
+from dualglm.results.uncertainty.measures import LOG, NATURAL, IntervalScale
 from dualglm.results.uncertainty.parameters import Parameters
 
 
@@ -27,7 +28,17 @@ class Draws(Uncertainty):
         kinds = (each.parameter for each in layout.auxiliaries.values())
         medians = [kind.free(np.median(kind.value(free[kind.name]))) for kind in kinds]
         middle = np.r_[self.draws.coefficients.mean(axis=1), medians]
-        return replace(self.draws, vector=middle[:, None])
+        effects = (
+            None if self.draws.effects is None else self.draws.effects.mean(axis=1, keepdims=True)
+        )
+        return replace(self.draws, vector=middle[:, None], effects=effects)
+
+    def changed(self, **fields: Any) -> "Draws":
+        return Draws(replace(self.draws, **fields))
+
+    @property
+    def width(self) -> int:
+        return len(self.draws)
 
     @property
     def values(self) -> Parameters:

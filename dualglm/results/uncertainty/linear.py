@@ -3,21 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg
 
 from dualglm.arrays import Floats
 from dualglm.model.data.rows import Block, Rows
-from dualglm.model.design.coordinates import well_conditioned
-
-
-def cholesky_root(information: Floats) -> Floats:
-    """L, with L L′ the inverse of a positive definite matrix."""
-    if not len(information):
-        return information
-    upper, failed = linalg.lapack.dpotrf(information)
-    if failed:
-        raise np.linalg.LinAlgError("not positive definite")
-    return linalg.lapack.dtrtri(upper)[0]
+from dualglm.model.design.coordinates import cholesky_root, well_conditioned
 
 
 def inverse_root(

@@ -1,7 +1,10 @@
 """Values of a model's parameter vector, and totals over the rows at each."""
 
+import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +13,18 @@ from dualglm.arrays import Floats, Tensor
 from dualglm.model.coefficients import Coefficients
 from dualglm.model.data.rows import Block, Rows
 from dualglm.model.families.parameter import MEAN
+from dualglm.model.families.quadrature import normal_average
 from dualglm.model.families.traits import Traits, slack
 from dualglm.model.layout import Layout
 from dualglm.model.likelihoods.base import Etas, Likelihood
 from dualglm.results.uncertainty.limit import Limit
+from dualglm.results.uncertainty.measures import IntervalScale, Measure
 
 CELLS_IN_CACHE = 120_000
+
+
+GROUP_SD = "(group sd)"
+"""Among the predictors, the sd of the effects that a row's mean is to be averaged over."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,15 @@ class Parameters:
     vector: Floats
     """Coordinates × values."""
     limit: Limit = field(default_factory=Limit)
+    effects: Floats | None = None
+    """Of the groups, as effects × values.
+
+    Without them a row is in a group whose effects are zero.
+    """
+    averages_groups: bool = False
+    """Whether the mean of a row that has no known effects is averaged over a new group."""
+    measure: Measure | None = None
+    """What stands in for the mean, if another quantity is wanted."""
 
     def __len__(self) -> int:
         return self.vector.shape[1]
@@ -43,7 +61,10 @@ class Parameters:
     @property
     def edges(self) -> list[str]:
         """The parameters that are on an edge."""
-        present = {each.name for each in self.likelihood.parameters}
+        present = {
+            *(each.name for each in self.likelihood.parameters),
+            *self.layout.group_parameters,
+        }
         return [name for name in self.layout.predictors if name not in present]
 
     @property
@@ -56,15 +77,37 @@ class Parameters:
     @property
     def auxiliaries(self) -> dict[str, Floats]:
         free = self.free_auxiliaries
-        return {
-            name: each.parameter.value(free[name])
-            if name in free
-            else np.full(len(self), each.parameter.edge)
-            for name, each in self.layout.auxiliaries.items()
-        }
+        with np.errstate(over="ignore"):
+            values = {
+                name: each.parameter.value(free[name])
+                if name in free
+                else np.full(len(self), each.parameter.edge)
+                for name, each in self.layout.auxiliaries.items()
+            }
+        for group in self.layout.groups:
+            for name, value in group.correlations(free).items():
+                first, second = (values[group.sd_names[index]] for index in group.pairs[name])
+                values[name] = np.where(first * second > 0, value, np.nan)
+        return values
 
     def take(self, which: Any) -> "Parameters":
-        return replace(self, vector=self.vector[:, which])
+        return replace(
+            self,
+            vector=self.vector[:, which],
+            effects=None if self.effects is None else self.effects[:, which],
+        )
+
+    def thinned(self, most: int) -> "Parameters":
+        return self.take(slice(None, None, math.ceil(len(self) / most)))
+
+    def with_new_groups(self, random: np.random.Generator) -> "Parameters":
+        """With fresh effects for every level, at each value."""
+        parts, free = [], self.free_auxiliaries
+        for group in self.layout.groups:
+            u = random.standard_normal((len(group.columns), group.levels, len(self)))
+            rows = [sum(map(operator.mul, row, u)) for row in group.root(free)]
+            parts.append(np.stack(rows, axis=1).reshape(group.count, -1))
+        return replace(self, effects=np.vstack(parts)) if parts else self
 
     def moved(self, steps: Floats) -> "Parameters":
         return replace(self, vector=self.vector + steps)
@@ -84,8 +127,22 @@ class Parameters:
     def etas(self, block: Block, own_rows: bool = False) -> Etas:
         """Each predictor, as rows × values."""
         etas = self.layout.etas(block, self.vector)
+        if self.effects is not None:
+            etas[MEAN] = etas[MEAN] + self.layout.effect_matrix(block) @ self.effects
+        if self.averages_groups:
+            etas[GROUP_SD] = self.group_sds(block)
         etas[MEAN] = self.limit.apply(self.family, block.x, etas[MEAN], own_rows)
         return etas
+
+    def group_sds(self, block: Block, paired: bool = False) -> Floats:
+        variance, free = 0.0, self.free_auxiliaries
+        for group, (codes, z) in zip(self.layout.groups, block.groups, strict=True):
+            z = z if self.effects is None else z * (codes < 0)
+            for column in zip(*group.root(free), strict=True):
+                variance = (
+                    variance + sum(map(operator.mul, z if paired else z[:, :, None], column)) ** 2
+                )
+        return np.sqrt(variance)
 
     def first_etas(self, block: Block, own_rows: bool = False) -> Etas:
         return {name: eta[..., 0] for name, eta in self.etas(block, own_rows).items()}
@@ -96,6 +153,10 @@ class Parameters:
         for name, each in self.layout.regressions.items():
             x = block.matrices[str(each.matrix)].dense()
             etas[name] = np.einsum("ij,ji->i", x, self.vector[each.span])
+        if self.effects is not None:
+            etas[MEAN] += (self.layout.effect_matrix(block) * self.effects.T).sum(axis=1)
+        if self.averages_groups:
+            etas[GROUP_SD] = self.group_sds(block, paired=True)
         return {**etas, MEAN: etas[MEAN] + block.offset}
 
     def in_range(self, etas: Etas) -> Etas:
@@ -104,7 +165,41 @@ class Parameters:
         return {**etas, MEAN: np.clip(etas[MEAN], *self.family.predictor_range)}
 
     def mean(self, etas: Etas) -> Floats:
-        return self.likelihood.mean(self.in_range(etas))
+        function = (
+            self.likelihood.mean
+            if self.measure is None
+            else partial(self.measure.of, self.likelihood)
+        )
+        if not np.any(sds := etas.get(GROUP_SD, 0.0)):
+            return function(self.in_range(etas)) + np.zeros(np.shape(etas[MEAN]))
+        link = (
+            self.family.link.name
+            if self.measure is None and self.likelihood.scales_with_link
+            else ""
+        )
+        if link in ("identity", "log"):
+            return function(etas) * (np.exp(sds**2 / 2) if link == "log" else 1.0)
+        return normal_average(lambda eta: function({**etas, MEAN: eta}), etas[MEAN], sds) + 0 * sds
+
+    @property
+    def is_single_index(self) -> bool:
+        """Whether the mean is one monotone function of one linear predictor, in every row."""
+        return (
+            len(self.layout.regressions) == 1 and self.measure is None and not self.averages_groups
+        )
+
+    def mean_slope(self, name: str, etas: Etas) -> Floats:
+        if self.measure is None and GROUP_SD not in etas:
+            return self.likelihood.mean_slope(name, etas)
+        step = self.likelihood.step(name, etas)
+        below, above = (self.mean({**etas, name: etas[name] + h}) for h in (-step, step))
+        return (above - below) / (2 * step)
+
+    @property
+    def interval_scale(self) -> IntervalScale:
+        if self.measure is not None:
+            return self.measure.scale
+        return IntervalScale(self.family.to_interval_scale, self.family.from_interval_scale)
 
     def simulate(self, block: Block, random: np.random.Generator) -> Floats:
         """New responses for rows of the fit, as rows × values."""

@@ -1,0 +1,1 @@
+"""The maximum of a likelihood with its group effects integrated out."""

@@ -1,0 +1,1 @@
+"""Group effects: their terms, their covariance, and integrating them out."""
