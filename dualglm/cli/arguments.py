@@ -14,7 +14,9 @@ _EXAMPLES = """examples:
 exit status: 0 for success, 1 for a failed fit, 2 for bad input"""
 _FAMILIES = (
     "gaussian (the default), binomial, poisson, gamma, exponential, inverse_gaussian, "
-    "truncated_poisson, negative_binomial, beta_binomial, quasipoisson or quasibinomial"
+    "negative_binomial, negative_binomial_1, truncated_poisson, truncated_negative_binomial, "
+    "beta_binomial, beta, tweedie, lognormal, weibull, ordinal, multinomial, quasipoisson or "
+    "quasibinomial"
 )
 
 
@@ -118,13 +120,31 @@ def _model(parser: ArgumentParser) -> None:
         metavar="COLUMN=LEVEL",
         help="a factor's baseline; repeatable",
     )
-    group.add_argument("--dispersion", help="pearson, deviance or a known number")
+    group.add_argument(
+        "--dispersion", help='pearson, deviance, a known number or a formula such as "~ g"'
+    )
+    group.add_argument("--zero-inflation", metavar="FORMULA", help='for extra zeros, such as "~ 1"')
+    group.add_argument(
+        "--hurdle", metavar="FORMULA", help='for the chance of a zero, such as "~ x"'
+    )
+    group.add_argument(
+        "--censored",
+        action="append",
+        metavar="SIDE=CONDITION",
+        help='such as "right=status == 0"; repeatable',
+    )
+    group.add_argument(
+        "--levels",
+        action="append",
+        metavar="COLUMN=A,B,C",
+        help="a column's levels, in order; repeatable",
+    )
     group.add_argument(
         "--observation-effects",
         action=argparse.BooleanOptionalAction,
         help="a normal effect for each row",
     )
-    group.add_argument("--priors", help="vague, weak, bugs or flat")
+    group.add_argument("--priors", help="vague, weak, bugs, flat or jeffreys")
     group.add_argument("--missing", help="drop or raise")
     group.add_argument("--integration", help="of group effects: quadrature or laplace")
     group.add_argument(

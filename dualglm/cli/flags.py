@@ -8,6 +8,20 @@ from typing import Any
 from dualglm.errors import SpecError
 from dualglm.io.model_file import SPEC_KEYS, TABLE_KEYS, ModelFile, read_model_file
 
+_PAIRED = {
+    "reference": "COLUMN=LEVEL, as in --reference group=control",
+    "levels": "COLUMN=A,B,C, as in --levels rating=low,medium,high",
+    "censored": 'SIDE=CONDITION, as in --censored "right=status == 0"',
+    "at": "COLUMN=VALUE, as in --at age=40",
+    "label": 'NAME=TEXT, as in --label "lwt=Weight (lb)"',
+}
+
+
+def pairs(name: str, texts: list[str]) -> dict[str, str]:
+    if not all("=" in pair for pair in texts):
+        raise SpecError(f"Write --{name} {_PAIRED[name]}.")
+    return dict(pair.split("=", 1) for pair in texts)
+
 
 def given(arguments: Namespace, table: str) -> dict[str, Any]:
     keys = SPEC_KEYS if table == "spec" else TABLE_KEYS[table]
@@ -20,10 +34,12 @@ def model_file_of(arguments: Namespace) -> ModelFile:
     model = read_model_file(source) if source.suffix.lower() == ".toml" else ModelFile({}, source)
     if "dispersion" in flags:
         flags["dispersion"] = _number_or_text(flags["dispersion"])
-    if "reference" in flags:
-        if not all("=" in pair for pair in flags["reference"]):
-            raise SpecError("Write --reference COLUMN=LEVEL, as in --reference group=control.")
-        flags["reference"] = dict(pair.split("=", 1) for pair in flags["reference"])
+    for name in flags.keys() & _PAIRED:
+        flags[name] = pairs(name, flags[name])
+    if "levels" in flags:
+        flags["levels"] = {
+            key: [x.strip() for x in text.split(",")] for key, text in flags["levels"].items()
+        }
     if "formula" not in model.arguments | flags:
         raise SpecError(
             f'Say what to fit, as in --formula "y ~ x"; or write a model file with: '

@@ -14,6 +14,7 @@ def _version_1(saved: dict[str, Any]) -> None:
     """Version 1 had one formula, and one auxiliary that was known by its position."""
     spec, fit = saved["spec"], saved["fit"]
     arguments = spec["arguments"]
+    arguments.update(zero_inflation=None, hurdle=None, censored=None)
     spec["link_state"], spec["groups"] = {}, []
     spec["state"] = {**spec["design"].pop("state"), OLD_LEVELS: []}
     spec["formulas"] = {"mean": {key: spec.pop(key) for key in ("design", "coordinates")}}

@@ -20,6 +20,7 @@ from dualglm.mcmc.figures import POSTERIOR_PLOTS, draw_densities, draw_deviance,
 from dualglm.mcmc.fitting import sample_posterior
 from dualglm.mcmc.libraries import array_statistics, arviz_figure
 from dualglm.mle.fit import MLEFit
+from dualglm.mle.inference.nested import nested_p_value
 from dualglm.model.spec import Spec, model_of
 from dualglm.report import plots
 from dualglm.report.document import Document
@@ -43,6 +44,7 @@ class MCMCFit(Fit):
     method = "mcmc"
     _plots = POSTERIOR_PLOTS
     solution: Chains
+    _nested_p_value = staticmethod(nested_p_value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("model", "idata")}
@@ -107,13 +109,19 @@ class MCMCFit(Fit):
             ends[known] = array_statistics().hdi(draws[known], level, axis=-1)
         return pd.DataFrame(ends, self.solution.terms, ["lower", "upper"])
 
-    def summary(self, exponentiate: bool = False, level: float = 0.95) -> pd.DataFrame:
-        """Means, sds, equal-tail limits and diagnostics. `exponentiate` gives exp(mean)."""
+    def summary(
+        self, exponentiate: bool = False, level: float = 0.95, kind: str | None = None
+    ) -> pd.DataFrame:
+        """Means, sds, limits and diagnostics. `exponentiate` gives exp(mean).
+
+        `kind` is the interval's: "equal_tail" or "hdi".
+        """
         table = self.solution.parameter_table(level).iloc[: len(self.solution.terms)]
         table = table.drop(columns="median").rename(columns={"mean": "estimate"})
-        if flag("exponentiate", exponentiate):
-            return self._as_ratios(table, ["se", "mcse"])
-        return table
+        table = table.assign(**self.interval(level, kind))
+        return (
+            self._as_ratios(table, ["se", "mcse"]) if flag("exponentiate", exponentiate) else table
+        )
 
     def probability(self, statement: Any) -> float:
         """The posterior probability of a condition: text such as "tnf > 0", or a function."""
@@ -212,10 +220,17 @@ class MCMCFit(Fit):
         """ArviZ's container, with the draws × rows groups that are asked for."""
         return to_arviz(self.solution, log_likelihood, posterior_predictive)
 
-    def plot(self, kind: str = "diagnostics", *, of: str | None = None, at: Any = None) -> Any:
+    def plot(
+        self,
+        kind: str = "diagnostics",
+        *,
+        of: str | None = None,
+        at: Any = None,
+        within: Any = None,
+    ) -> Any:
         """A matplotlib figure. `of` and `at` choose the column and fixed values of a "curve"."""
         if kind not in ("trace", "rank"):
-            return super().plot(kind, of=of, at=at)
+            return super().plot(kind, of=of, at=at, within=within)
         # xarray takes a slash in a name for a path.
         labels = [plots.literal(name, 60).replace("/", "∕") for name in self.solution.names]
         return arviz_figure(
@@ -226,13 +241,13 @@ class MCMCFit(Fit):
             },
         )
 
-    def _draw(self, figure: Any, kind: str, of: str | None = None, at: Any = None) -> None:
+    def _draw(self, figure: Any, kind: str) -> None:
         if kind == "densities":
             draw_densities(figure, self.solution)
         elif kind == "deviance":
             draw_deviance(figure, self.solution, None)
         else:
-            super()._draw(figure, kind, of, at)
+            super()._draw(figure, kind)
 
     def _document(self) -> Document:
         return describe(self.solution, self.summary())

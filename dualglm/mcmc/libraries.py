@@ -105,6 +105,31 @@ def pytensor_op(density: Callable[[Floats], tuple[float, Floats]]) -> Any:
     return Density()
 
 
+def elementwise_op(function: Callable[..., list[Floats]], inputs: list[Any], varying: int) -> Any:
+    """A numpy function that gives a value, then its derivatives in the first `varying` inputs."""
+    pt, gradient = import_quietly("pytensor.tensor"), import_quietly("pytensor.gradient")
+    inputs = [
+        each.astype("float64") for each in pt.broadcast_arrays(*map(pt.as_tensor_variable, inputs))
+    ]
+
+    class Rowwise(import_quietly("pytensor.graph").Op):  # type: ignore[misc]
+        itypes, otypes = (pt.dvector,) * len(inputs), (pt.dvector,) * (1 + varying)
+
+        def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+            for output, value in zip(outputs, function(*inputs), strict=True):
+                output[0] = np.array(value, float)
+
+        def pullback(self, inputs: Any, outputs: Any, slopes: Any) -> list[Any]:
+            fixed = (
+                gradient.grad_undefined(self, i, inputs[i]) for i in range(varying, len(inputs))
+            )
+            return [*(slopes[0] * each for each in outputs[1:]), *fixed]
+
+    if not hasattr(Rowwise.__base__, "pullback"):
+        Rowwise.L_op = Rowwise.pullback
+    return Rowwise()(*(each.ravel() for each in inputs))[0].reshape(inputs[0].shape)
+
+
 def nutpie_results(raw: Any, tune: int) -> tuple[Floats, dict[str, Floats]]:
     """One chain's positions, as draws × coordinates, and its statistics."""
     import pyarrow

@@ -12,6 +12,7 @@ from dualglm.mle.description import describe
 from dualglm.mle.fitting import maximise
 from dualglm.mle.inference.goodness import goodness_of_fit
 from dualglm.mle.inference.hypotheses import wald_test
+from dualglm.mle.inference.nested import nested_p_value, proportional_odds
 from dualglm.mle.inference.sandwich import sandwich_root
 from dualglm.mle.intervals import profile_intervals
 from dualglm.mle.maximum import Maximum
@@ -34,6 +35,7 @@ class MLEFit(Fit):
 
     method = "mle"
     solution: Maximum
+    _nested_p_value = staticmethod(nested_p_value)
 
     @property
     def coef(self) -> pd.Series:
@@ -130,14 +132,28 @@ class MLEFit(Fit):
         values = self.coef.mask(np.isinf(self.coef), 0.0)
         return pd.DataFrame({"lower": values - margins, "upper": values + margins})
 
-    def summary(self, exponentiate: bool = False, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, errors, Wald limits and tests. `exponentiate` gives ratios; the tests stay."""
-        table = pd.concat([self.coef.rename("estimate"), self.se, self.interval(level)], axis=1)
+    def summary(
+        self, exponentiate: bool = False, level: float = 0.95, kind: str | None = None
+    ) -> pd.DataFrame:
+        """Estimates, errors, limits and Wald tests. `exponentiate` gives ratios; the tests stay.
+
+        `kind` is the interval's: "wald" or "profile".
+        """
+        if kind == "profile":
+            ends = profile_intervals(self.solution, fraction("level", level), with_auxiliary=False)
+        else:
+            ends = self.interval(level, kind)
+        table = pd.concat([self.coef.rename("estimate"), self.se, ends], axis=1)
         table["statistic"] = table["estimate"] / table["se"]
         table["p_value"] = p_values(table["statistic"].to_numpy(), self.solution.dfs)
         if self.solution.uncertainty.variance_slopes is not None:
             table["df"] = self.solution.dfs
         return self._as_ratios(table, ["se"]) if flag("exponentiate", exponentiate) else table
+
+    def proportional_odds(self) -> pd.DataFrame:
+        """For an ordinal fit, likelihood-ratio tests that each term's effect is one at every
+        threshold."""
+        return proportional_odds(self._model, self.solution.problem, self.solution.optimum)
 
     def goodness_of_fit(self) -> pd.DataFrame:
         """The deviance and Pearson tests, with a `caution` wherever their p-values fail."""

@@ -21,7 +21,7 @@ from dualglm.mle.optimiser.optimum import Optimum
 from dualglm.mle.optimiser.problem import Problem
 from dualglm.mle.search.firth import check_firth, solve_firth
 from dualglm.mle.search.solve import solve
-from dualglm.model.families.parameter import DISPERSION
+from dualglm.model.families.parameter import DISPERSION, MEAN
 from dualglm.model.model import Model
 from dualglm.results.uncertainty.estimate import Estimate
 from dualglm.results.uncertainty.parameters import user_coefficients
@@ -113,10 +113,17 @@ def _assembled(model: Model, problem: Problem, optimum: Optimum, firth: bool) ->
         point = replace(point, likelihood=model.likelihood)
         point = point.setting(DISPERSION.name, DISPERSION.free(dispersion))
     root = model.layout.joined(optimum.problem.layout.split(unit_root(optimum)))
-    coefficients = user_coefficients(model.coefficients, point)[:, 0]
+    coefficients, errors = (
+        user_coefficients(model.coefficients, point)[:, 0],
+        root * dispersion**0.5,
+    )
+    if model.scale.is_profiled and not model.likelihood.scales_with_link and df > 0:
+        # The mean depends on the dispersion, whose log has a variance of about 2 / df.
+        own = {MEAN: np.zeros(model.layout[MEAN].size), DISPERSION.name: (2 / df) ** 0.5}
+        errors = np.column_stack([errors, model.layout.joined(own)])
     maximum = Maximum(
         model,
-        Estimate(point, root * dispersion**0.5, model.scale.error_df(df)),
+        Estimate(point, errors, model.scale.error_df(df)),
         notes=(*model.notes, *fit_notes(model, optimum, coefficients, totals, df)),
         unit_root=root,
         totals={**vars(totals), "dispersion": dispersion},

@@ -104,7 +104,7 @@ class Maximum(Solution):
         return replace(self.uncertainty, point=with_modes(self.model, self.uncertainty.point))
 
     def fitted_means(self) -> pd.Series | None:
-        if not self.model.layout.groups:
+        if not self.model.layout.groups or self.model.family.is_categorical:
             return None
         point = self.at_fitted_groups.centre
         return per_row(self.model, lambda block: point.mean(point.first_etas(block, True)), ["y"])[

@@ -8,8 +8,8 @@ from dualglm.arrays import Floats
 from dualglm.errors import Note, listing
 from dualglm.mle.inference.statistics import Discrepancy
 from dualglm.mle.optimiser.optimum import Optimum
-from dualglm.mle.search.firth import allows_firth
 from dualglm.model.families.parameter import MEAN
+from dualglm.model.likelihoods.zeros import ZERO
 from dualglm.model.model import Model
 from dualglm.report import numbers
 from dualglm.results.uncertainty.estimate import Estimate
@@ -44,12 +44,20 @@ def _separation(model: Model, optimum: Optimum, coefficients: Floats) -> Note | 
     message += f", so the estimate is infinite for {listing(infinite)}." if len(infinite) else "."
     if len(loose):
         message += f" The data leave {listing(loose)} undetermined, shown as NaN."
-    remedy = "firth=True, or " if allows_firth(model) else ""
+    others = optimum.problem.layout.auxiliaries.items()
+    if drifting := [
+        n
+        for n, each in others
+        if np.abs(optimum.separation.unidentified[each.span]).max() > 1e-3
+        and not optimum.separation.is_exact
+    ]:
+        message += f" {listing(drifting)} runs to the end of its range."
+    remedy = "firth=True, or " if model.takes_firth else ""
     message += (
         " The finite estimates are those of the limit. For finite ones throughout use "
         f"{remedy}priors='weak' with MCMC."
     )
-    return Note("separation", message, tuple(names[lost]))
+    return Note("separation", message, (*names[lost], *drifting))
 
 
 def _wall(model: Model, optimum: Optimum) -> Note | None:
@@ -85,6 +93,11 @@ def _edge(model: Model, optimum: Optimum, name: str) -> Note:
         "the data show no extra variance, and these are the plain "
         f"{optimum.problem.likelihood.title} model's numbers. interval(kind='profile') bounds it."
     )
+    if name == ZERO:
+        message = (
+            "The data need no zero inflation: its chance is estimated as zero, and these are the "
+            f"plain {optimum.problem.likelihood.title} model's numbers. Leave zero_inflation out."
+        )
     return Note("boundary", message, terms or (name,))
 
 
@@ -97,7 +110,7 @@ def _rivals(optimum: Optimum) -> Note | None:
     message = (
         "The likelihood has more than one maximum. This is the highest found, and another lies "
         f"about {numbers.significant(gap, 2)} lower in log-likelihood; the standard errors "
-        "describe this one only. Consider the family's default link."
+        "describe this one only. Consider the family's default link, or a simpler zero part."
     )
     return Note("multiple_maxima", message)
 
@@ -117,8 +130,7 @@ def _saturated(model: Model, df: int) -> Note | None:
 def can_be_overdispersed(model: Model) -> bool:
     """Whether the model fixes the variance, and the data are able to contradict it."""
     family = model.family
-    fixed = len(model.likelihood.parameters) == 1 and model.likelihood.weights_multiply
-    fixed &= model.scale.known is not None
+    fixed = model.likelihood.fixes_variance and model.scale.known is not None
     return fixed and (model.census.grouped or not family.has_trials)
 
 

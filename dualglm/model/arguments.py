@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from dualglm.errors import DataError, SpecError, choose, flag
-from dualglm.model.data.response import ROW_ARGUMENTS, Response
+from dualglm.model.data.response import CENSORING, ROW_ARGUMENTS, Response
 from dualglm.model.data.sources import InMemory, Source
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.formula.evaluate import column_names
 from dualglm.model.formula.syntax import Node, name_node, parse
 from dualglm.model.formula.terms import Formula, read_formula
 from dualglm.model.formula.values import plain_level
+from dualglm.model.likelihoods.categorical import THRESHOLDS
 from dualglm.model.likelihoods.lookup import likelihood_of
+from dualglm.model.likelihoods.zeros import ZERO
 from dualglm.model.scale import Scale
 
 
@@ -27,8 +29,21 @@ def is_formula(value: Any) -> bool:
 
 def frozen(name: str, value: Any, source: Source) -> Any:
     """An argument in a form that the caller cannot change afterwards."""
+    if name == "censored" and value is not None:
+        is_valid = isinstance(value, Mapping) and all(isinstance(x, str) for x in value.values())
+        if not is_valid or not value or value.keys() - {"left", "right"}:
+            raise SpecError(
+                f"censored takes a column or a condition for 'left' or 'right', as in "
+                f"{{'right': 'status == 0'}}, not {str(value)[:80]}."
+            )
+    if name in ("zero_inflation", "hurdle"):
+        if not (value is None or value is False or is_formula(value)):
+            raise SpecError(
+                f"{name} takes True, or a formula with no response such as '~ x', not {value!r}."
+            )
+        return value or None
     if isinstance(value, Mapping):
-        if name not in ("contrasts", "reference", "levels", "priors"):
+        if name not in ("contrasts", "reference", "levels", "priors", "censored"):
             raise SpecError(f"{name} must be a single value or a column, not a table of values.")
         return {key: _plain(item) for key, item in value.items()}
     if name == "dispersion" and value is not None:
@@ -94,15 +109,38 @@ def interpret(arguments: Mapping[str, Any], source: Source) -> Interpretation:
             nodes[name] = name_node(value) if value in names else parse(value)
         elif value is not None:
             nodes[name] = Node("constant", value, spelling=name)
+    for side, text in (arguments["censored"] or {}).items():
+        nodes[CENSORING[side]] = name_node(text) if text in names else parse(text)
     taken = {name for node in nodes.values() for name in column_names(node)}
     others = tuple(name for name in names if name not in taken)
     mean = read_formula(arguments["formula"], others)
+    if mean.response.is_call("Surv"):
+        raise SpecError(
+            "Here censoring is an argument. For Surv(time, status), write time as the response, "
+            "with censored={'right': 'status == 0'}."
+        )
+    if arguments["zero_inflation"] and arguments["hurdle"]:
+        raise SpecError(
+            "zero_inflation and hurdle are two accounts of the same zeros. Give one of them."
+        )
     parts = {
-        name: _part(name, arguments[name], mean, others)
-        for name in ("dispersion",)
+        formula: _part(name, arguments[name], mean, others)
+        for name, formula in (
+            ("zero_inflation", ZERO),
+            ("hurdle", ZERO),
+            ("dispersion", "dispersion"),
+        )
         if is_formula(arguments[name])
     }
-    likelihood, scale = likelihood_of(arguments, [*parts, *["groups"] * bool(mean.groups)])
+    present = {**parts, "groups": mean.groups, "censored": arguments["censored"]}
+    likelihood, scale = likelihood_of(arguments, [name for name, given in present.items() if given])
+    if likelihood.family.is_ordered:
+        if not mean.intercept:
+            raise SpecError(
+                "An ordinal model's thresholds take the intercept's place. Do not remove it from "
+                "the formula."
+            )
+        parts[THRESHOLDS] = _part(THRESHOLDS, True, mean, others)
     response = Response(likelihood, mean.response, mean.offsets, nodes)
     return Interpretation(source, response, {MEAN: mean, **parts}, scale)
 

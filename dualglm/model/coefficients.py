@@ -32,9 +32,12 @@ class Coefficients:
         parameters, terms, aliased, maps = [], {}, [], []
         for name, predictor in layout.regressions.items():
             design, coordinates = encoder.codings[str(predictor.matrix)]
-            prefix = "" if name == MEAN else f"{name}~"
+            owner = predictor.parameter.label or name * (name != MEAN)
+            prefix = owner and f"{owner}~"
             for label, span in design.spans_by_label.items():
                 terms[prefix + label] = [len(names) + index for index in span]
+                if predictor.parameter.label:  # The term alone stands for all the outcomes' shares.
+                    terms[label] = [*terms.get(label, ()), *terms[prefix + label]]
             aliased.append(len(names) + coordinates.aliased)
             names += [prefix + each for each in design.names]
             parameters += [name] * len(design.names)
@@ -43,7 +46,30 @@ class Coefficients:
             linalg.block_diag(*each) if each[1:] else each[0] for each in zip(*maps, strict=True)
         )
         columns = np.concatenate([np.arange(len(forward)) for forward, _ in maps])
-        return cls(names, parameters, columns, terms, np.concatenate(aliased), *joined)
+        found = cls(names, parameters, columns, terms, np.concatenate(aliased), *joined)
+        thresholds = encoder.response.likelihood.thresholds
+        return found._with_thresholds(thresholds) if thresholds else found
+
+    def _with_thresholds(self, thresholds: tuple[str, ...]) -> "Coefficients":
+        """They come first, each as its own predictor less the intercept."""
+        count = len(self.names)
+        slopes = range(1, count - len(thresholds) + 1)
+        order = [0, *range(slopes.stop, count), *slopes]
+        change, places = np.eye(count)[order], np.argsort(order)
+        change[: len(thresholds), 0] = -1
+        return Coefficients(
+            [*thresholds, *(self.names[index] for index in slopes)],
+            [self.parameters[index] for index in order],
+            self.columns[order],
+            {
+                label: places[own].tolist()
+                for label, own in self.terms.items()
+                if own and own[0] in slopes
+            },
+            places[self.aliased],
+            change @ self.to_user,
+            self.from_user @ np.linalg.inv(change),
+        )
 
     @property
     def rank(self) -> int:

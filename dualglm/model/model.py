@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from dualglm.errors import Note, SpecError
+from dualglm.errors import DataError, Note, SpecError
 from dualglm.model.coefficients import Coefficients
 from dualglm.model.data.encoder import Encoder
 from dualglm.model.data.preparation import Census
@@ -17,6 +18,8 @@ from dualglm.model.families.parameter import MEAN, Parameter
 from dualglm.model.families.traits import Traits
 from dualglm.model.layout import Layout, Predictor
 from dualglm.model.likelihoods.base import Likelihood
+from dualglm.model.likelihoods.zeros import ZERO
+from dualglm.model.outcomes import Outcomes
 from dualglm.model.priors import Priors
 from dualglm.model.scale import Scale
 
@@ -94,8 +97,39 @@ class Model:
     def has_observation_effects(self) -> bool:
         return any(each.name == "effect_sd" for each in self.likelihood.parameters)
 
+    @property
+    def takes_firth(self) -> bool:
+        is_plain = self.layout.size == self.layout[MEAN].size
+        return (
+            is_plain and self.family.takes_firth and not (self.scale.is_quasi or self.family.walls)
+        )
+
+    def _refuse_degenerate(self) -> None:
+        likelihood = self.likelihood
+        if not (faults := list(likelihood.degeneracies(Outcomes(0.0)))):
+            return
+        exceptions = self.rows.sum(
+            lambda block: np.array(
+                [not np.all(each.rows) for each in likelihood.degeneracies(block.outcomes)], int
+            )
+        )
+        for _, fault, remedy in compress(faults, exceptions == 0):
+            raise DataError(f"{self.encoder.response.parts[0].label!r} {fault}. {remedy}")
+
     def check(self) -> None:
         """Refuse what these data cannot identify, and priors that name nothing."""
+        self._refuse_degenerate()
+        names = [each.name for each in self.likelihood.parameters]
+        if ZERO in names and self.family.has_trials and not self.census.grouped:
+            raise SpecError(
+                "zero_inflation is not identified with one trial a row. Group the rows and give "
+                "trials, or leave it out."
+            )
+        if self.priors.is_jeffreys and not self.takes_firth:
+            raise SpecError(
+                "priors='jeffreys' is for plain binomial and Poisson models, with a link whose "
+                "range is unrestricted. Use priors='weak'."
+            )
         mixed = self.likelihood.mixture is not None or self.has_observation_effects
         if mixed and self.family.has_trials and not self.census.grouped:
             what = "observation_effects are" if self.has_observation_effects else "rho is"
@@ -119,4 +153,3 @@ class Model:
                     f"{name!r} cannot have a prior of its own: correlations among three or more "
                     "effects constrain each other, and share one LKJ(1) prior."
                 )
-        _ = self.priors

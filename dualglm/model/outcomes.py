@@ -18,6 +18,8 @@ class Outcomes:
     trials: Tensor = 1.0
     weights: Tensor = 1.0
     frequencies: Tensor = 1.0
+    censoring: Tensor = 0.0
+    """1 where the true response lies above y, and −1 where it lies below."""
 
     @property
     def mass(self) -> Tensor:
@@ -34,7 +36,7 @@ class Outcomes:
         return float(counted.sum() if np.ndim(counted) else counted * len(self.y))
 
     def map(self, change: Callable[[Any], Any]) -> "Outcomes":
-        fields = (self.y, self.trials, self.weights, self.frequencies)
+        fields = (self.y, self.trials, self.weights, self.frequencies, self.censoring)
         return Outcomes(*(change(field) if np.ndim(field) else field for field in fields))
 
     def take(self, which: Any) -> "Outcomes":

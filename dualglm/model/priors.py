@@ -80,10 +80,16 @@ class Priors:
     """One for each of the model's coefficients."""
     auxiliaries: dict[str, Prior]
 
+    @property
+    def is_jeffreys(self) -> bool:
+        return "jeffreys" in self.coefficients
+
     @classmethod
     def of(cls, given: Any, known: Coefficients, auxiliaries: dict[str, Parameter]) -> "Priors":
         if not isinstance(given, Mapping):
-            given = {"default": choose("priors", given, PRESETS)}
+            if choose("priors", given, (*PRESETS, "jeffreys")) == "jeffreys":
+                return cls((given,) * len(known.names), dict.fromkeys(auxiliaries, "vague"))
+            given = {"default": given}
         default = parse_prior(given.get("default", "vague"), "default", _FOR_COEFFICIENTS)
         coefficients = [default] * len(known.names)
         extra: dict[str, Prior] = dict.fromkeys(

@@ -1,7 +1,6 @@
 """A Spec as plain values, with all that it learned, so that loading it learns nothing anew."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -79,7 +78,7 @@ def unpack_spec(packed: dict[str, Any]) -> Spec:
     source, response, _, scale = interpret(arguments, given)
     if packed["response_levels"] is not None:
         labelled = Variable(response.node, (), tuple(packed["response_levels"]))
-        response = replace(response, labelled=labelled)
+        response = response.with_labels(labelled)
     codings = {
         name: Encoding(
             Design.from_json(each["design"], packed["state"]), Coordinates(**each["coordinates"])

@@ -38,8 +38,10 @@ class Spec:
         contrasts: "treatment", "sum", "helmert" or "polynomial", or a dict by factor.
         reference, levels: By column, the baseline level and the order of the levels.
         dispersion: None, "pearson", "deviance", a known number, or a formula such as "~ g".
+        zero_inflation, hurdle: A formula such as "~ x" for the chance of a zero; True is "~ 1".
+        censored: For "left" or "right", the column or condition that marks a response as a bound.
         observation_effects: Whether each row's linear predictor has a normal effect of its own.
-        priors: "vague", "weak", "bugs", "flat", or a dict by coefficient, term or auxiliary name.
+        priors: "vague", "weak", "bugs", "flat", "jeffreys", or a dict by coefficient or other name.
         missing: "drop" or "raise".
     """
 
@@ -62,6 +64,9 @@ class Spec:
         reference: Mapping[str, Any] | None = None,
         levels: Mapping[str, Any] | None = None,
         dispersion: str | float | None = None,
+        zero_inflation: str | bool | None = None,
+        hurdle: str | bool | None = None,
+        censored: Mapping[str, str] | None = None,
         observation_effects: bool = False,
         priors: str | Mapping[str, str] = "vague",
         missing: str = "drop",
@@ -72,6 +77,7 @@ class Spec:
             "offset": offset, "exposure": exposure,
             "contrasts": contrasts, "reference": reference, "levels": levels,
             "dispersion": dispersion, "observation_effects": observation_effects,
+            "zero_inflation": zero_inflation, "hurdle": hurdle, "censored": censored,
             "priors": priors, "missing": missing,
         }  # fmt: skip
         if not isinstance(formula, str):

@@ -5,7 +5,7 @@ import re
 
 _LETTERS = {
     "mu": "μ", "eta": "η", "beta": "β", "phi": "φ", "theta": "θ", "rho": "ρ",
-    "sigma": "σ", "epsilon": "ε",
+    "sigma": "σ", "epsilon": "ε", "alpha": "α", "gamma": "γ", "kappa": "κ", "pi": "π",
 }  # fmt: skip
 _WORD = re.compile(r"[A-Za-z]{2,}(?:[ _-][a-z]{2,})*(?![A-Za-z])")
 _SCRIPT = re.compile(r"([_^])(-?[0-9a-z])(?![a-z])")

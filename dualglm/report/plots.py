@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from importlib import import_module
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -166,14 +168,14 @@ def curves(
 ) -> None:
     """One curve takes the engines' colours; several take a colour each."""
     count, several = sum(each.points.shape[1] for each in named.values()), len(named) > 1
-    for (name, (bands, points)), own in zip(named.items(), _PALETTE, strict=False):
+    for (name, (bands, points)), own in zip(named.items(), cycle(_PALETTE), strict=False):
         axes.plot(
             *points,
             "o",
             color=own if several else _INK,
             markersize=3.5,
             rasterized=count > _MOST_VECTOR_POINTS,
-            alpha=min(1.0, 8 / count**0.5),
+            alpha=min(1.0, 8 / max(count, 1) ** 0.5),
         )
         for (engine, band), dashes in zip(bands.items(), ("-", "--"), strict=False):
             colour, alpha = (own, 0.1) if several else (COLOURS[engine], 0.2)
@@ -184,7 +186,8 @@ def curves(
     if several and "posterior" in legend:
         del legend["posterior"]
         legend["posterior (MLE solid)"] = axes.plot([], [], "--", color=_INK)[0]
-    axes.legend(legend.values(), legend, frameon=False, fontsize=9)
+    if len(named) <= len(_PALETTE):
+        axes.legend(legend.values(), legend, frameon=False, fontsize=9)
     _label(axes, *names)
     axes.set_title("\n".join(wrap(literal(title, 300), width=100)), fontsize=9)
 
@@ -215,9 +218,7 @@ def scatter(
 
 def variances(axes: Any, means: Floats, seen: Floats, implied: Mapping[str, Floats]) -> None:
     axes.plot(means, seen, "o", color=_INK, label="observed")
-    styles = zip(
-        ("-", "--", ":", "-."), (COLOURS["MLE"], "#009E73", "#CC79A7", "#E69F00"), strict=True
-    )
+    styles = zip(cycle(("-", "--", ":", "-.")), (_PALETTE[0], *_PALETTE[2:]), strict=False)
     for (name, values), (dashes, colour) in zip(implied.items(), styles, strict=False):
         axes.plot(means, values, dashes, color=colour, label=literal(name))
     axes.legend(frameon=False, fontsize=8)
@@ -272,3 +273,95 @@ def coverage(figure: Any, names: Sequence[str], kinds: Mapping[str, Floats], lev
     axes.set_yticks(-np.arange(len(names)), [literal(name) for name in names])
     _label(axes, "coverage, ± 2 Monte Carlo errors")
     _shared_legend(figure, [axes])
+
+
+def forest(
+    figure: Any, names: Sequence[str], engines: Mapping[str, Floats], scale: str, as_ratios: bool
+) -> None:
+    """Each engine gives rows of estimate, lower and upper, and all share one axis."""
+    axes = panels(figure, 1, height=0.75 + 0.3 * len(names))[0]
+    for index, (engine, table) in enumerate(engines.items()):
+        places = -np.arange(len(names)) - 0.3 * (index - (len(engines) - 1) / 2)
+        known = np.isfinite(table).all(axis=1) & ((table > 0).all(axis=1) | (not as_ratios))
+        axes.hlines(places[known], *table[known, 1:].T, color=COLOURS[engine], linewidth=2)
+        axes.plot(
+            table[known, 0],
+            places[known],
+            _MARKERS[engine],
+            color=COLOURS[engine],
+            markersize=5,
+            label=engine,
+        )
+        for place in places[~known]:
+            axes.text(
+                0.01,
+                place,
+                f"{engine} not finite",
+                va="center",
+                fontsize=8,
+                color=COLOURS[engine],
+                transform=axes.get_yaxis_transform(),
+            )
+    axes.axvline(float(as_ratios), color=_FAINT, linewidth=1, zorder=0)
+    if as_ratios:
+        axes.set_xscale("log")
+        decades = np.log10(axes.get_xlim()[1] / axes.get_xlim()[0])
+        ticker = import_module("matplotlib.ticker")
+        axes.xaxis.set_major_locator(
+            ticker.MaxNLocator(6)
+            if decades < 0.8
+            else ticker.LogLocator(subs=(1, 2, 5) if decades < 3 else (1,), numticks=7)
+        )
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_locator(ticker.NullLocator())
+    axes.set_yticks(-np.arange(len(names)), [literal(name, 44) for name in names], fontsize=9)
+    axes.set_ylim(0.4 - len(names), 0.6)
+    _label(axes, scale)
+    if len(engines) > 1:
+        figure.legend(loc="outside right center", frameon=False, fontsize=9)
+
+
+def binned(axes: Any, models: Mapping[str, Floats], kind: str) -> None:
+    """Each model gives its bins' mean predictions and observations, from lowest to highest."""
+    for (name, (predicted, seen)), colour in zip(models.items(), cycle(_PALETTE), strict=False):
+        if kind == "calibration":
+            axes.plot(predicted, seen, "o-", color=colour, markersize=4, label=literal(name))
+            continue
+        places = np.arange(1, len(seen) + 1)
+        axes.plot(
+            places, seen, "o-", color=colour, markersize=4, label=f"{literal(name)}: observed"
+        )
+        axes.plot(places, predicted, "--", color=colour, label=f"{literal(name)}: predicted")
+    if kind == "calibration":
+        ends = [
+            function([function(each) for each in models.values()]) for function in (np.min, np.max)
+        ]
+        axes.plot(ends, ends, color=_FAINT, linewidth=1, zorder=0)
+    axes.legend(frameon=False, fontsize=8)
+    _label(
+        axes,
+        *(
+            ("mean prediction", "mean observed")
+            if kind == "calibration"
+            else ("bins, from the lowest prediction to the highest", "mean response")
+        ),
+    )
+
+
+def simulated_statistics(figure: Any, statistics: Mapping[str, tuple[float, Floats]]) -> None:
+    """For each statistic, the data's value against the distribution of its simulated ones."""
+    axes = panels(figure, len(statistics), height=2.1)
+    for (name, (seen, values)), each in zip(statistics.items(), axes, strict=True):
+        values = np.sort(values[np.abs(values) < 1e100])
+        each.plot(
+            values,
+            np.linspace(0, 1, len(values)),
+            color=COLOURS["posterior"],
+            label="under the priors",
+        )
+        each.axvline(seen, color=_INK, label="the data")
+        if np.abs(values).max(initial=0) > 100 * (abs(seen) + 1):
+            each.set_xscale("symlog", linthresh=abs(seen) or 1.0)
+            each.xaxis.get_major_locator().set_params(numticks=5)
+        _label(each, name, "share below")
+    _shared_legend(figure, axes)

@@ -11,6 +11,7 @@ import numpy as np
 from dualglm.errors import Note
 from dualglm.model.design.design import INTERCEPT
 from dualglm.model.formula.syntax import Node
+from dualglm.model.likelihoods.zeros import ZERO
 from dualglm.model.model import Model
 from dualglm.report import numbers
 from dualglm.report.document import Equations, Finding, Paragraph
@@ -45,6 +46,12 @@ def overview(model: Model) -> str:
     sentences = ["; ".join(parts) + "."]
     if (labelled := response.labelled) is not None and model.family.has_trials:
         sentences.append(f"A success is {labelled.node.label} = {labelled.labels[1]}.")
+    elif labelled is not None and model.family.is_categorical:
+        order = " < " if model.family.is_ordered else ", "
+        sentences.append(
+            f"Outcomes{'' if model.family.is_ordered else ', against the first'}: "
+            f"{order.join(labelled.labels)}."
+        )
     if baselines := _baselines(model):
         sentences.append(f"Baselines: {'; '.join(baselines)}.")
     return " ".join(sentences)
@@ -122,10 +129,13 @@ def estimate_cells(name: Any, row: Any) -> list[str]:
 
 def equations(model: Model) -> Equations:
     lines = [_response_line(model), _predictor_line(model)]
-    for name, predictor in list(model.layout.regressions.items())[1:]:
+    for name, predictor in list(model.layout.regressions.items())[1:] * (
+        not model.family.is_categorical
+    ):
         kind, design = predictor.parameter, model.encoder.codings[str(predictor.matrix)].design
         notation = f"{'logit' if kind.is_fraction else 'log'}({kind.symbol}_i) = z_i' * gamma"
-        lines.append((notation, f"for {name}; z holds {numbers.series(design.names, 10)}"))
+        subject = "the chance of a zero from the zero part" if name == ZERO else name
+        lines.append((notation, f"for {subject}; z holds {numbers.series(design.names, 10)}"))
     if model.has_observation_effects:
         lines.append(("epsilon_i ~ Normal(0, sigma^2)", "σ is effect_sd"))
     return Equations(lines)

@@ -2,6 +2,7 @@
 
 import os
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,13 +10,13 @@ import pandas as pd
 
 from dualglm import limits
 from dualglm.arrays import Floats
-from dualglm.errors import Note, SpecError, choose, flag, fraction, whole_number
+from dualglm.errors import DualGLMError, Note, SpecError, choose, flag, fraction, warn, whole_number
 from dualglm.io.archive import write_archive
 from dualglm.model.data.rows import Block
 from dualglm.model.data.sources import InMemory
 from dualglm.model.model import Model
 from dualglm.model.saving import pack_notes, pack_spec
-from dualglm.model.spec import Spec
+from dualglm.model.spec import Spec, model_of
 from dualglm.report import plots
 from dualglm.report.formats import Presentable, format_of
 from dualglm.results.description import library_versions
@@ -24,17 +25,23 @@ from dualglm.results.figures.diagnostics import MOST_PANELS, PANELS, Figures
 from dualglm.results.questions.dose import dose_table
 from dualglm.results.questions.expressions import Expression, estimate_table
 from dualglm.results.questions.means import level_means, means_table
+from dualglm.results.questions.outcomes import outcome_probabilities
 from dualglm.results.questions.pairwise import pairwise_table
-from dualglm.results.questions.scales import ResponseScale, about_groups, answer, modelled_mean
-from dualglm.results.questions.settings import Inputs, one_or_many
-from dualglm.results.questions.slopes import average_slope
+from dualglm.results.questions.parts import for_part
+from dualglm.results.questions.potency import line_formulas, potency_table
+from dualglm.results.questions.scales import ResponseScale, answer
+from dualglm.results.questions.settings import Inputs
+from dualglm.results.questions.slopes import slopes_table
+from dualglm.results.questions.strata import by_stratum
 from dualglm.results.rowwise import prediction, residuals
 from dualglm.results.rowwise.placing import per_row
 from dualglm.results.rowwise.simulation import require_distribution, simulate
 from dualglm.results.solution import Solution
-from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty
+from dualglm.results.uncertainty.base import Uncertainty
 
 PLOTS = ("diagnostics", "intervals", "curve", *PANELS)
+
+Question = Callable[[Inputs, Uncertainty, dict[str, Any]], pd.DataFrame]
 
 
 def generator(seed: Any) -> np.random.Generator:
@@ -45,7 +52,7 @@ def generator(seed: Any) -> np.random.Generator:
 
 def is_archive_name(path: str | os.PathLike[str]) -> bool:
     """Any name will do for a saved fit, unless it promises a document."""
-    documents = (".pdf", ".doc", ".docx", ".xls", ".xlsx", ".png", ".svg", ".tsv", ".toml", ".xml")
+    documents = (".pdf", ".doc", ".xls", ".png", ".svg", ".tsv", ".toml", ".xml")
     return format_of(path) is None and not os.fspath(path).lower().endswith(documents)
 
 
@@ -58,6 +65,10 @@ class Fit(Presentable):
     method: ClassVar[str]
 
     _plots: ClassVar[tuple[str, ...]] = PLOTS
+
+    @staticmethod
+    @abstractmethod
+    def _nested_p_value(smaller: Model, larger: Model) -> float: ...
 
     def __init__(self, spec: Spec, solution: Solution) -> None:
         self._spec, self.solution = spec, solution
@@ -84,7 +95,9 @@ class Fit(Presentable):
         return self.solution.auxiliary
 
     @abstractmethod
-    def summary(self, exponentiate: bool = False, level: float = 0.95) -> pd.DataFrame: ...
+    def summary(
+        self, exponentiate: bool = False, level: float = 0.95, kind: str | None = None
+    ) -> pd.DataFrame: ...
 
     @property
     def spec(self) -> Spec:
@@ -131,6 +144,8 @@ class Fit(Presentable):
         """
         if choose("residual", kind, residuals.RESIDUALS) == "quantile":
             require_distribution(self._model, "a quantile residual")
+        if kind == "working" and self._model.family.is_categorical:
+            raise SpecError("A categorical response has no working residuals. Use kind='quantile'.")
         source, seed = self.solution.residuals, whole_number("seed", seed, 0)
         leverage = self.solution.leverage if flag("standardized", standardized) else None
 
@@ -158,31 +173,56 @@ class Fit(Presentable):
         kind: str = "mean",
         level: float = 0.95,
         groups: str = "fitted",
+        part: str | None = None,
     ) -> pd.DataFrame:
         """A row for each row of the data: its mean, its η (scale="link") or a new "observation".
 
         With group effects, a row is in its "fitted" group, in a "new" one, or has effects of
         "zero".
+        `part` is "zero", "conditional" or the name of a parameter such as "theta".
         """
-        on_response = choose("scale", scale, ("response", "link")) == "response"
+        on_link = choose("scale", scale, ("response", "link")) == "link"
         observations = choose("kind", kind, ("mean", "observation")) == "observation"
         if observations:
-            if not on_response:
+            if on_link or part is not None:
                 raise SpecError(
-                    "A new observation has no value on the link scale. Leave scale out."
+                    "A new observation has no value on the link scale, and no parts. Leave scale "
+                    "and part out."
                 )
+            if self._model.family.is_categorical:
+                raise SpecError("A new outcome has no interval. Use outcome_probabilities().")
             require_distribution(self._model, "predicting an observation")
-        table = prediction.predict(
-            *self.solution.about(groups),
-            data,
-            fraction("level", level),
-            on_response,
-            observations,
+        (model, uncertainty), level = self.solution.about(groups), fraction("level", level)
+
+        def predicted(own: Uncertainty) -> Any:
+            means = not on_link or own.centre.measure is not None
+            if on_link and means:  # An effect adds nothing, on average, to a linear predictor.
+                own = own.changed(averages_groups=False)
+            return prediction.predict(model, own, data, level, means, observations)
+
+        table, response = (
+            for_part(model, uncertainty, part, predicted, on_link),
+            ResponseScale.of(model),
         )
-        response = ResponseScale.of(self._model)
-        if response.steps and isinstance(table, pd.DataFrame):
+        if response.steps and isinstance(table, pd.DataFrame) and part in (None, "conditional"):
             return answer(table, f"These predict {response.written}, not {response.inner}.")
         return table
+
+    def outcome_probabilities(
+        self, data: Any = None, outcomes: Any = None, *, groups: str = "fitted"
+    ) -> pd.DataFrame:
+        """A row for each row of the data, and a column for each count or level."""
+        return outcome_probabilities(*self.solution.about(groups), data, outcomes)
+
+    def _asked(
+        self, question: Question, at: Any, within: Any, groups: str, part: str | None
+    ) -> pd.DataFrame:
+        model, uncertainty = self.solution.about(groups)
+
+        def in_stratum(inputs: Inputs, fixed: dict[str, Any]) -> pd.DataFrame:
+            return for_part(model, uncertainty, part, lambda own: question(inputs, own, fixed))
+
+        return by_stratum(Inputs(model), within, at, in_stratum)
 
     def _expression(self, given: Any) -> Expression:
         return Expression(given, self._model.coefficients, tuple(self._model.auxiliaries))
@@ -209,11 +249,64 @@ class Fit(Presentable):
         at: Any = None,
         kind: str = "fieller",
         level: float = 0.95,
+        within: Any = None,
         groups: str = "new",
+        part: str | None = None,
     ) -> pd.DataFrame:
         """The value of the column `of` at which the mean is `p`; `at` fixes other columns."""
-        model, uncertainty = self.solution.about(groups)
-        return dose_table(Inputs(model), uncertainty, p, of, at, kind, fraction("level", level))
+        if self._model.family.is_categorical:
+            raise SpecError(
+                "dose() needs one mean to invert. Fit a binomial model to the outcome of interest."
+            )
+
+        def question(inputs: Inputs, own: Uncertainty, fixed: dict[str, Any]) -> pd.DataFrame:
+            return dose_table(inputs, own, p, of, fixed, kind, fraction("level", level))
+
+        return self._asked(question, at, within, groups, part)
+
+    def potency(
+        self,
+        *,
+        of: str,
+        by: str,
+        reference: Any = None,
+        at: Any = None,
+        p: float | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """For each other level of `by`, the reference's dose over its own equally effective dose.
+
+        Where the lines are not parallel in the log dose, the doses are those for a mean of `p`.
+        """
+        inputs = Inputs(self._model)
+        of, by = inputs.numeric(of, "of"), inputs.resolve(by, "by")
+        if of == by or len(inputs.levels(by)) > 50:
+            raise SpecError(f"by must name a factor with at most 50 levels, not {by!r}.")
+        table = potency_table(
+            inputs,
+            self._uncertainty,
+            of,
+            by,
+            reference,
+            inputs.fixed(at),
+            p,
+            fraction("level", level),
+        )
+        try:
+            specs = (
+                self.spec.replace(formula=each, priors="vague")
+                for each in line_formulas(inputs, of, by)
+            )
+            p_value = self._nested_p_value(*map(model_of, specs))
+        except DualGLMError as error:
+            warn(f"Whether the lines are parallel could not be tested. {error}")
+            return table
+        if p_value < 0.05:
+            warn(
+                f"The lines are not parallel (p = {p_value:.2g}), so no one ratio holds at every "
+                f"response. Give each level a slope, and use dose() with within=."
+            )
+        return table
 
     def means(
         self,
@@ -222,12 +315,18 @@ class Fit(Presentable):
         at: Any = None,
         average: str = "observed",
         level: float = 0.95,
+        within: Any = None,
         groups: str = "new",
+        part: str | None = None,
     ) -> pd.DataFrame:
         """The adjusted mean at each level, over the "observed" rows or a "balanced" grid."""
-        model, uncertainty = self.solution.about(groups)
-        found = level_means(Inputs(model), uncertainty, by, at, average)
-        return means_table(found, uncertainty, fraction("level", level))
+
+        def question(inputs: Inputs, own: Uncertainty, fixed: dict[str, Any]) -> pd.DataFrame:
+            return means_table(
+                level_means(inputs, own, by, fixed, average), own, fraction("level", level)
+            )
+
+        return self._asked(question, at, within, groups, part)
 
     def pairwise(
         self,
@@ -239,39 +338,57 @@ class Fit(Presentable):
         adjust: str | None = "holm",
         at: Any = None,
         level: float = 0.95,
+        within: Any = None,
         groups: str = "new",
+        part: str | None = None,
     ) -> pd.DataFrame:
         """Each later level's mean against each earlier one's, or against `reference`."""
-        model, uncertainty = self.solution.about(groups)
-        found = level_means(Inputs(model), uncertainty, by, at, average)
-        return pairwise_table(
-            found, uncertainty, measure, reference, adjust, fraction("level", level)
-        )
 
-    def slopes(self, of: Any, *, level: float = 0.95, groups: str = "new") -> pd.DataFrame:
-        """The average marginal effect of a numeric column, or of each in a list."""
-        model, uncertainty = self.solution.about(groups)
-        inputs = Inputs(model)
-        names = [inputs.numeric(name, "of") for name in one_or_many(of)]
-        slopes = [average_slope(inputs, uncertainty.values, name) for name in names]
-        uncertainty.explain_errors(np.vstack(slopes))
-        table = uncertainty.summarise(np.vstack(slopes), fraction("level", level))
-        scale = f"Each is the change in {modelled_mean(self._model)} for one unit"
-        scale += ", averaged over the rows"
-        scale += " with their own exposures." if self.spec.exposure is not None else "."
-        scale += about_groups(uncertainty.centre)
-        return answer(pd.DataFrame(table, pd.Index(names, name="of"), SUMMARY_COLUMNS), scale)
+        def question(inputs: Inputs, own: Uncertainty, fixed: dict[str, Any]) -> pd.DataFrame:
+            found = level_means(inputs, own, by, fixed, average)
+            return pairwise_table(found, own, measure, reference, adjust, fraction("level", level))
 
-    def plot(self, kind: str = "diagnostics", *, of: str | None = None, at: Any = None) -> Any:
-        """A matplotlib figure. `of` and `at` choose the column and fixed values of a "curve"."""
-        choose("plot", kind, self._plots)
-        return plots.new_figure(lambda figure: self._draw(figure, kind, of, at))
+        return self._asked(question, at, within, groups, part)
 
-    def _draw(self, figure: Any, kind: str, of: str | None = None, at: Any = None) -> None:
+    def slopes(
+        self,
+        of: Any = None,
+        *,
+        at: Any = None,
+        level: float = 0.95,
+        within: Any = None,
+        groups: str = "new",
+        part: str | None = None,
+    ) -> pd.DataFrame:
+        """The average marginal effect of a column, of each in a list, or of every predictor.
+
+        For a factor it is each level's mean less the baseline's.
+        """
+
+        def question(inputs: Inputs, own: Uncertainty, fixed: dict[str, Any]) -> pd.DataFrame:
+            return slopes_table(inputs, own, of, fixed, fraction("level", level))
+
+        return self._asked(question, at, within, groups, part)
+
+    def plot(
+        self,
+        kind: str = "diagnostics",
+        *,
+        of: str | None = None,
+        at: Any = None,
+        within: Any = None,
+    ) -> Any:
+        """A matplotlib figure. `of`, `at` and `within` are for a "curve", as for `dose`."""
+        if choose("plot", kind, self._plots) == "curve":
+            return plots.new_figure(
+                lambda figure: draw_curve(figure, [self.solution], of, at, within=within)
+            )
+        return plots.new_figure(lambda figure: self._draw(figure, kind))
+
+    def _draw(self, figure: Any, kind: str) -> None:
         if kind == "diagnostics":
             Figures(self.solution).diagnostics(figure)
-        elif kind == "curve":
-            draw_curve(figure, [self.solution], of, at)
+
         elif kind == "intervals":
             table = self.summary().iloc[: 2 * MOST_PANELS]
             rows = table[["estimate", "lower", "upper"]].to_numpy()

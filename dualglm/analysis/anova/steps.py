@@ -127,6 +127,11 @@ def model_step(smaller: Maximum, larger: Maximum, test: str) -> Step:
         each for each in second.likelihood.parameters if each.name not in first.layout.predictors
     ]
     on_edge = bool(extra) and all(each.edge is not None for each in extra)
+    if any(second.layout[each.name].size > 1 for each in extra) and on_edge:
+        warn(
+            "The larger model's extra slopes have no meaning in the smaller one, so this p-value "
+            "is only a guide. Compare them with dg.rank too."
+        )
     simpler = reduce(
         lambda whole, each: whole.at_edge(each.name), extra * on_edge, second.likelihood
     )

@@ -20,6 +20,7 @@ from dualglm.mle.search.solve import solve
 from dualglm.model.data.rows import Block, MemoryRows
 from dualglm.model.design.covariance import GroupRows
 from dualglm.model.model import Model
+from dualglm.model.outcomes import Outcomes
 from dualglm.model.spec import Spec, model_of
 from dualglm.results.fit import Fit
 from dualglm.results.uncertainty.parameters import Parameters
@@ -27,10 +28,10 @@ from dualglm.results.uncertainty.parameters import Parameters
 _ROWS_FOR_THE_LIMIT = 200_000
 
 
-def with_responses(model: Model, block: Block, y: Floats) -> Model:
+def with_responses(model: Model, block: Block, outcomes: Outcomes) -> Model:
     """The model with other responses. Only its rows change, so it serves for fitting alone."""
-    rows = MemoryRows([replace(block, outcomes=replace(block.outcomes, y=y))])
-    return replace(model, rows=rows, census=replace(model.census, n_obs=len(y), rows=len(y)))
+    rows, count = MemoryRows([replace(block, outcomes=outcomes)]), len(block)
+    return replace(model, rows=rows, census=replace(model.census, n_obs=count, rows=count))
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,11 @@ class Experiment:
             truth = replace(truth, likelihood=likelihood, averages_groups=bool(truth.layout.groups))
             means = truth.mean(truth.first_etas(self.truth_block, True))
             problem = Problem.of(
-                with_responses(model, block, means * self.truth_block.outcomes.trials)
+                with_responses(
+                    model,
+                    block,
+                    replace(block.outcomes, y=means * self.truth_block.outcomes.trials),
+                )
             )
             found = solve(problem.with_likelihood(problem.likelihood.core)).parameters.within(
                 model.layout
@@ -117,7 +122,10 @@ class Experiment:
             for g, (codes, z) in zip(groups, stacked.groups, strict=True)
         )
         stacked = replace(stacked, groups=tuple(rows))
-        problem = Problem.of(with_responses(model, stacked, self._simulate(count, random).ravel()))
+        outcomes = model.likelihood.as_recorded(
+            stacked.outcomes, self._simulate(count, random).ravel(), random
+        )
+        problem = Problem.of(with_responses(model, stacked, outcomes))
         groups = tuple(replace(g, levels=g.levels * count) for g in groups)
         return replace(problem, layout=replace(problem.layout, groups=groups))
 
@@ -125,10 +133,15 @@ class Experiment:
         return [self._replicate(np.random.default_rng(seed)) for seed in seeds]
 
     def _replicate(self, random: np.random.Generator) -> Outcome:
-        y = self._simulate(1, random)[:, 0]
-        model = with_responses(model_of(self.spec), self.block, y)
+        model, y = model_of(self.spec), self._simulate(1, random)[:, 0]
+        outcomes = model.likelihood.as_recorded(self.block.outcomes, y, random)
+        model = with_responses(model, self.block, outcomes)
         try:
-            for rows, fault, _ in model.likelihood.objections(replace(self.block.outcomes, y=y)):
+            if model.family.is_categorical and len(np.unique(y)) < len(
+                np.unique(self.block.outcomes.y)
+            ):
+                raise FitError("A simulated response lacks one of its outcomes.")
+            for rows, fault, _ in model.likelihood.objections(outcomes):
                 if np.any(rows):
                     raise FitError(f"A simulated response {fault.rstrip(',')}.")
             mle = MLEFit(self.spec, maximise(model))

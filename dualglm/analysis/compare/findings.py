@@ -47,9 +47,20 @@ class ComparisonFindings:
     predict = _both("predict")
     estimate = _both("estimate")
     dose = _both("dose")
+    potency = _both("potency")
     means = _both("means")
     pairwise = _both("pairwise")
     slopes = _both("slopes")
+
+    def outcome_probabilities(self, *arguments: Any, **keywords: Any) -> pd.DataFrame:
+        """The fits' `outcome_probabilities`, under "mle" and "mcmc"."""
+        return pd.concat(
+            {
+                name: fit.outcome_probabilities(*arguments, **keywords)
+                for name, fit in self.fits.items()
+            },
+            axis=1,
+        )
 
     @cached_property
     def reasons(self) -> dict[str, tuple[str, str]]:
@@ -92,14 +103,18 @@ class ComparisonFindings:
         chosen = (table["verdict"] == "agree").sort_values(kind="stable").index[:MOST_PANELS]
         return [name for name in table.index if name in chosen]
 
-    def plot(self, kind: str = "intervals", *, of: str | None = None, at: Any = None) -> Any:
+    def plot(
+        self, kind: str = "intervals", *, of: str | None = None, at: Any = None, within: Any = None
+    ) -> Any:
         """Both fits' "intervals", "densities", "deviance" or "curve"; or any plot of one fit."""
         mle, post = self.fits.values()
         if choose("plot", kind, POSTERIOR_PLOTS) in ("intervals", "densities", "deviance", "curve"):
-            return plots.new_figure(lambda figure: self.draw(figure, kind, of, at))
+            return plots.new_figure(lambda figure: self.draw(figure, kind, of, at, within))
         return (post if kind in ("trace", "rank", "effects") else mle).plot(kind)
 
-    def draw(self, figure: Any, kind: str, of: str | None = None, at: Any = None) -> None:
+    def draw(
+        self, figure: Any, kind: str, of: str | None = None, at: Any = None, within: Any = None
+    ) -> None:
         mle, post = self.fits.values()
         if kind == "intervals":
             table = self.table.loc[self.shown]
@@ -116,7 +131,7 @@ class ComparisonFindings:
             is_the_minimum = self.pair.same_likelihood and not mle.solution.firth
             draw_deviance(figure, post.solution, mle.solution if is_the_minimum else None)
         else:
-            draw_curve(figure, [mle.solution, post.solution], of, at, self.level)
+            draw_curve(figure, [mle.solution, post.solution], of, at, self.level, within)
 
     def _density(self, name: str, estimate: float, error: float) -> plots.Density:
         mle, post = self.fits.values()

@@ -10,6 +10,7 @@ from dualglm.analysis.base import TIE, Report, loo_cautions, require_fit, requir
 from dualglm.analysis.rank.findings import RankingFindings
 from dualglm.errors import SpecError
 from dualglm.mcmc.fit import MCMCFit
+from dualglm.model.model import Model
 from dualglm.report import numbers
 from dualglm.report.document import Block, Document, Finding, Heading, Table
 from dualglm.results.fit import Fit
@@ -87,10 +88,10 @@ def rank(*fits: Any, **labelled_fits: Any) -> "Ranking":
         raise SpecError("rank needs at least one fit.")
     for fit in given[1:]:
         require_same_rows(given[0].solution.model, fit.solution.model, "rank")
-    if len({fit.solution.model.family.discrete for fit in given}) > 1:
+    if len({_atoms(fit.solution.model) for fit in given}) > 1:
         raise SpecError(
             "A probability and a density are not comparable, so rank cannot mix discrete and "
-            "continuous families."
+            "continuous families, or models that differ in their zeros or their censoring."
         )
     weights = [
         model.census.mean_weight if model.likelihood.weights_multiply else 1.0
@@ -103,6 +104,14 @@ def rank(*fits: Any, **labelled_fits: Any) -> "Ranking":
         )
     labels = [*_labels(given[: len(fits)], set(labelled_fits)), *labelled_fits]
     return Ranking(dict(zip(labels, given, strict=True)))
+
+
+def _atoms(model: Model) -> float:
+    """How many observations have a probability for their likelihood."""
+    likelihood = model.likelihood
+    return model.rows.sum(
+        lambda block: block.outcomes.total(1.0 * likelihood.is_atom(block.outcomes))
+    )
 
 
 def _labels(fits: list[Fit], taken: set[str]) -> Iterator[str]:

@@ -8,6 +8,8 @@ import pandas as pd
 from dualglm.arrays import Floats
 from dualglm.model.data.rows import Block
 from dualglm.model.model import Model
+from dualglm.model.outcomes import Outcomes
+from dualglm.results.rowwise.residuals import pearson_residuals
 from dualglm.results.uncertainty.base import equal_tails
 from dualglm.results.uncertainty.draws import Draws
 from dualglm.results.uncertainty.parameters import CELLS_IN_CACHE, Parameters
@@ -27,7 +29,9 @@ def predictive_check(
         "zeros": zeros,
         "maximum": np.max(maxima, axis=0),
     }
-    if not values.family.discrete:
+    if values.family.is_categorical:
+        del pairs["zeros"], pairs["maximum"]
+    elif not np.any(model.likelihood.is_atom(Outcomes(0.0))):
         del pairs["zeros"]
     rows = {name: _compared(seen, fresh, level) for name, (seen, fresh) in pairs.items()}
     columns = ["observed", "replicated", "lower", "upper", "p_value"]
@@ -40,9 +44,11 @@ def _statistics(values: Parameters, entropy: int, block: Block) -> tuple[Floats,
     sums, maxima = np.zeros((2, 2, count)), np.full((2, count), -np.inf)
     for piece in block.repeated().pieces(count, 8 * CELLS_IN_CACHE) if len(block) else ():
         rows, etas = piece.outcomes.as_column(), values.etas(piece)
-        mean, variance = likelihood.mean(etas), likelihood.kernel.variance(rows, etas)
-        for index, y in enumerate((rows.y, likelihood.sample(rows, etas, random))):
-            sums[0, index] += np.nansum((y / rows.trials - mean) ** 2 / variance, axis=0)
+        fresh = likelihood.as_recorded(rows, likelihood.sample(rows, etas, random), random)
+        for index, (each, y) in enumerate(((rows, rows.y), (fresh, fresh.y))):
+            sums[0, index] += np.nansum(
+                pearson_residuals(likelihood.kernel, each, etas) ** 2, axis=0
+            )
             sums[1, index] += np.sum(y == 0, axis=0)
             maxima[index] = np.maximum(maxima[index], y.max(axis=0))
     return sums, [maxima]

@@ -1,5 +1,6 @@
 """The model as a user would write it in PyMC, to sample, extend and predict from."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +12,7 @@ from dualglm.arrays import Floats, Tensor
 from dualglm.errors import SpecError
 from dualglm.mcmc.checks.sensitivity import refuse_improper
 from dualglm.mcmc.export.arviz_data import as_stored, group_axes
-from dualglm.mcmc.libraries import import_quietly
+from dualglm.mcmc.libraries import elementwise_op, import_quietly, pytensor_op
 from dualglm.mcmc.priors.densities import log_student
 from dualglm.mcmc.target.geometry import Geometry, Spread
 from dualglm.mcmc.target.laplace import laplace_geometry
@@ -49,6 +50,11 @@ def build_model(model: Model, add_to_predictor: Callable[[Any], Tensor] | None =
             _whitened_coefficients(pm, ops, posterior, geometry),
             coefficients.to_user[coefficients.kept],
         )
+        if model.priors.is_jeffreys:
+            working = geometry.centre + pm.math.dot(geometry.root, moves)
+            pm.Potential(
+                "jeffreys", pytensor_op(posterior.prior.coefficients.with_gradient)(working)[0]
+            )
         beta = forward @ geometry.centre + pm.math.dot(forward @ geometry.root, moves)
         etas = _predictors(pm, model, used, pm.Deterministic("beta", beta, dims="coefficient"))
         etas |= {each.kind.name: _auxiliary(pm, ops, posterior, each) for each in geometry.spreads}
@@ -80,7 +86,11 @@ def _predictors(pm: Any, model: Model, columns: Columns, beta: Tensor) -> dict[s
     coefficients, etas, values = model.coefficients, {}, model.encoder.values(columns)
     for formula, (design, coordinates) in model.encoder.codings.items():
         x = design.matrix(values, slice(None), len(columns)).dense()[:, coordinates.kept]
-        axis = "coefficient" if len(model.layout.regressions) == 1 else f"{formula}_column"
+        is_whole = (
+            len(model.encoder.codings) == len(model.layout.regressions) == 1
+            and not model.family.is_categorical
+        )
+        axis = "coefficient" if is_whole else f"{formula}_column"
         pm.modelcontext(None).add_coord(axis, [design.names[i] for i in coordinates.kept])
         data = pm.Data("x" if formula == MEAN else f"x_{formula}", x, dims=("row", axis))
         for name in model.layout.of_formula(formula):
@@ -132,11 +142,23 @@ class _Response:
 
     def log_likelihood(self, ops: Ops, y: Tensor, *inputs: Tensor) -> Tensor:
         rows, etas = self._named(y.astype("float64"), inputs)
-        each = self.likelihood.log_density(rows, etas, ops)
-        each += 0.0 if self.model.scale.is_quasi else self.likelihood.log_constant(rows, ops)
+        if self.likelihood.is_symbolic:
+            each = self.likelihood.log_density(rows, etas, ops)
+            each += 0.0 if self.model.scale.is_quasi else self.likelihood.log_constant(rows, ops)
+        else:
+            each = elementwise_op(self._by_numpy, [*inputs, y], len(self.predictors))
         for wall, inward in self.model.family.walls:
             each = ops.where(inward * (etas[MEAN] - wall) > 0, each, -np.inf)
         return rows.frequencies * each / self.temperature
+
+    @np.errstate(all="ignore")
+    def _by_numpy(self, *inputs: Floats) -> list[Floats]:
+        rows, etas = self._named(inputs[-1], inputs[:-1])
+        value, scores = self.likelihood.scores(rows, etas)
+        return [
+            value + self.likelihood.log_constant(rows),
+            *(scores[name] for name in self.predictors),
+        ]
 
     def sample(self, *inputs: Floats, rng: Any = None, size: Any = None) -> Floats:
         require_distribution(self.model, "prediction of new responses")
@@ -158,12 +180,9 @@ def _whitened_coefficients(pm: Any, ops: Ops, posterior: Posterior, geometry: Ge
         return log_student(value.dot(rows.T) + at_centre, prior.df, ops).sum(axis=-1)
 
     def draw(_: Floats, rng: Any = None, size: Any = None) -> Floats:
-        if len(rows) < len(geometry.centre):
-            raise SpecError(
-                "A flat prior cannot be drawn from. Use another for a prior predictive check."
-            )
         shape = (*(() if size is None else size), len(rows))
-        return (rng.standard_t(prior.df, shape) - at_centre) @ np.linalg.inv(rows).T
+        drawn = posterior.prior.draw_coefficients(posterior.model, math.prod(shape[:-1]), rng)
+        return np.linalg.solve(geometry.root, drawn - geometry.centre[:, None]).T.reshape(shape)
 
     return pm.CustomDist(
         "beta_whitened", np.zeros(len(geometry.centre)), logp=log_density, random=draw,

@@ -15,6 +15,7 @@ from dualglm.mcmc.priors.densities import (
     JointPrior,
     distribution_notation,
 )
+from dualglm.mcmc.priors.jeffreys import JeffreysPrior
 from dualglm.mle.maximum import Maximum
 from dualglm.mle.optimiser.optimum import Infeasible
 from dualglm.mle.search.solve import solve
@@ -100,6 +101,10 @@ class _Part(NamedTuple):
 
 def _coefficient_prior(mle: Maximum) -> tuple[CoefficientPrior, list[tuple[str, str]]]:
     model, coefficients = mle.model, mle.model.coefficients
+    if model.priors.is_jeffreys:
+        return JeffreysPrior.of(model), [
+            ("beta ~ Jeffreys", "the root of the information's determinant")
+        ]
     groups: dict[tuple[str, Any], list[int]] = {}
     for index in coefficients.kept:
         prior = model.priors.coefficients[index]
@@ -116,6 +121,10 @@ def _coefficient_prior(mle: Maximum) -> tuple[CoefficientPrior, list[tuple[str, 
             part = (_vague if prior == "vague" else _weak)(own, scales[owner])
             rows = np.zeros((len(part.rows), coefficients.rank))
             rows[:, model.layout[owner].span] = part.rows
+            if (
+                owner in model.likelihood.thresholds
+            ):  # Each is then alike, at the predictors' means.
+                rows[:, model.layout[MEAN].span] = -part.rows * _scales(mle, MEAN).mean
             part = part._replace(rows=rows)
         else:
             named = Distribution("normal", (0.0, BUGS_SD)) if prior == "bugs" else prior
@@ -146,7 +155,7 @@ def _scales(mle: Maximum, name: str) -> _Scales:
     gram, total, square, start, count = mle.model.rows.sum(sums)
     kind, unit, level = predictor.parameter, 1.0, 0.0
     design, coordinates = mle.model.encoder.codings[str(predictor.matrix)]
-    if name == MEAN:
+    if name == MEAN and not family.is_categorical:
         unit = 1.0 if family.link.unitless else float(np.sqrt(square / count)) or 1.0
         level = _level(mle, float(start / count))
     elif kind.has_units:

@@ -9,6 +9,8 @@ import numpy as np
 from scipy import special
 
 from dualglm.arrays import Floats, Mask, Tensor
+from dualglm.errors import SpecError
+from dualglm.model.model import Model
 from dualglm.model.ops import NUMPY, Ops
 from dualglm.results.uncertainty.parameters import Parameters
 
@@ -147,3 +149,27 @@ class JointPrior:
         free = values.free_auxiliaries
         others = (prior.log_density(free[name]) for name, prior in self.auxiliaries.items())
         return sum(others, self.coefficients.log_density(values.coefficients))
+
+    def draw_coefficients(self, model: Model, count: int, random: np.random.Generator) -> Floats:
+        """Working coefficients × draws."""
+        prior, cuts = self.coefficients, len(model.likelihood.thresholds)
+        if len(prior.rows) < model.layout.rank:
+            raise SpecError(
+                "A flat prior cannot be drawn from, and nor can Jeffreys'. Use another for a "
+                "prior predictive check."
+            )
+
+        def draw(count: int) -> Floats:
+            return np.linalg.solve(
+                prior.rows, (random.standard_t(prior.df, (count, len(prior.df))) + prior.centres).T
+            )
+
+        if cuts < 2:
+            return draw(count)
+        user = model.coefficients.to_user @ draw(200 * count)
+        # Those in order come first. If they are too few the priors are alike, and sorting is exact.
+        user = user[
+            :, np.argsort(np.any(np.diff(user[:cuts], axis=0) < 0, axis=0), kind="stable")[:count]
+        ]
+        user[:cuts].sort(axis=0)
+        return model.coefficients.from_user @ user

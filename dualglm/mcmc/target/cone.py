@@ -33,7 +33,7 @@ class Cone:
     @classmethod
     def of(cls, posterior: Posterior, block: Block, geometry: Geometry) -> "Cone | None":
         separation = posterior.mle.uncertainty.centre.limit.separation
-        if separation is None or not separation.is_exact:
+        if separation is None or not separation.is_exact or posterior.model.priors.is_jeffreys:
             return None
         block, free = (
             block.take(separation.separated(block.x)),

@@ -12,11 +12,13 @@ from dualglm.mcmc.priors.choice import build_prior
 from dualglm.mcmc.priors.densities import JointPrior
 from dualglm.mle.fitting import maximise
 from dualglm.mle.maximum import Maximum
+from dualglm.mle.optimiser.newton import Settings
 from dualglm.mle.optimiser.optimum import Optimum
 from dualglm.mle.optimiser.problem import Problem
 from dualglm.mle.search.solve import solve
 from dualglm.model.families.parameter import DISPERSION
 from dualglm.model.likelihoods.base import Likelihood
+from dualglm.model.likelihoods.zeros import ZERO
 from dualglm.model.model import Model
 from dualglm.results.uncertainty.parameters import Parameters, user_coefficients
 
@@ -82,13 +84,29 @@ class Posterior:
         centre = self.mle.uncertainty.centre
         has_no_start = centre.limit.separation is not None and centre.limit.separation.is_exact
         start = None if has_no_start else centre.layout.split(centre.vector[:, 0])
-        return solve(self.conditional(self.mode_auxiliaries), start=start, search=False)
+        problem, drifted = (
+            self.conditional(self.mode_auxiliaries),
+            centre.limit.separation is not None,
+        )
+        if start is not None and (drifted or centre.edges) and len(problem.layout.regressions) > 1:
+            start = _drawn_in(problem, centre.layout.split(centre.vector[:, 0]), centre.edges)
+        return solve(problem, Settings(tol=1e-6, max_iter=300), start, search=False)
 
     @property
     def mode_parameters(self) -> Parameters:
         likelihood, layout = self._likelihood_with(self.mode_auxiliaries), self.model.layout
         vector = layout.joined({**self.mode.named, **self.mode_auxiliaries})
         return Parameters(likelihood, layout, vector[:, None], self.mode.limit)
+
+
+def _drawn_in(problem: Problem, start: dict[str, Floats], edges: list[str]) -> dict[str, Floats]:
+    """A start for predictors that the likelihood alone sent to an edge or to a limit."""
+    for name, each in problem.layout.regressions.items():
+        if name in edges and each.level is not None:
+            start[name] = -2 * each.parameter.power * each.level
+        elif name == ZERO:
+            start[name] = start[name] / max(1.0, np.abs(start[name]).max() / 5)
+    return start
 
 
 def parameter_names(model: Model) -> list[str]:

@@ -26,6 +26,13 @@ class Walls:
         eta = block.predictor(centre)
         rows = [block.x.dense() / (wall - eta)[:, None] for wall, _ in model.family.walls]
         rows = [np.pad(each, ((0, 0), (0, len(centre) - each.shape[1]))) for each in rows]
+        if later := model.likelihood.thresholds[1:]:  # Each must stay above the one before.
+            gaps = np.diff(
+                np.eye(len(centre))[[model.layout[n].span.start for n in later]],
+                axis=0,
+                prepend=0.0,
+            )
+            rows.append(-gaps / (gaps @ centre)[:, None])
         return cls(np.unique(np.vstack(rows), axis=0)) if rows else None
 
     def mapped(self, moves: Floats) -> Floats:

@@ -27,6 +27,11 @@ def _why_untestable(model: Model, df: int) -> str:
         return "The model is saturated, so there is nothing to test."
     if model.scale.known is None or len(model.layout.predictors) > 1:
         return "The variance was estimated from these same residuals, so they cannot test it."
+    if model.likelihood.weights_multiply and not model.likelihood.fixes_variance:
+        return (
+            "With censored or categorical responses these statistics are not chi-squared. Compare "
+            "models."
+        )
     if model.family.has_trials and not model.census.grouped:
         return (
             "With one trial a row these statistics are not chi-squared. Group the rows, or "

@@ -12,6 +12,7 @@ from dualglm.mle.optimiser.problem import Problem
 from dualglm.mle.search.solve import solve
 from dualglm.model.data.rows import Block
 from dualglm.model.families.parameter import DISPERSION, MEAN
+from dualglm.model.likelihoods.base import Etas
 from dualglm.model.model import Model
 from dualglm.model.outcomes import Outcomes
 from dualglm.results.rowwise.residuals import pearson_residuals
@@ -71,11 +72,19 @@ def likelihood_dispersion(model: Model, deviance: float) -> float:
         else np.c_[[1, model.census.n_obs]]
     )
     rows = Outcomes(0.0, weights=weights[:, None])
-    for _ in range(100 * (deviance > 0)):
-        sides = likelihood.saturated(
-            rows, {DISPERSION.name: np.log(dispersion) + np.array([-1e-4, 1e-4])}
+
+    def sides(etas: Etas) -> Floats:
+        if not likelihood.normaliser_needs_rows:
+            return counts @ likelihood.saturated(rows, etas)
+        return model.rows.sum(
+            lambda b: (
+                b.full(b.outcomes.frequencies) @ likelihood.saturated(b.outcomes.as_column(), etas)
+            )
         )
-        previous, dispersion = dispersion, deviance * 1e-4 / float(counts @ sides @ [1, -1])
+
+    for _ in range(100 * (deviance > 0)):
+        etas = {DISPERSION.name: np.log(dispersion) + np.array([-1e-4, 1e-4])}
+        previous, dispersion = dispersion, deviance * 1e-4 / float(sides(etas) @ [1, -1])
         if abs(dispersion / previous - 1) < 1e-9:
             break
     return dispersion

@@ -17,18 +17,8 @@ from dualglm.model.likelihoods.base import Likelihood
 from dualglm.model.model import Model
 
 
-def allows_firth(model: Model) -> bool:
-    is_plain = model.layout.size == model.layout[MEAN].size
-    return (
-        is_plain
-        and model.family.takes_firth
-        and not model.scale.is_quasi
-        and not model.family.walls
-    )
-
-
 def check_firth(model: Model) -> None:
-    if not allows_firth(model):
+    if not model.takes_firth:
         raise SpecError(
             "firth=True is for the binomial and Poisson families, with no extra variance and a "
             "link whose range is unrestricted. Otherwise use priors='weak' with method='mcmc'."

@@ -1,6 +1,7 @@
 """The maximum over several parameters, reached from those of simpler likelihoods."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from dualglm.model.families.base import MixtureFamily
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.layout import Predictor
 from dualglm.model.likelihoods.base import Likelihood
+from dualglm.model.likelihoods.zeros import ZERO
 from dualglm.results.uncertainty.limit import Separation
 
 _LARGEST_LOG_SPREAD = 12
@@ -38,12 +40,19 @@ def solve_jointly(
     edges = {name: simpler(likelihood.at_edge(name)) for name in names}
     reachable = [edge for name, edge in edges.items() if _reaches_edge(problem, name)]
     best = edge = max(reachable, key=lambda each: each.value, default=None)
-    for base in list(edges.values()) or [simpler(likelihood.core)]:
-        for found in _climbs(problem, base, settings):
-            # The simpler model stands unless this one is better by more than rounding.
-            margin = 1e-9 + (found.point.noise if best is not edge or found.separation else 0.0)
-            if best is None or found.value > best.value + margin:
-                best = found
+    bases = list(edges.values()) or [simpler(likelihood.core)]
+    climbs = [found for base in bases for found in _climbs(problem, base, settings)]
+    if likelihood.relatives and problem.size <= _ROWS_FOR_A_START:
+        climbs += _further_climbs(problem, edges[ZERO], settings, simpler)
+    for found in climbs:
+        # The simpler model stands unless this one is better by more than rounding.
+        margin = 1e-9 + (found.point.noise if best is not edge or found.separation else 0.0)
+        margin += 1e-6 * (found.separation is not None and not found.separation.is_exact)
+        if best is None or found.value > best.value + margin:
+            best = found
+    if best is not None and likelihood.relatives:
+        peaks = (each.value for each in climbs if each.converged and each.separation is None)
+        best = replace(best, rivals=[value for value in peaks if value < best.value - 1e-3])
     if best is None:
         raise Infeasible(
             "The likelihood cannot be evaluated at any starting value. Check the link."
@@ -60,6 +69,45 @@ def solve_jointly(
                 "when every row is all successes or all failures. Treat each row as one trial."
             )
     return require_converged(best, settings)
+
+
+def _further_climbs(
+    problem: Problem, plain: Optimum, settings: Settings, simpler: Callable[[Likelihood], Optimum]
+) -> Iterator[Optimum]:
+    """A mixture may have several maxima: start from its relatives, and from steep zero parts."""
+    layout, starts = problem.layout, []
+    for relative in problem.likelihood.relatives:
+        with suppress(FitError):
+            starts.append(simpler(relative).named)
+    starts += [{**plain.named, ZERO: own} for own in _steep_zero_parts(problem)]
+    inside = {
+        n: -1.5 * each.parameter.power * _level(each) for n, each in layout.predictors.items()
+    }
+    settings = replace(settings, observed=True, tol=min(settings.tol, 1e-6))
+    for start in starts if not problem.family.walls else ():
+        if (entry := problem.evaluate(problem.project(layout.joined(inside | start)), True)).valid:
+            attempt = climb(problem, entry, settings)
+            found = allow_for_drift(
+                Optimum(problem, attempt.point, attempt.history, attempt.converged)
+            )
+            if found.converged:
+                yield found
+
+
+def _steep_zero_parts(problem: Problem) -> Iterator[Floats]:
+    """Along each column, either way: a slope, and a cut just past the last row that is not zero."""
+    block, predictor = problem.rows.collect(), problem.layout[ZERO]
+    x, positive = block.matrices[ZERO].dense(), block.outcomes.y > 0
+    if predictor.level is None or predictor.size > 8 or not positive.any():
+        return
+    for axis in (*np.eye(predictor.size), *-np.eye(predictor.size)):
+        if not (spread := np.std(along := x @ axis)) > 1e-8:
+            continue
+        last = along[positive].max()
+        yield 3 * (axis - (along.mean() + spread) * predictor.level) / spread
+        if along.max() > last + 1e-6 * spread:
+            gap = along[along > last].min() - last
+            yield 4 * (axis - (last + gap / 2) * predictor.level) / max(gap, 1e-3 * spread)
 
 
 def _reaches_edge(problem: Problem, name: str) -> bool:

@@ -1,6 +1,6 @@
 """The response and each row's trials, weights and offset: evaluated and checked."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from dualglm.model.likelihoods.base import Likelihood
 from dualglm.model.outcomes import Outcomes
 
 ROW_ARGUMENTS = ("trials", "weights", "frequencies", "offset", "exposure")
+
+CENSORING = {"left": "censored from the left where", "right": "censored from the right where"}
 
 
 def refuse_rows(scope: Scope, name: str, values: Any, rows: Mask, fault: str, remedy: str) -> None:
@@ -61,7 +63,7 @@ class Response:
     arguments: dict[str, Node] = field(default_factory=dict)
     """Those of `ROW_ARGUMENTS` that were given."""
     labelled: Variable | None = None
-    """A response of two labels; the second is the success."""
+    """A response of labels. For a binomial, the second is the success."""
 
     def __post_init__(self) -> None:
         family, paired = self.family, self.node.is_call("cbind")
@@ -72,6 +74,8 @@ class Response:
             )
         if paired and (len(self.node.arguments) != 2 or "trials" in self.arguments):
             raise SpecError("Write cbind(successes, failures) with two columns and no trials=.")
+        if self.offset_nodes and not family.takes_groups:
+            raise SpecError(f"The {family.name} family has several predictors, so takes no offset.")
         if "exposure" in self.arguments and family.link.name != "log":
             raise SpecError(
                 f"exposure multiplies the mean, which needs the log link, not {family.link}. "
@@ -81,6 +85,36 @@ class Response:
     @property
     def family(self) -> Traits:
         return self.likelihood.family
+
+    def with_labels(self, labelled: Variable) -> "Response":
+        likelihood = self.likelihood.with_levels(tuple(labelled.labels))
+        return replace(self, labelled=labelled, likelihood=likelihood)
+
+    def _censoring(self, scope: Scope) -> Tensor:
+        total: Tensor = 0.0
+        for sign, side in ((-1.0, "left"), (1.0, "right")):
+            if (node := self.arguments.get(CENSORING[side])) is not None:
+                marks = scope.column(self._numbers(node, scope))
+                remedy = f"Write a condition, such as '{node.text} == 1'."
+                refuse_rows(
+                    scope,
+                    node.label,
+                    marks,
+                    ~np.isin(marks, (0, 1)),
+                    "is neither true nor false",
+                    remedy,
+                )
+                remedy = "A row can be censored from one side only."
+                refuse_rows(
+                    scope,
+                    node.label,
+                    marks,
+                    total * marks != 0,
+                    "marks a left-censored row",
+                    remedy,
+                )
+                total = total + sign * marks
+        return total
 
     @property
     def parts(self) -> tuple[Node, ...]:
@@ -172,13 +206,15 @@ class Response:
             y, trials, weights = self._successes(given, weights, scope)
         if self.family.discrete and not self.family.quasi:
             y, trials = _snap(y), _snap(trials)
-        outcomes = Outcomes(y, trials, weights, frequencies)
+        outcomes = Outcomes(y, trials, weights, frequencies, self._censoring(scope))
         for rows, fault, remedy in self.likelihood.objections(outcomes):
             refuse_rows(scope, self.parts[0].label, given, rows & (weights > 0), fault, remedy)
         return outcomes
 
     def _labels(self, labelled: Variable, scope: Scope) -> Floats:
         name = self.node.label
+        if self.family.is_categorical:
+            return labelled.values(scope).astype(float)
         if not self.family.has_trials:
             return scope.numbers(evaluate(self.node, scope))
         if len(labelled.labels) != 2:

@@ -16,7 +16,9 @@ from dualglm.model.design.design import Design
 from dualglm.model.design.grouping import Grouping, groupings_of
 from dualglm.model.design.variables import (
     Sighting,
+    Variable,
     check_coding_names,
+    keys_of,
     level_number_notes,
     settle,
     sight,
@@ -69,10 +71,30 @@ def learn_designs(
     check_coding_names(coding, list(variables.values()))
     notes += level_number_notes(state)
     if response.node.text in variables and variables[response.node.text].levels is not None:
-        response = replace(response, labelled=variables[response.node.text])
+        if response.family.is_ordered:
+            _require_order(source, variables[response.node.text], filled[0].sightings[-1], coding)
+        response = response.with_labels(variables[response.node.text])
     designs = {name: Design.of(formula, variables, state) for name, formula in formulas.items()}
     groupings = groupings_of(formulas[MEAN], variables, state)
     return Learned(designs, groupings, response, notes, [survey.complete for survey in surveys])
+
+
+def _require_order(source: Source, variable: Variable, seen: Sighting, coding: Coding) -> None:
+    """The alphabet is no order, and nor is that of an unordered categorical."""
+    node, keys = variable.node, keys_of(variable.node)
+    is_ordered = seen.factor is not None and seen.factor.ordered
+    if node.kind == "name":
+        is_ordered = bool(getattr(source.frame.dtypes[node.value], "ordered", False))
+    are_numbers = not any(isinstance(level, str) for level in variable.levels or ())
+    if coding.reference.keys() & keys or not (
+        is_ordered or are_numbers or coding.levels.keys() & keys
+    ):
+        raise SpecError(
+            f"An ordinal response needs an order, which {node.label!r} does not have. List its "
+            f"levels "
+            f"from lowest to highest, as in levels={{{keys[-1]!r}: {variable.labels[:8]}}}, and "
+            f"give it no reference."
+        )
 
 
 def variable_nodes(formulas: dict[str, Formula]) -> list[Node]:
@@ -116,7 +138,13 @@ def _survey(
     for node in response.nodes:
         if node.kind != "name":
             sight(node, scope)  # So that calls such as mean(n) learn here too.
-    return replace(survey, sightings=[sight(node, scope) for node in nodes])
+    return replace(
+        survey,
+        sightings=[
+            sight(node, scope, response.family.is_categorical and node == response.node)
+            for node in nodes
+        ],
+    )
 
 
 def _dropped_rows(surveys: list[_Survey]) -> list[Note]:

@@ -58,8 +58,10 @@ class Sighting:
     """Where a column that may be meant as numbers first holds something else."""
 
 
-def sight(node: Node, scope: Scope) -> Sighting:
+def sight(node: Node, scope: Scope, as_levels: bool = False) -> Sighting:
     value = evaluate(node, scope)
+    if as_levels and not isinstance(value, Factor):
+        value = replace(scope.factor(value, node.label), declared=True)
     if isinstance(value, Basis):
         return Sighting(value.suffixes)
     if isinstance(value, np.ndarray) and value.dtype == bool:

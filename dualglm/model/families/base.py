@@ -77,6 +77,14 @@ class Family(Traits, ABC):
         above, _ = self.score_and_information(rows, eta + step, auxiliary)
         return (below - above) / (2 * step)
 
+    def log_tails(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, Floats]:
+        """For censoring. Override it if the tails can be too small for a float."""
+        return logs_of_tails(*self.tails(rows, eta, auxiliary))
+
+    def is_atom(self, rows: Outcomes) -> Tensor:
+        """Which rows' likelihoods are probabilities, rather than densities."""
+        return self.discrete
+
     def terms(self, rows: Outcomes, eta: Floats, auxiliary: Tensor, observed: bool) -> Terms:
         score, information = self.score_and_information(rows, eta, auxiliary)
         if observed and self.link.name != self.canonical_link:
@@ -171,10 +179,19 @@ class DispersionFamily(Family):
         )
         return (above - below) / 2e-3, (above - 2 * here + below) / 1e-6
 
+    normaliser_needs_rows: ClassVar[bool] = False
+
+    def row_normaliser(self, rows: Outcomes, precision: Tensor, ops: Ops) -> Tensor:
+        """`log_normaliser`, for a family in which it depends on the response too."""
+        return self.log_normaliser(precision, ops)
+
+    def row_normaliser_slopes(self, rows: Outcomes, precision: Tensor) -> tuple[Tensor, Tensor]:
+        return self.normaliser_slopes(precision)
+
     def log_density(self, rows: Outcomes, eta: Tensor, auxiliary: Tensor, ops: Ops) -> Tensor:
         precision = rows.weights / auxiliary
         kernel = self.log_kernel(rows, eta, auxiliary, ops)
-        return precision * kernel + self.log_normaliser(precision, ops)
+        return precision * kernel + self.row_normaliser(rows, precision, ops)
 
     def log_likelihood(
         self, rows: Outcomes, eta: Tensor, auxiliary: Tensor, ops: Ops = NUMPY
@@ -220,3 +237,11 @@ class MixtureFamily(Family):
 
 def fractional(values: Floats) -> Mask:
     return values != np.round(values)
+
+
+def logs_of_tails(below: Floats, above: Floats) -> tuple[Floats, Floats]:
+    """For a continuous response, each from whichever tail is the smaller."""
+    first, second = (
+        np.where(a < 0.5, np.log(a), np.log1p(-b)) for a, b in ((below, above), (above, below))
+    )
+    return first, second

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from dualglm.arrays import Floats, Tensor
+from dualglm.errors import SpecError
 from dualglm.model.families.base import DispersionFamily, LogMeanFamily, Terms
 from dualglm.model.families.traits import Objection
 from dualglm.model.ops import HALF_LOG_2PI, Ops
@@ -56,6 +57,10 @@ class Gaussian(DispersionFamily):
         z = (rows.y - self.link.mean(eta)) * np.sqrt(rows.weights / auxiliary)
         return special.ndtr(z), special.ndtr(-z)
 
+    def log_tails(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, Floats]:
+        z = (rows.y - self.link.mean(eta)) * np.sqrt(rows.weights / auxiliary)
+        return special.log_ndtr(z), special.log_ndtr(-z)
+
     @property
     def is_linear_model(self) -> bool:
         return self.link.name == "identity"
@@ -63,6 +68,8 @@ class Gaussian(DispersionFamily):
 
 class _Positive(LogMeanFamily):
     """Families whose likelihood depends on the mean through y / μ."""
+
+    excludes_zero = True
 
     def _log_ratio(self, rows: Outcomes, eta: Tensor, ops: Ops) -> Tensor:
         return ops.log(rows.y) - self.link.log_mean(eta, ops)
@@ -74,7 +81,7 @@ class _Positive(LogMeanFamily):
         yield Objection(
             rows.y <= 0,
             f"is zero or negative, which the {self.name} family cannot produce,",
-            "Correct those rows, or use 'quasipoisson', or 'gaussian' with link='log'.",
+            "Correct those rows. For true zeros add a hurdle, or use 'tweedie' or 'quasipoisson'.",
         )
 
 
@@ -121,6 +128,25 @@ class _GammaShaped(_Positive):
         shape = self._shape(rows, auxiliary)
         scaled = shape * self._ratio(rows, eta)
         return special.gammainc(shape, scaled), special.gammaincc(shape, scaled)
+
+    def log_tails(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, Floats]:
+        """Where a tail underflows, by Kummer's functions (DLMF 8.5.1 and 8.5.3)."""
+        below, above = super().log_tails(rows, eta, auxiliary)
+        a, x = np.broadcast_arrays(
+            shape := self._shape(rows, auxiliary), shape * self._ratio(rows, eta)
+        )
+        for tail, series in (
+            (below, lambda a, x: special.hyp1f1(1, a + 1, x) / a),
+            (above, lambda a, x: special.hyperu(1, a + 1, x)),
+        ):
+            if (far := (tail < -600) & np.isfinite(x)).any():
+                tail[far] = (
+                    a[far] * np.log(x[far])
+                    - x[far]
+                    - special.gammaln(a[far])
+                    + np.log(series(a[far], x[far]))
+                )
+        return below, above
 
 
 class Gamma(_GammaShaped, DispersionFamily):
@@ -203,3 +229,55 @@ class InverseGaussian(_Positive, DispersionFamily):
         reflected = np.exp(2 * ratio * root**2 + special.log_ndtr(-root * (ratio + 1)))
         z = root * (ratio - 1)
         return special.ndtr(z) + reflected, np.maximum(special.ndtr(-z) - reflected, 0.0)
+
+
+class Lognormal(_Positive, DispersionFamily):
+    """η is the mean of log y. With no dispersion given, the methods answer for log y."""
+
+    name = "lognormal"
+    distribution = "LogNormal(median mu_i, phi)"
+    only_link = canonical_link = "log"
+    concave_links = ("log",)
+
+    def log_kernel(self, rows: Outcomes, eta: Tensor, auxiliary: Tensor, ops: Ops) -> Tensor:
+        return -((ops.log(rows.y) - eta) ** 2) / 2
+
+    def log_constant(self, rows: Outcomes, ops: Ops) -> Tensor:
+        return -ops.log(rows.y) - HALF_LOG_2PI
+
+    def log_mean_derivatives(
+        self, rows: Outcomes, eta: Floats, auxiliary: Tensor
+    ) -> tuple[Floats, Floats, Floats]:
+        residual = np.log(rows.y) - eta
+        return residual, np.ones_like(residual), np.ones_like(residual)
+
+    def mean(self, eta: Floats, auxiliary: Tensor) -> Floats:
+        return eta if auxiliary is None else np.exp(eta + auxiliary / 2)
+
+    def mean_slope(self, eta: Floats, auxiliary: Tensor) -> Floats:
+        return np.ones_like(eta) if auxiliary is None else self.mean(eta, auxiliary)
+
+    def raw_residual(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> Floats:
+        return (np.log(rows.y) if auxiliary is None else rows.y) - self.mean(eta, auxiliary)
+
+    def variance(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> Floats:
+        if auxiliary is None:
+            return np.ones_like(eta)
+        own = auxiliary / rows.weights
+        return np.exp(2 * eta + own) * special.exprel(own)
+
+    def anscombe(self, mean: Floats, auxiliary: Tensor) -> tuple[Floats, Floats]:
+        raise SpecError("The lognormal has no Anscombe residuals. Use kind='quantile'.")
+
+    def sample(
+        self, rows: Outcomes, eta: Floats, auxiliary: Tensor, random: np.random.Generator
+    ) -> Floats:
+        return random.lognormal(eta, np.sqrt(auxiliary / rows.weights))
+
+    def log_tails(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, Floats]:
+        z = (np.log(rows.y) - eta) * np.sqrt(rows.weights / auxiliary)
+        return special.log_ndtr(z), special.log_ndtr(-z)
+
+    def tails(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, Floats]:
+        below, above = self.log_tails(rows, eta, auxiliary)
+        return np.exp(below), np.exp(above)

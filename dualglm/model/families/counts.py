@@ -22,7 +22,7 @@ from dualglm.model.ops import NUMPY, Ops, log_rising_slope, log_rising_slopes
 from dualglm.model.outcomes import Outcomes
 
 
-def _poisson_draws(rate: Floats, random: np.random.Generator) -> Floats:
+def poisson_draws(rate: Floats, random: np.random.Generator) -> Floats:
     """numpy refuses rates near 2⁶³; long before that, the count is its rate to seven digits."""
     huge = rate > 1e15
     return np.where(huge, np.round(rate), random.poisson(np.where(huge, 0.0, rate)))
@@ -95,7 +95,7 @@ class Poisson(_Counts):
     def sample(
         self, rows: Outcomes, eta: Floats, auxiliary: Tensor, random: np.random.Generator
     ) -> Floats:
-        return _poisson_draws(self.link.mean(eta), random)
+        return poisson_draws(self.link.mean(eta), random)
 
     def tails(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, Floats]:
         mean = self.link.mean(eta)
@@ -120,6 +120,7 @@ class TruncatedPoisson(_Counts):
     """A Poisson count seen only when it is not zero. The link acts on the untruncated rate."""
 
     name = "truncated_poisson"
+    excludes_zero = True
     distribution = "TruncatedPoisson(rate mu_i)"
     canonical_link = "log"
     concave_links = ("log",)
@@ -177,7 +178,7 @@ class TruncatedPoisson(_Counts):
         # Wait for the first event of a Poisson process, given that it comes; count the rest.
         rate = self.link.mean(eta)
         remaining = rate + np.log1p(random.random(np.shape(eta)) * np.expm1(-rate))
-        return 1 + _poisson_draws(np.maximum(remaining, 0.0), random)
+        return 1 + poisson_draws(np.maximum(remaining, 0.0), random)
 
     def tails(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, Floats]:
         rate = self.link.mean(eta)
@@ -203,7 +204,7 @@ class NegativeBinomial(_Counts, MixtureFamily):
     distribution = "NegativeBinomial(mean mu_i, variance mu_i + mu_i^2 / theta)"
     auxiliary = Parameter("theta", power=-2, edge=np.inf, symbol="theta")
     concave_links = ("log",)
-    held_in_tests = True
+    held_in_tests: ClassVar[bool] = True
 
     @property
     def plain(self) -> Family:
@@ -271,10 +272,74 @@ class NegativeBinomial(_Counts, MixtureFamily):
     def sample(
         self, rows: Outcomes, eta: Floats, auxiliary: Tensor, random: np.random.Generator
     ) -> Floats:
-        return _poisson_draws(random.gamma(auxiliary, self.link.mean(eta) / auxiliary), random)
+        return poisson_draws(random.gamma(auxiliary, self.link.mean(eta) / auxiliary), random)
 
     def tails(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, Floats]:
         mean = self.link.mean(eta)
         share = mean / (mean + auxiliary)
         below = special.betaincc(np.maximum(rows.y, 1), auxiliary, share)
         return np.where(rows.y > 0, below, 0.0), special.betainc(rows.y + 1, auxiliary, share)
+
+
+class NegativeBinomial1(_Counts, MixtureFamily):
+    """Variance μ(1 + α): the negative binomial whose θ is μ/α (Cameron and Trivedi 1986)."""
+
+    name = "negative_binomial_1"
+    distribution = "NegativeBinomial(mean mu_i, variance mu_i * (1 + alpha))"
+    auxiliary = Parameter("alpha", power=2, edge=0.0, symbol="alpha")
+    concave_links = ("log",)
+    is_classic = False
+
+    @property
+    def plain(self) -> Family:
+        return Poisson(self.link)
+
+    def log_kernel(self, rows: Outcomes, eta: Tensor, auxiliary: Tensor, ops: Ops) -> Tensor:
+        size = self.link.mean(eta, ops) / auxiliary
+        kernel = ops.log_rising(rows.y, size) + ops.times(rows.y, self.link.log_mean(eta, ops))
+        return kernel - (rows.y + size) * ops.log1p(auxiliary)
+
+    def _in_log_mean(self, rows: Outcomes, eta: Floats, alpha: Tensor) -> tuple[Floats, ...]:
+        size, share = self.link.mean(eta) / alpha, alpha / (1 + alpha)
+        first, second = (each - size * np.log1p(alpha) for each in log_rising_slopes(rows.y, size))
+        pull = (rows.y + size) * share
+        own = pull * (1 - share) - second - 2 * size * share
+        return first + rows.y, -second, -first - pull, second + size * share, own
+
+    def log_mean_derivatives(
+        self, rows: Outcomes, eta: Floats, auxiliary: Tensor
+    ) -> tuple[Floats, Floats, Floats]:
+        """The quasi-likelihood's weight stands in for the expected information."""
+        score, observed, *_ = self._in_log_mean(rows, eta, auxiliary)
+        return score, self.link.mean(eta) / (1 + auxiliary), observed
+
+    def joint_terms(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> JointTerms:
+        score, observed, own_score, cross, own = self._in_log_mean(rows, eta, auxiliary)
+        slope, kernel = self.link.log_mean_slope(eta), self.log_kernel(rows, eta, auxiliary, NUMPY)
+        information = observed * slope**2 - score * self.link.log_mean_curvature(eta)
+        return JointTerms(kernel, score * slope, information, own_score, cross * slope, own)
+
+    def saturated_kernel(self, rows: Outcomes, auxiliary: Tensor) -> Tensor:
+        """The Poisson's: this family's own peak is not at μ = y."""
+        return self.plain.saturated_kernel(rows, None)
+
+    def inflation(self, rows: Outcomes, eta: Floats) -> Floats:
+        return np.ones_like(eta)
+
+    def edge_score(self, rows: Outcomes, eta: Floats) -> Floats:
+        mean = self.link.mean(eta)
+        return ((rows.y - mean) ** 2 - rows.y) / (2 * np.maximum(mean, 1e-300))
+
+    def variance(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> Floats:
+        return self.link.mean(eta) * (1 + auxiliary)
+
+    def _size(self, eta: Floats, alpha: Tensor) -> Floats:
+        return np.maximum(self.link.mean(eta) / alpha, 1e-300)
+
+    def sample(
+        self, rows: Outcomes, eta: Floats, auxiliary: Tensor, random: np.random.Generator
+    ) -> Floats:
+        return NegativeBinomial(self.link).sample(rows, eta, self._size(eta, auxiliary), random)
+
+    def tails(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, Floats]:
+        return NegativeBinomial(self.link).tails(rows, eta, self._size(eta, auxiliary))

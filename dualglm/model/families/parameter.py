@@ -32,6 +32,8 @@ class Parameter:
     vague_width: float = 10.0
     bounds: tuple[float, float] = (0.0, 1.0)
     """Of a fraction."""
+    label: str | None = None
+    """What its coefficients' names begin with, if not its own name."""
 
     def free(self, value: Tensor) -> Tensor:
         low, high = self.bounds

@@ -40,6 +40,15 @@ class Traits:
     has_trials: ClassVar[bool] = False
     is_categorical: ClassVar[bool] = False
     """Whether the response is a level, coded from zero, rather than a quantity."""
+    is_ordered: ClassVar[bool] = False
+    is_classic: ClassVar[bool] = True
+    """Whether its auxiliary is treated as R's glm and glm.nb do, rather than fitted jointly."""
+    excludes_zero: ClassVar[bool] = False
+    only_link: ClassVar[str | None] = None
+    """A link's name, or "probability" for any that maps the whole line to (0, 1)."""
+    takes_groups: ClassVar[bool] = True
+    takes_censoring: ClassVar[bool] = True
+    """If it is continuous."""
     quasi: ClassVar[bool] = False
     takes_effects: ClassVar[bool] = False
     takes_firth: ClassVar[bool] = False

@@ -91,6 +91,12 @@ class Adapter(Likelihood):
     def tails(self, rows: Outcomes, etas: Etas) -> tuple[Floats, Floats]:
         return self.own.tails(rows, etas[MEAN], self._auxiliary(etas))
 
+    def log_tails(self, rows: Outcomes, etas: Etas) -> tuple[Floats, Floats]:
+        return self.own.log_tails(rows, etas[MEAN], self._auxiliary(etas))
+
+    def is_atom(self, rows: Outcomes) -> Tensor:
+        return self.own.is_atom(rows)
+
     def saturated(self, rows: Outcomes, etas: Etas) -> Tensor:
         return weighted(self.own.saturated_kernel(rows, self._auxiliary(etas)), rows.weights)
 
@@ -154,6 +160,14 @@ class DispersionAdapter(_WithAuxiliary):
     def is_linear_model(self) -> bool:
         return self.own.is_linear_model
 
+    @property
+    def normaliser_needs_rows(self) -> bool:
+        return self.own.normaliser_needs_rows
+
+    @property
+    def is_symbolic(self) -> bool:
+        return not self.own.normaliser_needs_rows
+
     def dispersion(self, etas: Etas) -> Tensor:
         return self._auxiliary(etas) if self.classic else 1.0
 
@@ -164,7 +178,7 @@ class DispersionAdapter(_WithAuxiliary):
         return self.own.log_constant(rows, ops)
 
     def saturated(self, rows: Outcomes, etas: Etas) -> Tensor:
-        return self.own.log_normaliser(rows.weights / self._auxiliary(etas), NUMPY)
+        return self.own.row_normaliser(rows, rows.weights / self._auxiliary(etas), NUMPY)
 
     def scores(self, rows: Outcomes, etas: Etas) -> tuple[Floats, dict[str, Floats]]:
         precision = rows.weights / self._auxiliary(etas)
@@ -172,16 +186,16 @@ class DispersionAdapter(_WithAuxiliary):
         kernel = kernel * precision
         scores = {
             MEAN: score * precision,
-            self.kind.name: -self.own.normaliser_slopes(precision)[0] - kernel,
+            self.kind.name: -self.own.row_normaliser_slopes(rows, precision)[0] - kernel,
         }
-        return kernel + self.own.log_normaliser(precision, NUMPY), scores
+        return kernel + self.own.row_normaliser(rows, precision, NUMPY), scores
 
     def derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
         precision = rows.weights / self._auxiliary(etas)
         terms = self.own.terms(rows, etas[MEAN], None, observed)
         kernel, score, information = (precision * term for term in terms)
-        first, second = self.own.normaliser_slopes(precision)
-        value = kernel + self.own.log_normaliser(precision, NUMPY)
+        first, second = self.own.row_normaliser_slopes(rows, precision)
+        value = kernel + self.own.row_normaliser(rows, precision, NUMPY)
         return self._joint(
             JointTerms(value, score, information, -kernel - first, score, -kernel - second)
         )

@@ -2,15 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from dualglm.arrays import Floats, Tensor
+from dualglm.arrays import Floats, Mask, Tensor
 from dualglm.errors import SpecError
-from dualglm.model.families.base import MixtureFamily
+from dualglm.model.families.base import MixtureFamily, logs_of_tails
 from dualglm.model.families.parameter import MEAN, Parameter
 from dualglm.model.families.traits import Objection, Traits
 from dualglm.model.ops import NUMPY, Ops
@@ -40,6 +40,12 @@ class Derivatives(NamedTuple):
         scores = {name: each * factor for name, each in self.scores.items()}
         information = {pair: each * factor for pair, each in self.information.items()}
         return Derivatives(self.value * factor, scores, information)
+
+    def where(self, kept: Mask) -> "Derivatives":
+        """Zero in the other rows, whatever they held."""
+        scores = {name: np.where(kept, each, 0.0) for name, each in self.scores.items()}
+        information = {pair: np.where(kept, each, 0.0) for pair, each in self.information.items()}
+        return Derivatives(np.where(kept, self.value, 0.0), scores, information)
 
     def between(self, first: str, second: str) -> Tensor:
         return self.information.get((first, second), self.information.get((second, first), 0.0))
@@ -93,9 +99,22 @@ class Likelihood(ABC):
         """`counts` @ the log densities, for rows × values of finite predictors."""
         return counts @ self.log_density(rows.as_column(), etas)
 
+    def is_atom(self, rows: Outcomes) -> Tensor:
+        """Which rows' likelihoods are probabilities, rather than densities."""
+        return self.family.discrete
+
     def atom(self, rows: Outcomes, etas: Etas) -> Tensor:
         """The chance that the tails leave between them."""
-        return np.exp(self.log_likelihood(rows, etas)) if self.family.discrete else 0.0
+        if not np.any(atoms := self.is_atom(rows)):
+            return 0.0
+        return np.where(atoms, np.exp(self.log_likelihood(rows, etas)), 0.0)
+
+    def log_tails(self, rows: Outcomes, etas: Etas) -> tuple[Floats, Floats]:
+        return logs_of_tails(*self.tails(rows, etas))
+
+    def as_recorded(self, rows: Outcomes, y: Floats, random: np.random.Generator) -> Outcomes:
+        """Simulated responses, censored as the real ones were."""
+        return replace(rows, y=y)
 
     def step(self, name: str, etas: Etas) -> Tensor:
         """A change in a predictor that suits a central difference."""
@@ -133,6 +152,14 @@ class Likelihood(ABC):
         """The expectation of y / trials."""
         return self.family.link.mean(etas[MEAN])
 
+    def conditional_mean(self, etas: Etas) -> Floats:
+        """That of the rows which a zero part leaves."""
+        return self.mean(etas)
+
+    def with_levels(self, labels: tuple[str, ...]) -> "Likelihood":
+        """For a categorical response, once its levels are known."""
+        return self
+
     def mean_slope(self, name: str, etas: Etas) -> Floats:
         step = self.step(name, etas) / 10
         below, above = (self.mean({**etas, name: etas[name] + h}) for h in (-step, step))
@@ -162,6 +189,38 @@ class Likelihood(ABC):
 
     def objections(self, rows: Outcomes) -> Iterator[Objection]:
         return self.family.objections(rows)
+
+    def degeneracies(self, rows: Outcomes) -> Iterator[Objection]:
+        """What cannot be fitted if it is true of every row."""
+        yield from ()
+
+    @property
+    def relatives(self) -> tuple["Likelihood", ...]:
+        """If there may be several maxima, likelihoods with the same parameters to start from."""
+        return ()
+
+    @property
+    def thresholds(self) -> tuple[str, ...]:
+        """Their names. The first is minus the intercept; a later one's predictor is its lead on
+        that."""
+        return ()
+
+    @property
+    def is_symbolic(self) -> bool:
+        """Whether `log_density` can be written in PyTensor's operations."""
+        return True
+
+    @property
+    def fixes_variance(self) -> bool:
+        """Whether the mean sets the variance, so that the residuals can contradict it."""
+        return (
+            len(self.parameters) == 1 and self.weights_multiply and not self.family.is_categorical
+        )
+
+    @property
+    def normaliser_needs_rows(self) -> bool:
+        """Whether `saturated` depends on the responses, where a dispersion is profiled out."""
+        return False
 
     @property
     def title(self) -> str:
@@ -240,11 +299,21 @@ class Likelihood(ABC):
         return False
 
 
-class DirectFamily(Traits, Likelihood):
-    """A family that is written as a likelihood, and so may have any number of parameters."""
+class Recipe(Traits, ABC):
+    """A family that makes its own likelihood, and so may have any number of parameters."""
 
+    is_classic = False
+
+    @abstractmethod
+    def as_likelihood(self) -> Likelihood: ...
+
+
+class DirectFamily(Recipe, Likelihood):
     @property
     def family(self) -> Traits:
+        return self
+
+    def as_likelihood(self) -> Likelihood:
         return self
 
 
@@ -278,6 +347,8 @@ class Wrapper(Likelihood):
     accuracy = _of_base("accuracy")
     log_constant = _of_base("log_constant")
     objections = _of_base("objections")
+    is_symbolic = _of_base("is_symbolic")
+    is_atom = _of_base("is_atom")
     mean = _given_all("mean", 0)
     dispersion = _given_all("dispersion", 0)
     log_density = _given_all("log_density", 1)
@@ -301,6 +372,11 @@ class Held(Wrapper):
     is_linear_model = _of_base("is_linear_model")
     information = _of_base("information")
     scales_with_link = _of_base("scales_with_link")
+    degeneracies = _of_base("degeneracies")
+    as_recorded = _of_base("as_recorded")
+    starts = _of_base("starts")
+    conditional_mean = _given_all("conditional_mean", 0)
+    step = _given_all("step", 1)
 
     def all_etas(self, etas: Etas) -> Etas:
         return {**etas, **dict(self.held)}

@@ -1,38 +1,92 @@
 """From a Spec's arguments to its likelihood, refusing combinations that have no meaning."""
 
 import math
+import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from typing import Any
 
 from dualglm.errors import SpecError, choose
 from dualglm.model.families import binomial, continuous, counts  # noqa: F401  (they register)
 from dualglm.model.families.base import DispersionFamily, Family, MixtureFamily
 from dualglm.model.families.effects import ObservationEffects
-from dualglm.model.families.parameter import DISPERSION, MEAN
+from dualglm.model.families.parameter import DISPERSION
 from dualglm.model.families.traits import FAMILIES, Traits
+from dualglm.model.families.tweedie import KnownTweedie
 from dualglm.model.likelihoods.adapters import (
     Adapter,
     DispersionAdapter,
     EffectsAdapter,
     MixtureAdapter,
 )
-from dualglm.model.likelihoods.base import Likelihood
+from dualglm.model.likelihoods.base import Likelihood, Recipe
+from dualglm.model.likelihoods.categorical import Multinomial, Ordinal
+from dualglm.model.likelihoods.censoring import Censored
+from dualglm.model.likelihoods.positive import Beta, Weibull
+from dualglm.model.likelihoods.truncation import Truncated, TruncatedNegativeBinomial
+from dualglm.model.likelihoods.tweedie import Tweedie
+from dualglm.model.likelihoods.zeros import ZERO, Hurdle, Inflated
 from dualglm.model.links.base import Link
 from dualglm.model.links.lookup import resolve_link
 from dualglm.model.scale import Estimated, Known, Quasi, Scale
 
-_R_SPELLINGS = {"Gamma": "gamma", "inverse.gaussian": "inverse_gaussian"}
+_R_SPELLINGS = {
+    "Gamma": "gamma", "inverse.gaussian": "inverse_gaussian",
+    "nbinom1": "negative_binomial_1", "nbinom2": "negative_binomial",
+    "truncated_nbinom2": "truncated_negative_binomial", "beta_family": "beta",
+    "betabinomial": "beta_binomial", "cumulative": "ordinal", "categorical": "multinomial",
+}  # fmt: skip
+_RECIPES = (Beta, Multinomial, Ordinal, TruncatedNegativeBinomial, Tweedie, Weibull)
+"""Importing them makes their names known."""
 
 
 def resolve_family(family: str | type[Traits], link: str | Link | None) -> Traits:
-    if not (isinstance(family, type) and issubclass(family, Traits)):
-        family = FAMILIES[choose("family", _R_SPELLINGS.get(str(family), family), FAMILIES)]
-    return family(resolve_link(family.default_link if link is None else link))
+    if power := re.fullmatch(r"tweedie\((.*)\)", str(family)):
+        found: Traits = KnownTweedie(resolve_link(link or "log"), _checked_power(power[1]))
+    else:
+        if not (isinstance(family, type) and issubclass(family, Traits)):
+            family = FAMILIES[_family_name(family)]
+        found = family(resolve_link(family.default_link if link is None else link))
+    is_probability = found.link.mean_range == (0.0, 1.0) and not found.walls
+    if found.only_link not in (None, found.link.name, "probability" if is_probability else None):
+        raise SpecError(
+            f"The {found.name} family needs a {found.only_link} link, not {found.link}. Leave link "
+            f"out."
+        )
+    return found
+
+
+def _family_name(given: Any) -> str:
+    name = _R_SPELLINGS.get(str(given), given)
+    if name not in list(FAMILIES) and (
+        part := re.match(r"(?i)(zero.?inflated|zi(?=[pnb])|hurdle)_?(.*)", str(given))
+    ):
+        rest = next(
+            (n for n in ("poisson", "gamma", "lognormal", "binomial") if n == part[2]),
+            "poisson" if part[2] == "p" else "negative_binomial",
+        )
+        argument = "hurdle" if part[1].lower() == "hurdle" else "zero_inflation"
+        raise SpecError(
+            f"Here a zero part is an argument, not a family. Write family={rest!r}, {argument}='~ "
+            f"1'."
+        )
+    return choose("family", name, FAMILIES)
+
+
+def _checked_power(text: str) -> float:
+    with suppress(ValueError):
+        if 1 < float(text) < 2:
+            return float(text)
+    raise SpecError(
+        f"A Tweedie's power lies strictly between 1 and 2, as in 'tweedie(1.5)', not {text!r}. For "
+        f"1 use 'quasipoisson', and for 2 'gamma'."
+    )
 
 
 def adapted(family: Traits, classic: bool = True) -> Likelihood:
-    if isinstance(family, Likelihood):
-        return family
+    classic &= family.is_classic
+    if isinstance(family, Recipe):
+        return family.as_likelihood()
     if isinstance(family, ObservationEffects):
         return EffectsAdapter(family, classic)
     if isinstance(family, MixtureFamily):
@@ -44,13 +98,17 @@ def adapted(family: Traits, classic: bool = True) -> Likelihood:
 
 
 def likelihood_of(arguments: Mapping[str, Any], parts: Collection[str]) -> tuple[Likelihood, Scale]:
-    """`parts` names the formulas beside the mean's, and "groups" if that has group terms."""
+    """`parts` names the formulas beside the mean's, and "groups" or "censored" if there are any."""
     family = resolve_family(arguments["family"], arguments["link"])
     if arguments["observation_effects"]:
         family = _with_effects(family)
     likelihood = adapted(family, classic=not parts)
     if "groups" in parts:
         _check_takes_groups(likelihood)
+    if ZERO in parts:
+        likelihood = _with_zeros(likelihood, arguments)
+    if "censored" in parts:
+        likelihood = _with_censoring(likelihood, arguments)
     if "dispersion" not in parts:
         likelihood, scale = _scaled(likelihood, arguments["dispersion"])
         if parts and scale.is_quasi:
@@ -68,7 +126,7 @@ def likelihood_of(arguments: Mapping[str, Any], parts: Collection[str]) -> tuple
 
 
 def _check_takes_groups(likelihood: Likelihood) -> None:
-    if sum(each.formula == MEAN for each in likelihood.parameters) > 1:
+    if not likelihood.family.takes_groups:
         raise SpecError(
             f"The {likelihood.title} family has several means, so takes no group effects."
         )
@@ -77,6 +135,50 @@ def _check_takes_groups(likelihood: Likelihood) -> None:
             f"Group effects are normal, so can take any value, but the {likelihood.family.link} "
             "link restricts the linear predictor's range. Use link='log', or a probability link."
         )
+
+
+def _with_zeros(likelihood: Likelihood, arguments: Mapping[str, Any]) -> Likelihood:
+    family = likelihood.family
+    is_count = family.discrete and not (family.is_categorical or family.excludes_zero)
+    if arguments["observation_effects"]:
+        raise SpecError(
+            "A zero part is not offered with observation_effects. Use 'negative_binomial' or "
+            "'beta_binomial' for the extra variance."
+        )
+    if arguments["zero_inflation"]:
+        if not is_count:
+            remedy = (
+                "Use hurdle, which models every zero." if family.excludes_zero else "Leave it out."
+            )
+            raise SpecError(
+                f"zero_inflation is for counts that can be zero anyway, not for the {family.name} "
+                f"family. {remedy}"
+            )
+        return Inflated(likelihood)
+    if family.has_trials or not (is_count or family.excludes_zero):
+        remedy = (
+            "Use zero_inflation."
+            if family.has_trials
+            else "Use 'gamma' or 'lognormal' for the positive part."
+        )
+        raise SpecError(
+            f"A hurdle is for counts with no upper limit and for positive amounts, not for the "
+            f"{family.name} family. {remedy}"
+        )
+    return Hurdle(Truncated(likelihood) if is_count else likelihood)
+
+
+def _with_censoring(likelihood: Likelihood, arguments: Mapping[str, Any]) -> Likelihood:
+    if likelihood.family.discrete or not likelihood.family.takes_censoring:
+        raise SpecError(
+            f"censored is for continuous families such as 'gaussian', 'lognormal' and 'weibull', "
+            f"not {likelihood.family.name}."
+        )
+    if arguments["hurdle"] or arguments["observation_effects"]:
+        raise SpecError(
+            "censored is not offered with a hurdle or with observation_effects. Leave one out."
+        )
+    return Censored(likelihood)
 
 
 def _with_effects(family: Traits) -> ObservationEffects:

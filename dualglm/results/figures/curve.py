@@ -5,16 +5,21 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dualglm.arrays import Floats
 from dualglm.errors import SpecError
 from dualglm.model.data.columns import Columns, invented_rows
-from dualglm.report import plots
+from dualglm.model.formula.evaluate import column_names
+from dualglm.report import numbers, plots
 from dualglm.results.figures.diagnostics import MOST_POINTS, skipping_limits
 from dualglm.results.questions.cells import occupied_cells
+from dualglm.results.questions.parts import for_part
 from dualglm.results.questions.settings import Inputs, counted
+from dualglm.results.questions.strata import strata
 from dualglm.results.rowwise.prediction import new_blocks
 from dualglm.results.solution import Solution
+from dualglm.results.uncertainty.base import Uncertainty
 
 _MOST_CURVES = 8
 
@@ -26,8 +31,9 @@ def draw_curve(
     of: str | None = None,
     at: Any = None,
     level: float = 0.95,
+    within: Any = None,
 ) -> None:
-    """A curve for each level of the factors, while they are few, over the data as they are."""
+    """A curve for each level of `within`, or of the factors while they are few, over the data."""
     inputs, response = Inputs(fits[0].model), fits[0].model.encoder.response
     if of is None and not inputs.numeric_predictors:
         raise SpecError("A curve needs a numeric predictor. For factors, use means().")
@@ -36,20 +42,76 @@ def draw_curve(
     subject = response.parts[0].label + " (proportion)" * response.family.has_trials
     if unit := inputs.exposure if inputs.exposure not in (name, *held) else None:
         subject += f" per unit of {unit.strip('()')}"
-    cells = _cells(inputs, held)
-    for other in inputs.names:
-        if other not in (name, unit, *held, *cells[0]):
-            is_factor = other in inputs.categorical
-            held[other] = inputs.levels(other)[0] if is_factor else inputs.extent(other).mean
-    extent = inputs.extent(name)
+    if within is not None:
+        cells = strata(inputs, within)
+    else:
+        cells = [
+            (cell, inputs)
+            for cell in ([{}] if response.family.is_categorical else _cells(inputs, held))
+        ]
+    if name in cells[0][0]:
+        raise SpecError(f"{name!r} runs along the curve, so cannot also be in within.")
+    grouping = {
+        n for each in inputs.model.encoder.groupings for n in column_names(each.factor.node)
+    }
+    groups = "fitted" if grouping and grouping <= cells[0][0].keys() else "new"
+    extent, curves = inputs.extent(name), {}
     grid = np.linspace(extent.low, extent.high, 80)
-    points, curves = _points(inputs, name, unit, cells), {}
-    for cell, own in zip(cells, points, strict=True):
-        rows = invented_rows(len(grid), {**held, **cell, name: grid} | ({unit: 1} if unit else {}))
-        bands = {fit.engine: _band(fit, rows, level) for fit in fits}
-        curves[inputs.in_words(cell)] = plots.Curve(bands, own)
-    title = f"Curves at {inputs.in_words(held)}; points as observed" if held else ""
-    plots.curves(plots.single(figure), grid, curves, (name, subject), title)
+    for (cell, own), points in zip(
+        cells, _points(inputs, name, unit, [cell for cell, _ in cells]), strict=True
+    ):
+        rest = {
+            other: inputs.levels(other)[0]
+            if other in inputs.categorical
+            else own.extent(other).mean
+            for other in inputs.names
+            if other not in (name, unit, *held, *cell)
+        }
+        rows = invented_rows(
+            len(grid), {**held, **rest, **cell, name: grid} | ({unit: 1} if unit else {})
+        )
+        bands = {fit.engine: _bands(fit, groups, rows, level) for fit in fits}
+        for outcome in bands[fits[0].engine]:
+            seen = (
+                points
+                if outcome is None
+                else _shares(points, response.labelled.levels.index(outcome))
+            )  # type: ignore[union-attr]
+            label = ", ".join(
+                filter(None, [inputs.in_words(cell), "" if outcome is None else str(outcome)])
+            )
+            curves[label] = plots.Curve(
+                {engine: each[outcome] for engine, each in bands.items()}, seen
+            )
+    means = [other for other in rest if within is not None and other not in inputs.categorical]
+    fixed = inputs.in_words({n: x for n, x in (held | rest).items() if n not in means})
+    fixed = ", ".join(
+        filter(None, [fixed, f"each level's own mean of {numbers.series(means)}" * bool(means)])
+    )
+    subject = f"probability of {subject}" if response.family.is_categorical else subject
+    plots.curves(
+        plots.single(figure),
+        grid,
+        curves,
+        (name, subject),
+        fixed and f"Curves at {fixed}; points as observed",
+    )
+
+
+def _shares(points: Floats, code: int) -> Floats:
+    """Of one outcome, in bins along the column."""
+    bins = np.array_split(np.argsort(points[0]), int(np.clip(points.shape[1] // 15, 1, 8)))
+    return (
+        np.array(
+            [
+                [points[0, rows].mean(), np.mean(points[1, rows] == code)]
+                for rows in bins
+                if len(rows)
+            ]
+        )
+        .reshape(-1, 2)
+        .T
+    )
 
 
 def _cells(inputs: Inputs, held: dict[str, Any]) -> list[dict[str, Any]]:
@@ -64,11 +126,20 @@ def _cells(inputs: Inputs, held: dict[str, Any]) -> list[dict[str, Any]]:
     return cells
 
 
-def _band(fit: Solution, rows: Columns, level: float) -> Floats:
-    """Estimate, lower and upper."""
-    blocks = new_blocks(fit.model.encoder, rows, 1, strict=False)
-    parts = [fit.about("new")[1].summarise_rows(b, level, means=True) for b in blocks]
-    return np.vstack(parts)[:, [0, 2, 3]]
+def _bands(fit: Solution, groups: str, rows: Columns, level: float) -> dict[Any, Floats]:
+    """Estimate, lower and upper: for each outcome if there are several, and else under None."""
+    model, uncertainty = fit.about(groups)
+
+    def band(own: Uncertainty) -> pd.DataFrame:
+        blocks = new_blocks(model.encoder, rows, 1, strict=False)
+        return pd.DataFrame(
+            np.vstack([own.summarise_rows(b, level, means=True) for b in blocks])[:, [0, 2, 3]]
+        )
+
+    table = for_part(model, uncertainty, None, band)
+    if table.index.nlevels == 1:
+        return {None: table.to_numpy()}
+    return {outcome: own.to_numpy() for outcome, own in table.groupby("outcome", sort=False)}
 
 
 def _points(

@@ -51,6 +51,7 @@ class Nest:
 
 def find_nests(inputs: Inputs) -> list[Nest]:
     """Nesting always aliases some columns; without that, every combination has a mean."""
+    inputs = inputs.whole or inputs
     names = [name for name in inputs.predictors if name in inputs.categorical]
     if len(names) < 2 or not inputs.model.coefficients.aliased.size:
         return []

@@ -14,7 +14,6 @@ from dualglm.model.data.columns import invented_rows
 from dualglm.model.data.encoder import Encoder
 from dualglm.model.data.rows import Block, MemoryRows
 from dualglm.model.families.parameter import MEAN
-from dualglm.model.families.traits import Traits
 from dualglm.model.likelihoods.base import Etas
 from dualglm.results.questions.scales import about_groups, answer, modelled_mean
 from dualglm.results.questions.settings import Extent, Inputs
@@ -46,7 +45,7 @@ def _crossings(gaps: Floats) -> Mask:
 
 
 @dataclass(frozen=True)
-class _Curve:
+class DoseCurve:
     """The model along one column, with the others fixed."""
 
     encoder: Encoder
@@ -124,28 +123,37 @@ class _Gap:
 
 
 def dose_table(
-    inputs: Inputs, uncertainty: Uncertainty, p: Any, of: str, at: Any, kind: str, level: float
+    inputs: Inputs,
+    uncertainty: Uncertainty,
+    p: Any,
+    of: str,
+    fixed: dict[str, Any],
+    kind: str,
+    level: float,
 ) -> pd.DataFrame:
     choose("kind", kind, ("fieller", "wald"))
     name = inputs.numeric(of, "of")
-    curve = _Curve(inputs.model.encoder, name, _other_columns(inputs, name, at))
+    curve = DoseCurve(inputs.model.encoder, name, other_columns(inputs, name, fixed))
     inputs.require_smooth(name, f"cannot be inverted in {name!r}.")
-    targets = _checked_targets(p, uncertainty.centre.family)
-    extent = inputs.extent(name)
+    targets = _checked_targets(p, *uncertainty.centre.mean_range)
+    extent = (inputs.whole or inputs).extent(name)
     with np.errstate(all="ignore"):
         search = _Search(curve, uncertainty, extent, *curve.grid(extent))
         rows = [search.summarise(target, kind, level) for target in targets]
-    scale = f"Each is the value of {name} at which {modelled_mean(inputs.model)} is p"
+    scale = (
+        f"Each is the value of {name} at which "
+        f"{modelled_mean(inputs.model, uncertainty.centre.measure)} is p"
+    )
     scale += about_groups(uncertainty.centre)
-    scale += f", with {inputs.in_words(curve.fixed)}." if curve.fixed else "."
+    scale += f", with {inputs.in_words(curve.fixed)}." if inputs.in_words(curve.fixed) else "."
     if kind == "wald":
         scale += f" A Wald interval is symmetric on the raw scale of {name}, whatever the formula."
     return answer(pd.DataFrame(rows, pd.Index(targets, name="p"), SUMMARY_COLUMNS), scale)
 
 
-def _other_columns(inputs: Inputs, name: str, at: Any) -> dict[str, Any]:
+def other_columns(inputs: Inputs, name: str, fixed: dict[str, Any]) -> dict[str, Any]:
     """A value for each: the user's, or one unit of exposure."""
-    fixed = inputs.fixed(at)
+    fixed = dict(fixed)
     if name in fixed:
         raise SpecError(f"at fixes {name!r}, which is the column to solve for. Leave it out.")
     if inputs.exposure not in (None, name):
@@ -158,13 +166,12 @@ def _other_columns(inputs: Inputs, name: str, at: Any) -> dict[str, Any]:
     return fixed
 
 
-def _checked_targets(p: Any, family: Traits) -> Floats:
+def _checked_targets(p: Any, low: float, high: float) -> Floats:
     try:
         targets = np.atleast_1d(np.asarray(p, dtype=float))
     except (TypeError, ValueError):
         raise SpecError(f"p must be a number or a list of numbers, not {p!r}.") from None
-    low = max(family.mean_range[0], family.link.mean_range[0])
-    high = min(family.mean_range[1], family.link.mean_range[1])
+
     if targets.ndim > 1 or not np.all((targets > low) & (targets < high)):
         raise SpecError(
             f"p is a value of the mean, so must lie strictly between {low:g} and {high:g}; it is "
@@ -175,7 +182,7 @@ def _checked_targets(p: Any, family: Traits) -> Floats:
 
 @dataclass(frozen=True)
 class _Search:
-    curve: _Curve
+    curve: DoseCurve
     uncertainty: Uncertainty
     extent: Extent
     grid: Floats

@@ -42,14 +42,13 @@ class LevelMeans:
 
 
 def level_means(
-    inputs: Inputs, uncertainty: Uncertainty, by: Any, at: Any, average: str
+    inputs: Inputs, uncertainty: Uncertainty, by: Any, fixed: dict[str, Any], average: str
 ) -> LevelMeans:
     balanced = choose("average", average, ("observed", "balanced")) == "balanced"
     names = [inputs.resolve(name, "by") for name in one_or_many(by)]
-    fixed = inputs.fixed(at)
     levels = [inputs.levels(name) for name in names]
     if not names or set(names) & set(fixed):
-        raise SpecError("by must name at least one column, and none that at also fixes.")
+        raise SpecError("by must name at least one column, and none that at also fixes, or within.")
     if (count := math.prod(map(len, levels))) > _MOST_LEVELS:
         raise SpecError(
             f"{by!r} has {count:,} {'combinations' if names[1:] else 'distinct values'}, over the "
@@ -72,15 +71,22 @@ def level_means(
             "Some means depend on coefficients that the data do not determine (see the fit's "
             "notes), so are NaN."
         )
-    basis = _basis(inputs, names, fixed, balanced) + about_groups(uncertainty.centre)
-    return LevelMeans(index[possible], values, ResponseScale.of(inputs.model), balanced, basis)
+    centre, response = uncertainty.centre, ResponseScale.of(inputs.model)
+    if centre.measure is not None and not centre.grows_with_exposure:
+        response = ResponseScale(centre.measure.words, centre.measure.words)
+    basis = _basis(inputs, names, fixed, balanced, centre.grows_with_exposure) + about_groups(
+        centre
+    )
+    return LevelMeans(index[possible], values, response, balanced, basis)
 
 
-def _basis(inputs: Inputs, by: list[str], fixed: dict[str, Any], balanced: bool) -> str:
+def _basis(
+    inputs: Inputs, by: list[str], fixed: dict[str, Any], balanced: bool, per_unit: bool
+) -> str:
     response, parts = inputs.model.encoder.response, []
-    if exposure := response.arguments.get("exposure"):
+    if per_unit and (exposure := response.arguments.get("exposure")):
         parts.append(f"per unit of {exposure.label.strip('()')}")
-    if fixed:
+    if inputs.in_words(fixed):
         parts.append(f"at {inputs.in_words(fixed)}")
     others = [name for name in inputs.predictors if name not in (*by, *fixed)]
     if free := numbers.series(others + ["the offset"] * bool(response.offset_nodes)):
@@ -104,6 +110,7 @@ def _observed(
     def total(columns: Columns, weights: Floats) -> Floats:
         """The units of exposure, then the total of the means."""
         exposure = encoder.response.argument("exposure", encoder.scope(columns))
+        exposure = exposure if uncertainty.centre.grows_with_exposure else 1.0
         blocks = new_blocks(encoder, columns, 1)
         means = sum(uncertainty.mean_total(block, weights[block.positions]) for block in blocks)
         return np.append(np.sum(weights * exposure), means)
@@ -197,6 +204,8 @@ def means_table(means: LevelMeans, uncertainty: Uncertainty, level: float) -> pd
         errors = uncertainty.summarise(back(means.values), level)[:, 1]
         rows = ordered(back(rows[:, 0]), errors, back(rows[:, 2:]))
     what = "probabilities" if family.has_trials else means.response.means
+    if (measure := uncertainty.centre.measure) is not None:
+        what = f"averages of {measure.words}"
     return answer(
         pd.DataFrame(rows, means.index, SUMMARY_COLUMNS), f"These are {what}{means.basis}."
     )

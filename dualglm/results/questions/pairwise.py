@@ -33,7 +33,11 @@ def pairwise_table(
     pairs = _pairs(labels, reference)
     values = means.response.back(means.values) if measure == "ratio" else means.values
     typical = uncertainty.summarise(values, level)[:, 0]
-    if measure == "odds_ratio" and uncertainty.centre.family.mean_range != (0.0, 1.0):
+    if (
+        measure == "odds_ratio"
+        and uncertainty.centre.mean_range != (0.0, 1.0)
+        and not (uncertainty.centre.measure is None and uncertainty.centre.family.has_trials)
+    ):
         raise SpecError("An odds ratio needs means that are probabilities. Use measure='ratio'.")
     if measure == "ratio" and np.any(typical < 0) and np.any(typical > 0):
         raise SpecError(
@@ -54,6 +58,8 @@ def pairwise_table(
 
 
 def _described(means: LevelMeans, measure: str, uncertainty: Uncertainty) -> str:
+    if (part := uncertainty.centre.measure) is not None:
+        return f"{measure.replace('_', ' ')}s of {part.words}"
     if measure == "odds_ratio":
         return (
             "conditional odds ratios"

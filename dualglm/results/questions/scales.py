@@ -17,6 +17,7 @@ from dualglm.model.formula.evaluate import column_names, evaluate
 from dualglm.model.formula.scope import Scope
 from dualglm.model.formula.syntax import Node
 from dualglm.model.model import Model
+from dualglm.results.uncertainty.measures import Measure
 from dualglm.results.uncertainty.parameters import Parameters
 
 _Function = Callable[[Floats], Floats]
@@ -140,8 +141,10 @@ def _arithmetic_undone(node: Node, scope: Scope) -> _Step | None:
     return steps.get(("^" if node.value == "**" else node.value, place)) if other else None
 
 
-def modelled_mean(model: Model) -> str:
+def modelled_mean(model: Model, measure: Measure | None = None) -> str:
     """What the model's own mean is a mean of."""
+    if measure is not None:
+        return measure.words
     response = model.encoder.response
     subject = response.parts[0].label
     if model.family.has_trials:

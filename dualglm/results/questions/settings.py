@@ -1,7 +1,7 @@
 """The data columns behind a model, and chosen values for them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -55,6 +55,9 @@ class Extent:
 @dataclass(frozen=True)
 class Inputs:
     model: Model
+    whole: "Inputs | None" = None
+    """If these are a stratum's rows, those of the whole fit."""
+    stratum: Mapping[str, Level] = field(default_factory=dict)
 
     @cached_property
     def names(self) -> list[str]:
@@ -131,6 +134,8 @@ class Inputs:
 
     def levels(self, name: str) -> list[Level]:
         """The column's values among the rows of the fit, in the model's order."""
+        if self.whole is not None:
+            return self.whole.levels(name)
         encoder = self.model.encoder
         variables = encoder.variables
         for variable in variables.values():
@@ -186,13 +191,14 @@ class Inputs:
 
     def in_words(self, settings: Mapping[str, Any]) -> str:
         def shown(name: str, value: Any) -> str:
-            if name in self.categorical or isinstance(value, str):
+            if name in self.categorical or isinstance(value, str | bool):
                 return str(value)
             return (
                 str(pd.Timestamp(value, unit="D").date()) if self._is_date(name) else f"{value:.4g}"
             )
 
-        return ", ".join(f"{name} = {shown(name, value)}" for name, value in settings.items())
+        own = (item for item in settings.items() if item[0] not in self.stratum)
+        return ", ".join(f"{name} = {shown(name, value)}" for name, value in own)
 
     def fixed(self, at: Any) -> dict[str, Any]:
         """The user's `at`, checked, with each value as its column holds it."""

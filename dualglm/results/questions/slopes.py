@@ -2,25 +2,72 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dualglm.arrays import Floats
-from dualglm.errors import warn
+from dualglm.errors import SpecError, warn
 from dualglm.model.data.columns import Columns
 from dualglm.model.data.encoder import Encoder
 from dualglm.model.design.matrix import Matrix
 from dualglm.model.families.parameter import MEAN
-from dualglm.results.questions.settings import Extent, Inputs, counted
+from dualglm.results.questions.means import level_means
+from dualglm.results.questions.scales import about_groups, answer, modelled_mean
+from dualglm.results.questions.settings import Extent, Inputs, counted, one_or_many
 from dualglm.results.rowwise.prediction import new_blocks
+from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty
 from dualglm.results.uncertainty.parameters import GROUP_SD, Parameters
 
 
-def average_slope(inputs: Inputs, parameters: Parameters, name: str) -> Floats:
+def slopes_table(
+    inputs: Inputs, uncertainty: Uncertainty, of: Any, fixed: dict[str, Any], level: float
+) -> pd.DataFrame:
+    def is_factor(name: str) -> bool:
+        return name in inputs.categorical
+
+    every = [
+        n
+        for n in inputs.predictors
+        if n not in inputs.stratum and not (n in fixed and is_factor(n))
+    ]
+    names = every if of is None else [inputs.resolve(name, "of") for name in one_or_many(of)]
+    if not names:
+        raise SpecError("The model has no predictor that is free to have a slope.")
+    rows: dict[str, Floats] = {}
+    for name in names:
+        if not is_factor(name):
+            rows[name] = average_slope(inputs, uncertainty.values, name, fixed)[0]
+            continue
+        found = level_means(inputs, uncertainty, name, fixed, "observed")
+        (baseline, first), *others = zip(found.index, found.values, strict=True)
+        rows |= {f"{name}: {other} - {baseline}": values - first for other, values in others}
+    values, centre = np.array(list(rows.values())), uncertainty.centre
+    uncertainty.explain_errors(values)
+    scale = (
+        f"Each is the change in {modelled_mean(inputs.model, centre.measure)} for one unit, "
+        f"averaged over the rows"
+    )
+    has_exposure = (
+        "exposure" in inputs.model.encoder.response.arguments and centre.grows_with_exposure
+    )
+    scale += " with their own exposures" * has_exposure + about_groups(centre)
+    scale += f", at {inputs.in_words(fixed)}." if inputs.in_words(fixed) else "."
+    if any(map(is_factor, names)):
+        scale += " For a factor it is the change from the baseline"
+        scale += ", per unit of exposure." if has_exposure else "."
+    table = uncertainty.summarise(values, level)
+    return answer(pd.DataFrame(table, pd.Index(list(rows), name="of"), SUMMARY_COLUMNS), scale)
+
+
+def average_slope(
+    inputs: Inputs, parameters: Parameters, name: str, fixed: dict[str, Any]
+) -> Floats:
     """The mean over the rows of dμ/dx, as 1 × values."""
-    extent = inputs.extent(name)
+    extent = (inputs.whole or inputs).extent(name)
     inputs.require_smooth(name, f"has no slope in {name!r}. Use means().")
-    totals = partial(_totals, inputs.model.encoder, parameters, name, extent)
+    totals = partial(_totals, inputs.model.encoder, parameters, name, extent, fixed)
     total, count = inputs.model.source.sum(totals)
     separation = parameters.limit.separation
     if (
@@ -38,13 +85,19 @@ def average_slope(inputs: Inputs, parameters: Parameters, name: str) -> Floats:
 
 
 def _totals(
-    encoder: Encoder, parameters: Parameters, name: str, extent: Extent, columns: Columns
+    encoder: Encoder,
+    parameters: Parameters,
+    name: str,
+    extent: Extent,
+    fixed: dict[str, Any],
+    columns: Columns,
 ) -> tuple[Floats, float]:
     """The weighted sum of the rows' slopes, by central differences in η, and the total weight."""
     columns, weights = counted(encoder, columns)
     total = np.zeros(len(parameters))
     if not len(columns):
         return total, 0.0
+    columns = columns.setting(fixed)
     x = encoder.scope(columns).column(columns[name])
     step = np.maximum(1e-5 * (extent.sd or 1.0), 1e-13 * np.abs(x))
     if extent.low > 0:  # Stay inside the domain of a log or a root.
@@ -79,7 +132,8 @@ def _totals(
 
 def _coefficients_of(inputs: Inputs, name: str) -> Floats:
     """As linear functions of γ, the coefficients of every term that uses the column."""
-    design = inputs.model.design
-    spans = zip(design.terms, design.spans, strict=True)
-    rows = [index for term, span in spans if name in inputs.in_term(term) for index in span]
-    return inputs.model.coefficients.to_user[rows]
+    coefficients, terms = inputs.model.coefficients, inputs.model.design.terms
+    rows = [
+        i for term in terms if name in inputs.in_term(term) for i in coefficients.terms[term.label]
+    ]
+    return coefficients.to_user[rows]

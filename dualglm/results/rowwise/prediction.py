@@ -13,6 +13,7 @@ from dualglm.model.data.encoder import Encoder
 from dualglm.model.data.intake import as_source
 from dualglm.model.data.preparation import reading_notes, used_columns
 from dualglm.model.data.rows import Block
+from dualglm.model.data.sources import Source
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.families.traits import slack
 from dualglm.model.formula.evaluate import CONSTANTS, column_names
@@ -63,6 +64,16 @@ def new_blocks(
         yield Block(encoder.working(x), Outcomes(np.zeros(len(rows))), known, rows, groups)
 
 
+def warn_of_new_groups(encoder: Encoder, columns: Columns) -> None:
+    for grouping in encoder.groupings if encoder.knows_groups else ():
+        if unseen := np.count_nonzero(grouping.codes(encoder.scope(columns)) < 0):
+            warn(
+                f"{unseen} rows are in a level of {grouping.label!r} that the fit has not seen, "
+                f"and "
+                "are predicted as in a new group. Say groups='new' if that is meant."
+            )
+
+
 @dataclass(frozen=True)
 class _Predictor:
     encoder: Encoder
@@ -85,15 +96,7 @@ class _Predictor:
     def complete_rows(self, columns: Columns) -> Floats:
         width = _REPLICATES if self.observations else self.uncertainty.width
         parts, outside = [], 0
-        if self.encoder.knows_groups:
-            codes = self.encoder.group_codes(columns, True)
-            for grouping, own in zip(self.encoder.groupings, codes, strict=True):
-                if unseen := np.count_nonzero(own < 0):
-                    warn(
-                        f"{unseen} rows are in a level of {grouping.label!r} that the fit has not "
-                        "seen, and are predicted as in a new group. Say groups='new' if that is "
-                        "meant."
-                    )
+        warn_of_new_groups(self.encoder, columns)
         outcomes = self._outcomes(columns) if self.observations else None
         for block in new_blocks(self.encoder, columns, width):
             if outcomes is None:
@@ -169,24 +172,34 @@ class _Predictor:
 def predict(
     model: Model, uncertainty: Uncertainty, data: Any, level: float, means: bool, observations: bool
 ) -> Any:
-    encoder = model.encoder
-    predictor = _Predictor(encoder, uncertainty, level, means, observations, own_rows=data is None)
+    response, extra = model.encoder.response, []
+    predictor = _Predictor(
+        model.encoder, uncertainty, level, means, observations, own_rows=data is None
+    )
     if data is None:
         return model.source.per_row(predictor, SUMMARY_COLUMNS)
-
-    nodes = predictor_nodes(encoder)
-    arguments = encoder.response.arguments
-    source = as_source(data, columns_of(model, nodes))
-    if observations and encoder.response.family.has_trials:
-        nodes += encoder.response.trial_nodes
-    elif observations and "weights" in arguments:
+    source = as_source(data, columns_of(model, predictor_nodes(model.encoder)))
+    if observations and response.family.has_trials:
+        extra = response.trial_nodes
+    elif observations and "weights" in response.arguments:
         # As in R, a new row with no weight given has weight one.
-        if set(column_names(arguments["weights"])) <= set(source.names):
-            nodes.append(arguments["weights"])
+        if set(column_names(response.arguments["weights"])) <= set(source.names):
+            extra = [response.arguments["weights"]]
         else:
             predictor = replace(predictor, weighted=False)
+    return new_source(model, source, extra).per_row(predictor, SUMMARY_COLUMNS)
+
+
+def new_source(model: Model, data: Any, extra: list[Node]) -> Source:
+    """Other rows, checked to have what η and the `extra` expressions need."""
+    nodes = [*predictor_nodes(model.encoder), *extra]
+    source = as_source(data, columns_of(model, nodes))
     for name in columns_of(model, nodes):
-        if name.startswith("(") and name[1:-1] in arguments:
+        if (
+            name.startswith("(")
+            and name[1:-1] in model.encoder.response.arguments
+            and name not in source.names
+        ):
             raise SpecError(
                 f"{name[1:-1]} was given as an array, so new rows have no value for it. Make it a "
                 f"column of the data, give its name as {name[1:-1]}=, and fit again."
@@ -199,4 +212,4 @@ def predict(
     for note in reading_notes(source, nodes):
         if note.casts_doubt:
             warn(str(note))
-    return source.per_row(predictor, SUMMARY_COLUMNS)
+    return source

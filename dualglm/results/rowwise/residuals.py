@@ -89,6 +89,8 @@ class Residuals:
             return pearson_residuals(kernel, rows, etas)
         if kind == "quantile":
             return self._quantile(block, etas, seed)
+        if kind == "response":
+            return self.uncertainty.centre.likelihood.raw_residual(rows, etas)
         raw = kernel.raw_residual(rows, etas)
         if kind == "deviance":
             return np.sign(raw) * np.sqrt(np.maximum(kernel.deviance(rows, etas), 0))
@@ -98,7 +100,7 @@ class Residuals:
             return np.where(
                 raw == 0, 0.0, (seen - fitted) / (slope * np.sqrt(kernel.variance(rows, etas)))
             )
-        return raw / kernel.mean_slope(MEAN, etas) if kind == "working" else raw
+        return raw / kernel.mean_slope(MEAN, etas)
 
     def _quantile(self, block: Block, etas: Etas, seed: int) -> Floats:
         """Dunn and Smyth (1996), from whichever tail is the smaller."""

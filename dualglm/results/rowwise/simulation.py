@@ -46,8 +46,26 @@ def simulate(
 
     census, source = model.census, model.source
     if census.n_obs == census.rows:
-        return per_row(model, draw, names)
+        return _labelled(model, per_row(model, draw, names))
     if not isinstance(source, InMemory):
         raise SpecError("Simulating rows with frequencies needs the data in memory.")
     repeated = model.rows.collect().repeated()
-    return pd.DataFrame(draw(repeated), source.frame.index[repeated.positions], names)
+    return _labelled(
+        model, pd.DataFrame(draw(repeated), source.frame.index[repeated.positions], names)
+    )
+
+
+def _labelled(model: Model, codes: Any) -> Any:
+    if (labelled := model.encoder.response.labelled) is None or not model.family.is_categorical:
+        return codes
+    kind = pd.CategoricalDtype(list(labelled.levels or ()), model.family.is_ordered)
+
+    def decoded(frame: pd.DataFrame) -> pd.DataFrame:
+        return frame.assign(
+            **{
+                n: pd.Categorical.from_codes(x.fillna(-1).astype(int), dtype=kind)
+                for n, x in frame.items()
+            }
+        )
+
+    return decoded(codes) if isinstance(codes, pd.DataFrame) else codes.map_partitions(decoded)

@@ -30,6 +30,12 @@ class Uncertainty(ABC):
     def values(self) -> Parameters:
         """The values at which `summarise` evaluates a quantity."""
 
+    @property
+    @abstractmethod
+    def plausible(self) -> Parameters:
+        """The values over which a predicted probability is averaged: the estimate, or some
+        draws."""
+
     @abstractmethod
     def changed(self, **fields: Any) -> "Uncertainty":
         """With these fields of its `Parameters` replaced."""

@@ -44,6 +44,10 @@ class Draws(Uncertainty):
     def values(self) -> Parameters:
         return self.draws
 
+    @property
+    def plausible(self) -> Parameters:
+        return self.draws.thinned(1_000)
+
     def summarise(self, values: Floats, level: float, scale: IntervalScale = NATURAL) -> Floats:
         chances = [0.5, *equal_tails(level)]
         method: Any = "nearest" if np.isinf(values).any() else "linear"

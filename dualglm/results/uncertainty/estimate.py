@@ -40,6 +40,10 @@ class Estimate(Uncertainty):
     def centre(self) -> Parameters:
         return self.point
 
+    @property
+    def plausible(self) -> Parameters:
+        return self.point
+
     def changed(self, **fields: Any) -> "Estimate":
         return replace(self, point=replace(self.point, **fields))
 
@@ -213,6 +217,7 @@ class Estimate(Uncertainty):
             stretch = np.nan_to_num(
                 (scale.forward(mean + step) - scale.forward(mean - step)) / (2 * step)
             )
+            stretch = np.ones(len(mean)) if scale is NATURAL else stretch
             ends = scale.forward(mean)[:, None] + np.outer(
                 self._margins(spread, level) * stretch, [-1, 1]
             )
@@ -244,8 +249,6 @@ class Estimate(Uncertainty):
         for name in self.point.free_auxiliaries.keys() - self._varying:  # A profiled dispersion.
             steps[self.point.layout[name].span] = np.log(ratio)
         moved = self.point.moved(steps)
-        return (
-            moved
-            if self.effect_root is None
-            else replace(moved, effects=self.point.effects + self.effect_root @ normals)
-        )
+        if self.effect_root is None:
+            return moved
+        return replace(moved, effects=np.add(self.effect_root @ normals, self.point.effects))  # type: ignore[call-overload]

@@ -31,3 +31,4 @@ class Measure(NamedTuple):
     of: Callable[[Likelihood, Etas], Floats]
     scale: IntervalScale
     words: str
+    grows_with_exposure: bool = False

@@ -182,6 +182,21 @@ class Parameters:
         return normal_average(lambda eta: function({**etas, MEAN: eta}), etas[MEAN], sds) + 0 * sds
 
     @property
+    def grows_with_exposure(self) -> bool:
+        return self.measure is None or self.measure.grows_with_exposure
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        """Of the mean, or of what stands in for it."""
+        if self.measure is None or self.measure.grows_with_exposure:
+            family = self.family
+            return max(family.mean_range[0], family.link.mean_range[0]), min(
+                family.mean_range[1], family.link.mean_range[1]
+            )
+        low, high = self.measure.scale.backward(np.array([-np.inf, np.inf]))
+        return float(low), float(high)
+
+    @property
     def is_single_index(self) -> bool:
         """Whether the mean is one monotone function of one linear predictor, in every row."""
         return (

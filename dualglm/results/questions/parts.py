@@ -1,0 +1,104 @@
+"""What stands in for the mean: one part of the model, or each outcome of a categorical response."""
+
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dualglm.arrays import Floats
+from dualglm.errors import SpecError, choose
+from dualglm.model.families.parameter import Parameter
+from dualglm.model.likelihoods.base import Etas, Likelihood
+from dualglm.model.likelihoods.zeros import ZERO
+from dualglm.model.model import Model
+from dualglm.model.outcomes import Outcomes
+from dualglm.results.questions.scales import answer
+from dualglm.results.uncertainty.base import Uncertainty
+from dualglm.results.uncertainty.measures import LOGIT, NATURAL, IntervalScale, Measure
+from dualglm.results.uncertainty.parameters import Parameters
+
+
+def _conditional(likelihood: Likelihood, etas: Etas) -> Floats:
+    return likelihood.conditional_mean(etas)
+
+
+def _parameter(kind: Parameter, on_link: bool, likelihood: Likelihood, etas: Etas) -> Floats:
+    is_present = any(each.name == kind.name for each in likelihood.parameters)
+    free = etas[kind.name] if is_present else kind.free(np.float64(kind.edge))
+    with np.errstate(over="ignore"):
+        return free if on_link else kind.value(free)
+
+
+def chance_of(outcome: Outcomes, likelihood: Likelihood, etas: Etas) -> Floats:
+    return np.exp(likelihood.log_likelihood(outcome, etas))
+
+
+def _linked(index: int, likelihood: Any, etas: Etas) -> Floats:
+    return likelihood.linked(etas, index)
+
+
+def _measure_of(model: Model, centre: Parameters, part: str, on_link: bool) -> Measure | None:
+    kinds = {each.name: each for each in model.likelihood.kernel.parameters[1:]}
+    if choose("part", part, ["conditional", *kinds]) == "conditional":
+        words = f"the mean of {model.encoder.response.parts[0].label} apart from the zero part"
+        return (
+            None
+            if on_link or ZERO not in kinds
+            else Measure(_conditional, centre.interval_scale, words, True)
+        )
+    kind = kinds[part]
+    scale = NATURAL if on_link else IntervalScale(kind.free, kind.value)
+    words = "the chance of a zero from the zero part" if part == ZERO else part
+    return Measure(partial(_parameter, kind, on_link), scale, words)
+
+
+def _outcome_measures(model: Model, on_link: bool) -> dict[Any, Measure]:
+    labelled = model.encoder.response.labelled
+    assert labelled is not None
+    assert labelled.levels is not None
+    if on_link:
+        names = model.likelihood.thresholds or labelled.levels[1:]
+        return {
+            n: Measure(partial(_linked, i), NATURAL, "each outcome's link")
+            for i, n in enumerate(names)
+        }
+    return {
+        level: Measure(
+            partial(chance_of, Outcomes(np.float64(code))), LOGIT, "each outcome's probability"
+        )
+        for code, level in enumerate(labelled.levels)
+    }
+
+
+def for_part(
+    model: Model,
+    uncertainty: Uncertainty,
+    part: str | None,
+    question: Callable[[Uncertainty], Any],
+    on_link: bool = False,
+) -> Any:
+    """The question's table; for a categorical response, with each row once for every outcome."""
+    if not model.family.is_categorical:
+        measure = None if part is None else _measure_of(model, uncertainty.centre, part, on_link)
+        return question(uncertainty if measure is None else uncertainty.changed(measure=measure))
+    if part is not None:
+        raise SpecError(
+            f"The {model.family.name} family has no parts: it answers for each outcome. Leave part "
+            f"out."
+        )
+    tables = {
+        name: question(uncertainty.changed(measure=each))
+        for name, each in _outcome_measures(model, on_link).items()
+    }
+    first = next(iter(tables.values()))
+    if not isinstance(first, pd.DataFrame):
+        return import_module("dask.dataframe").concat(
+            [x.assign(outcome=name) for name, x in tables.items()]
+        )
+    whole = pd.concat(tables, names=["outcome"])
+    whole = whole.iloc[np.arange(len(whole)).reshape(len(tables), -1).T.ravel()]
+    whole = whole.reorder_levels([*range(1, whole.index.nlevels), 0])
+    return answer(whole, first.attrs["scale"]) if "scale" in first.attrs else whole

@@ -1,0 +1,137 @@
+"""Relative potency: the ratio of two levels' equally effective doses (Finney 1971)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dualglm.arrays import Floats
+from dualglm.errors import SpecError
+from dualglm.model.families.parameter import MEAN
+from dualglm.model.formula.evaluate import column_names
+from dualglm.model.formula.values import Level
+from dualglm.model.likelihoods.zeros import ZERO
+from dualglm.results.questions.dose import DoseCurve, other_columns
+from dualglm.results.questions.expressions import Expression, estimate_table
+from dualglm.results.questions.scales import answer
+from dualglm.results.questions.settings import Inputs
+from dualglm.results.uncertainty.base import Uncertainty
+
+_PROBES = np.array([0.0, 0.37, 1.0])
+
+
+def potency_table(
+    inputs: Inputs,
+    uncertainty: Uncertainty,
+    of: str,
+    by: str,
+    reference: Any,
+    fixed: dict[str, Any],
+    p: float | None,
+    level: float,
+) -> pd.DataFrame:
+    model = inputs.model
+    if len(model.layout.of_formula(MEAN)) > 1 or ZERO in model.layout.predictors:
+        raise SpecError(
+            "A potency needs a mean with one linear predictor. Use dose() with within=."
+        )
+    levels = inputs.levels(by)
+    baseline = levels[0] if reference is None else inputs.fixed({by: reference})[by]
+    lines, in_logs = _lines(inputs, of, by, levels, fixed)
+    is_constant = in_logs and all(
+        np.allclose(each[1], lines[baseline][1]) for each in lines.values()
+    )
+    tangled = {
+        n
+        for term in model.design.terms
+        if {of, by} & set(inputs.in_term(term))
+        for n in inputs.in_term(term)
+    }
+    if not is_constant or tangled - {of, by, *fixed}:
+        other_columns(inputs, of, {**fixed, by: baseline})
+    if p is None and not is_constant and model.family.mean_range != (0.0, 1.0):
+        raise SpecError(
+            "These lines are not parallel in the log dose, so the ratio depends on the mean at "
+            "which it is taken. Give that as p=."
+        )
+    p = 0.5 if p is None else p
+    target = 0.0 if is_constant else float(model.family.link.predictor(np.array(float(p))))
+    if not np.isfinite(target):
+        raise SpecError(f"p is a value of the mean, and must lie inside its range, not {p!r}.")
+
+    def ratio(other: Level) -> Callable[[pd.Series], float]:
+        def of_coefficients(values: pd.Series) -> float:
+            known = np.r_[
+                np.where(np.isin(np.arange(len(values)), model.coefficients.aliased), 0.0, values),
+                1.0,
+            ]
+            mine, theirs = (
+                (target - a) / b for a, b in (lines[each] @ known for each in (baseline, other))
+            )
+            return mine - theirs if in_logs else mine / theirs
+
+        return of_coefficients
+
+    others = [each for each in levels if each != baseline]
+    with np.errstate(all="ignore"):
+        table = pd.concat(
+            estimate_table(Expression(ratio(each), model.coefficients), uncertainty, "range", level)
+            for each in others
+        )
+        if in_logs:
+            table = np.exp(table).assign(se=table["se"] * np.exp(table["estimate"]))
+    scale = f"Each is the {of} for {by} = {baseline} over this level's equally effective {of}"
+    return answer(
+        table.set_axis(pd.Index(others, name=by)),
+        scale + ("." if is_constant else f", at a mean of {p:g}."),
+    )
+
+
+def _lines(
+    inputs: Inputs, of: str, by: str, levels: list[Level], fixed: dict[str, Any]
+) -> tuple[dict[Level, Floats], bool]:
+    """Each level's intercept and slope, as functions of (β, 1); and whether they are in log
+    dose."""
+    model, extent = inputs.model, inputs.extent(of)
+    typical = {
+        n: inputs.levels(n)[0] if n in inputs.categorical else inputs.extent(n).mean
+        for n in inputs.names
+        if n not in (of, by)
+    }
+    back, ends = (
+        model.coefficients.from_user[model.layout[MEAN].span],
+        np.array([extent.mean, extent.high]),
+    )
+    for in_logs in (True, False) if extent.mean > 0 else (False,):
+        first, last = np.log(ends) if in_logs else ends
+        places, lines = first + (last - first) * _PROBES, {}
+        for each in levels:
+            block = DoseCurve(model.encoder, of, typical | fixed | {by: each}).rows(
+                np.exp(places) if in_logs else places
+            )
+            rows = np.column_stack([block.x.dense() @ back, block.full(block.offset)])
+            slope = (rows[2] - rows[0]) / (last - first)
+            if np.allclose(rows[1], rows[0] + slope * (places[1] - first), 1e-7, 1e-9):
+                line = np.array([rows[0] - slope * first, slope])
+                lines[each] = np.where(np.abs(line) < 1e-11 * np.abs(line).max(), 0.0, line)
+        if len(lines) == len(levels):
+            return lines, in_logs
+    raise SpecError(
+        f"A potency needs a line in log({of}) or in {of} for every level of {by}. Use dose() with "
+        f"within=."
+    )
+
+
+def line_formulas(inputs: Inputs, of: str, by: str) -> tuple[str, str]:
+    """The model's formula with the lines parallel, and with a slope for each level."""
+    dose, factor = (
+        next(
+            text
+            for text, each in inputs.model.design.variables.items()
+            if name in column_names(each.node)
+        )
+        for name in (of, by)
+    )
+    formula = inputs.model.formula
+    return f"{formula} - {factor}:{dose} + {dose}", f"{formula} + {dose} + {factor}:{dose}"
