@@ -12,7 +12,10 @@ if TYPE_CHECKING:
     from dualglm.analysis.calibrate.report import calibrate
     from dualglm.analysis.compare.report import compare
     from dualglm.analysis.overdispersion.report import overdispersion
+    from dualglm.analysis.priors.report import prior_predictive
     from dualglm.analysis.rank.report import rank
+    from dualglm.analysis.table.report import table
+    from dualglm.analysis.validate.report import validate
     from dualglm.api import fit, load, to_pymc
     from dualglm.io.tables.reading import read_table
     from dualglm.mcmc.fit import MCMCFit
@@ -22,7 +25,8 @@ if TYPE_CHECKING:
 __all__ = [
     "DataError", "DualGLMError", "DualGLMWarning", "FitError", "MCMCFit", "MLEFit", "Note", "Spec",
     "SpecError", "__version__", "anova", "calibrate", "compare", "datasets", "families", "fit",
-    "links", "load", "overdispersion", "rank", "read_table", "to_pymc",
+    "links", "load", "overdispersion", "prior_predictive", "rank", "read_table", "table", "to_pymc",
+    "validate",
 ]  # fmt: skip
 
 # Loaded on first use, so that the command line can answer --help without pandas.
@@ -30,8 +34,9 @@ _MODULES = ("datasets", "families", "links")
 _HOMES = {
     **{
         name: f"analysis.{name}.report"
-        for name in ("anova", "calibrate", "compare", "overdispersion", "rank")
+        for name in ("anova", "calibrate", "compare", "overdispersion", "rank", "table", "validate")
     },
+    "prior_predictive": "analysis.priors.report",
     **dict.fromkeys(("fit", "load", "to_pymc"), "api"),
     "read_table": "io.tables.reading",
     "MCMCFit": "mcmc.fit",

@@ -1,5 +1,6 @@
 """What every analysis returns, and the checks that they share."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -106,3 +107,32 @@ def criteria_row(mle: MLEFit, post: MCMCFit | None) -> dict[str, float]:
         "elpd_loo_se": loo.se if loo else np.nan,
         "p_loo": loo.p if loo else np.nan,
     }
+
+
+def atom_count(model: Model) -> float:
+    """How many observations have a probability for their likelihood."""
+    likelihood = model.likelihood
+    return model.rows.sum(
+        lambda block: block.outcomes.total(1.0 * likelihood.is_atom(block.outcomes))
+    )
+
+
+def named_fits(fits: Sequence[Any], labelled: dict[str, Any], caller: str) -> dict[str, Any]:
+    given = [require_fit(fit, caller) for fit in (*fits, *labelled.values())]
+    if not given:
+        raise SpecError(f"{caller} needs at least one fit.")
+    return dict(zip([*_labels(given[: len(fits)], set(labelled)), *labelled], given, strict=True))
+
+
+def _labels(fits: list[Fit], taken: set[str]) -> Iterator[str]:
+    """Each fit named by whatever sets it apart."""
+    traits = [
+        (fit.spec.formula, fit.solution.model.name, fit.spec.link, fit.method) for fit in fits
+    ]
+    telling = [index for index in range(4) if len({each[index] for each in traits}) > 1] or [0]
+    for number, each in enumerate(traits):
+        label = ", ".join(each[index] for index in telling)
+        if label in taken:
+            label += f" ({number + 1})"
+        taken.add(label)
+        yield label

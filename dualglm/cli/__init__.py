@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from dualglm.cli.advice import as_commands
 from dualglm.cli.arguments import build_parser
 from dualglm.errors import DualGLMError, DualGLMWarning, FitError
 from dualglm.report.spelling import SPELLED_OUT
@@ -28,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             commands.run(arguments)
         sys.stdout.flush()
     except DualGLMError as error:
-        print(f"dualglm: error: {error}", file=sys.stderr)
+        print(f"dualglm: error: {as_commands(str(error))}", file=sys.stderr)
         return 1 if isinstance(error, FitError) else 2
     except MemoryError:
         print(

@@ -2,6 +2,8 @@
 
 import argparse
 from argparse import ArgumentParser
+from collections.abc import Callable
+from typing import Any
 
 from dualglm.version import __version__
 
@@ -42,14 +44,87 @@ def build_parser() -> ArgumentParser:
     return parser
 
 
-def _fit(parser: ArgumentParser) -> None:
-    parser.add_argument("--method", choices=("mle", "mcmc"), default="mle", help="default: mle")
+def _method(parser: ArgumentParser, choices: tuple[str, ...] = ("mle", "mcmc")) -> None:
+    parser.add_argument("--method", choices=choices, default="mle", help="default: mle")
+    _errors(parser)
+
+
+def _errors(parser: ArgumentParser) -> None:
     parser.add_argument("--firth", action="store_const", const=True, help="Firth's bias reduction")
     parser.add_argument("--robust", metavar="KIND", help="sandwich errors: HC0, HC1, HC2 or HC3")
     parser.add_argument("--cluster", metavar="COLUMN", help="cluster the sandwich errors")
 
 
-def _compare(parser: ArgumentParser) -> None:
+def _interval(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--interval",
+        metavar="KIND",
+        help="wald (the default) or profile; for a posterior, equal_tail or hdi",
+    )
+
+
+def _others(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "others", metavar="MORE", nargs="*", help="further model files or saved fits"
+    )
+
+
+def _table(parser: ArgumentParser) -> None:
+    _method(parser, ("mle", "mcmc", "both"))
+    parser.add_argument(
+        "--label",
+        action="append",
+        default=[],
+        metavar="NAME=TEXT",
+        help="rename a column or a row; repeatable",
+    )
+    parser.add_argument("--digits", type=int, metavar="N", help="decimals")
+
+
+def _validate(parser: ArgumentParser) -> None:
+    parser.add_argument("--data", metavar="FILE", help="new rows; by default, cross-validation")
+    parser.add_argument("--folds", type=int, default=10, metavar="N", help="default: 10")
+    parser.add_argument("--by", metavar="COLUMN", help="keep each of its groups in one fold")
+
+
+_MANY: dict[str, Any] = {"action": "append", "metavar": "COLUMN"}
+_ONE: dict[str, Any] = {"required": True, "metavar": "COLUMN"}
+_QUESTION_OPTIONS: dict[str, dict[str, Any]] = {
+    "by": {**_MANY, "required": True, "help": "the factor; repeatable"},
+    "by one": {**_ONE, "help": "the factor"},
+    "of": {**_MANY, "help": "a predictor; by default, all; repeatable"},
+    "of one": {**_ONE, "help": "the dose"},
+    "p": {
+        "type": float,
+        "action": "append",
+        "required": True,
+        "help": "the mean to reach; repeatable",
+    },
+    "p one": {"type": float, "help": "the mean at which lines that are not parallel are compared"},
+    "within": {**_MANY, "help": "answer for each of its levels; repeatable"},
+    "at": {
+        "action": "append",
+        "metavar": "COLUMN=VALUE",
+        "help": "hold a column fixed; repeatable",
+    },
+    "average": {"help": "observed (the default) or balanced"},
+    "measure": {"help": "ratio (the default), difference or odds_ratio"},
+    "against": {"metavar": "LEVEL", "help": "compare with this level only"},
+    "adjust": {"help": "holm (the default), bonferroni, sidak, fdr, tukey or none"},
+    "part": {"help": "zero, conditional, or a parameter such as theta"},
+    "groups": {"help": "new (the default), fitted or zero"},
+}
+
+
+def _question(*names: str) -> tuple[Callable[[ArgumentParser], None], ...]:
+    def add(parser: ArgumentParser) -> None:
+        for name in (*names, "at", *(() if "by one" in names else ("within", "part", "groups"))):
+            parser.add_argument(f"--{name.split()[0]}", **_QUESTION_OPTIONS[name])
+
+    return *_ANALYSIS, _level, _method, add
+
+
+def _ratios(parser: ArgumentParser) -> None:
     parser.add_argument("--exponentiate", action="store_true", help="show odds or rate ratios")
 
 
@@ -77,6 +152,7 @@ def _predict(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--scale", default="response", help="response (the default) or link")
     parser.add_argument("--kind", default="mean", help="mean (the default) or observation")
+    parser.add_argument("--part", **_QUESTION_OPTIONS["part"])
     parser.add_argument("--groups", default="fitted", help="fitted (the default), new or zero")
 
 
@@ -97,7 +173,10 @@ def _model(parser: ArgumentParser) -> None:
     parser.add_argument(
         "source",
         metavar="MODEL.toml|DATA",
-        help="a model file; or a table, as for 'init'; or a folder of Parquet files",
+        help=(
+            "a model file, a table as for 'init', or a folder of Parquet files. A saved .dualglm "
+            "fit will do for table, validate and the questions"
+        ),
     )
     group = parser.add_argument_group("the model (these override a model file)")
     group.add_argument("--formula", help='R-style, such as "y ~ log(dose) * group"')
@@ -198,7 +277,8 @@ def _output(parser: ArgumentParser) -> None:
         default=[],
         metavar="FILE",
         help=(
-            "also write .html, .md, .tex, .txt, .csv or .json; 'fit' also takes .dualglm, to "
+            "also write .html, .docx, .xlsx, .md, .tex, .txt, .csv or .json; 'fit' takes "
+            ".dualglm, to "
             "keep the fit; repeatable"
         ),
     )
@@ -207,8 +287,28 @@ def _output(parser: ArgumentParser) -> None:
 
 _ANALYSIS = (_model, _reading, _sampling, _output)
 _COMMANDS = {
-    "fit": ("fit one model by one method", (*_ANALYSIS, _fit)),
-    "compare": ("fit both ways and explain any difference", (*_ANALYSIS, _level, _compare)),
+    "fit": ("fit one model by one method", (*_ANALYSIS, _method, _ratios, _interval)),
+    "compare": ("fit both ways and explain any difference", (*_ANALYSIS, _level, _ratios, _errors)),
+    "table": (
+        "set models side by side, as a journal prints them",
+        (*_ANALYSIS, _others, _level, _ratios, _interval, _table),
+    ),
+    "validate": (
+        "score predictions on rows that the fit has not seen",
+        (*_ANALYSIS, _others, _method, _validate),
+    ),
+    "means": ("give the adjusted mean at each level of a factor", _question("by", "average")),
+    "pairwise": (
+        "compare a factor's levels",
+        _question("by", "average", "measure", "against", "adjust"),
+    ),
+    "slopes": ("give average marginal effects", _question("of")),
+    "dose": ("find the dose that gives a response", _question("of one", "p")),
+    "potency": (
+        "compare equally effective doses",
+        _question("of one", "by one", "against", "p one"),
+    ),
+    "prior-predictive": ("show the outcomes that the priors imply", _ANALYSIS),
     "overdispersion": ("test for extra variance and recommend a model", _ANALYSIS),
     "anova": ("test each term of the model", (_model, _reading, _output, _anova)),
     "calibrate": (

@@ -1,35 +1,46 @@
 """What each command does."""
 
+import inspect
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 import dualglm as dg
-from dualglm.analysis.compare.report import fit_both_ways
-from dualglm.cli.flags import given, model_file_of
+from dualglm.cli.advice import as_commands
+from dualglm.cli.flags import given, model_file_of, pairs
+from dualglm.cli.questions import QUESTIONS, ask, predictions, read_rows
 from dualglm.cli.template import write_template
 from dualglm.errors import DataError, SpecError, warn_of
 from dualglm.io.files import check_writable
 from dualglm.io.model_file import ModelFile
+from dualglm.mcmc.description import describe as describe_posterior
+from dualglm.mcmc.fit import fit_mcmc
+from dualglm.mle.description import describe as describe_mle
 from dualglm.mle.fit import fit_mle
 from dualglm.mle.notes import SANDWICH_CODES
 from dualglm.model.spec import model_of, spec_in
-from dualglm.report import numbers
 from dualglm.report.document import Document, Table
-from dualglm.report.formats import Presentable, require_format
+from dualglm.report.formats import Presentable, document_of, require_format
 from dualglm.report.text import printable
-from dualglm.results.description import estimate_cells
 from dualglm.results.fit import is_archive_name
-from dualglm.results.rowwise.prediction import columns_of, predictor_nodes
+
+_OF_FITS = ("table", "validate", *QUESTIONS)
 
 
 def note(message: str) -> None:
-    print(f"dualglm: note: {printable(message)}", file=sys.stderr)
+    print(f"dualglm: note: {printable(as_commands(message))}", file=sys.stderr)
+
+
+class _Shown(Presentable):
+    def __init__(self, document: Document) -> None:
+        self._content = document.reworded(as_commands)
+
+    def _document(self) -> Document:
+        return self._content
 
 
 def run(arguments: Namespace) -> None:
@@ -37,25 +48,64 @@ def run(arguments: Namespace) -> None:
         reading, guesses = given(arguments, "read"), (arguments.formula, arguments.family)
         note(write_template(arguments.data, arguments.out, *guesses, reading))
         return
-    model = model_file_of(arguments) if "source" in arguments else None
-    inputs = [getattr(arguments, name, None) for name in ("source", "fit", "data", "truth")]
-    _check_outputs(arguments, [*inputs, model and model.data])
+    paths = [arguments.source, *getattr(arguments, "others", ())] if "source" in arguments else []
+    models = {
+        path: model_file_of(arguments, path) for path in paths if not _is_saved_fit(arguments, path)
+    }
+    inputs = [getattr(arguments, name, None) for name in ("fit", "data", "truth")]
+    _check_outputs(arguments, [*inputs, *paths, *(each.data for each in models.values())])
+    title = models[paths[0]].title if len(paths) == len(models) == 1 else None
     with _scheduler(getattr(arguments, "scheduler", None)):
-        if model is not None:
-            result = _analyse(arguments, model)
-            result.title = model.title
-        elif arguments.command == "predict":
-            result = _predict(arguments)
+        if arguments.command == "fit":
+            fit = _fit(arguments, models[paths[0]])
+            fit.title, document = title, _summary(arguments, fit)
+        elif arguments.command in _OF_FITS:
+            document = _of_fits(
+                arguments,
+                {
+                    path: _fit(arguments, models[path]) if path in models else _loaded(path)
+                    for path in paths
+                },
+            )
+        elif models:
+            document = document_of(_analyse(arguments, models[paths[0]]))
         else:
-            result = _datasets(arguments.name)
+            document = (
+                predictions(arguments)
+                if arguments.command == "predict"
+                else _datasets(arguments.name)
+            )
+        result = _Shown(document)
+        result.title = title
         for path in arguments.out:
-            result.save(path)
+            (fit if is_archive_name(path) else result).save(path)
         if arguments.json:
             print(result.render("json"), end="")
         elif arguments.command == "datasets" and arguments.name:
             print(result.render("csv"), end="")
         else:
             print(result)
+
+
+def _is_saved_fit(arguments: Namespace, path: str) -> bool:
+    if arguments.command not in _OF_FITS or not path.lower().endswith(".dualglm"):
+        return False
+    if flags := [
+        *given(arguments, "spec"),
+        *given(arguments, "mle"),
+        *(n for n in ("robust", "cluster") if getattr(arguments, n)),
+    ]:
+        raise SpecError(
+            f"{path!r} is already fitted, so --{flags[0].replace('_', '-')} cannot change it. Give "
+            f"its model file instead."
+        )
+    return True
+
+
+def _loaded(path: str) -> Any:
+    fit = dg.load(path)
+    warn_of(fit.notes)
+    return fit
 
 
 def _check_outputs(arguments: Namespace, inputs: list[Any]) -> None:
@@ -88,83 +138,112 @@ def _scheduler(address: str | None) -> Iterator[None]:
         yield
 
 
-def _analyse(arguments: Namespace, model: ModelFile) -> Any:
-    spec = spec_in(model)
-    for harmless in (each for each in model_of(spec).notes if not each.casts_doubt):
-        note(str(harmless))
-    match arguments.command:
-        case "fit":
-            return _fit(arguments, spec, model)
-        case "anova":
-            return dg.anova(dg.fit(spec, **model.mle), kind=arguments.kind, test=arguments.test)
-        case "compare":
-            fits = fit_both_ways(spec, model.mle, model.mcmc)
-            return dg.compare(*fits, level=arguments.level, exponentiate=arguments.exponentiate)
-    warn_of(model_of(spec).notes)
-    if arguments.command == "overdispersion":
-        return dg.overdispersion(spec, **model.mcmc)
-    truth = _truth(arguments.truth)
-    return dg.calibrate(
-        spec, truth=truth, replicates=arguments.replicates, level=arguments.level, **model.mcmc
-    )
-
-
 def _truth(path: str | None) -> Any:
     if path is None:
         return None
     return dg.Spec.from_file(path) if path.lower().endswith(".toml") else dg.load(path)
 
 
-def _fit(arguments: Namespace, spec: dg.Spec, model: ModelFile) -> Presentable:
-    sandwich = arguments.robust or arguments.cluster
-    if arguments.method == "mcmc":
-        if sandwich or arguments.firth:
-            raise SpecError("--firth, --robust and --cluster apply to --method mle only.")
+def _spec(model: ModelFile) -> dg.Spec:
+    spec = spec_in(model)
+    for harmless in (each for each in model_of(spec).notes if not each.casts_doubt):
+        note(str(harmless))
+    return spec
+
+
+def _analyse(arguments: Namespace, model: ModelFile) -> Presentable:
+    if arguments.command == "compare":
+        return _fit(arguments, model)
+    spec = _spec(model)
+    if arguments.command == "anova":
+        return dg.anova(dg.fit(spec, **model.mle), kind=arguments.kind, test=arguments.test)
+    warn_of(model_of(spec).notes)
+    if arguments.command == "overdispersion":
+        return dg.overdispersion(spec, **model.mcmc)
+    if arguments.command == "prior-predictive":
+        return dg.prior_predictive(spec, model.mcmc.get("seed"))
+    truth = _truth(arguments.truth)
+    return dg.calibrate(
+        spec, truth=truth, replicates=arguments.replicates, level=arguments.level, **model.mcmc
+    )
+
+
+def _fit(arguments: Namespace, model: ModelFile) -> Any:
+    """By one method; or by both, as a comparison."""
+    spec, sandwich, method = (
+        _spec(model),
+        arguments.robust or arguments.cluster,
+        getattr(arguments, "method", "both"),
+    )
+    if method == "mcmc":
+        if sandwich or given(arguments, "mle"):
+            raise SpecError(
+                "--firth, --robust, --cluster, --integration and --reml apply to --method mle only."
+            )
         return dg.fit(spec, "mcmc", **model.mcmc)
-    if unused := given(arguments, "mcmc").keys() - {"seed"}:
+    if method == "mle" and (unused := given(arguments, "mcmc").keys() - {"seed"}):
         raise SpecError(
             f"--{min(unused).replace('_', '-')} applies to MCMC. Add --method mcmc, or leave it "
-            "out."
+            f"out."
         )
-    fit = fit_mle(spec, **model.mle)
-    fit = fit.robust(arguments.robust or "HC3", arguments.cluster) if sandwich else fit
-    warn_of(each for each in fit.notes if each.code not in SANDWICH_CODES)
-    return fit
-
-
-class _Listing(Presentable):
-    def __init__(self, title: str, table: pd.DataFrame, shown: Table) -> None:
-        self._content = Document(title, [shown], table)
-
-    def _document(self) -> Document:
-        return self._content
-
-
-def _predict(arguments: Namespace) -> Presentable:
-    fit, data = dg.load(arguments.fit), arguments.data
-    warn_of(fit.notes)
-    if data is not None and not Path(data).is_dir():
-        wanted = columns_of(fit.solution.model, predictor_nodes(fit.solution.model.encoder))
-        data = dg.read_table(data, wanted=wanted, **given(arguments, "read"))
-    table = fit.predict(
-        data,
-        scale=arguments.scale,
-        kind=arguments.kind,
-        level=arguments.level,
-        groups=arguments.groups,
+    plain = fit_mle(spec, **model.mle)
+    fit = plain.robust(arguments.robust or "HC3", arguments.cluster) if sandwich else plain
+    post = None if method == "mle" else fit_mcmc(spec, None if model.mle else plain, **model.mcmc)
+    notes = dict.fromkeys((*fit.notes, *(() if post is None else post.notes)))
+    warn_of(each for each in notes if each.code not in SANDWICH_CODES)
+    return (
+        fit
+        if post is None
+        else dg.compare(fit, post, level=arguments.level, exponentiate=arguments.exponentiate)
     )
-    table = table if isinstance(table, pd.DataFrame) else table.compute()
-    table = table.rename_axis(["row"] * table.index.nlevels)
-    rows = [estimate_cells(name, row) for name, row in table.iloc[:10_000].iterrows()]
-    caption = f"Limits are {numbers.percent(arguments.level)}."
-    if len(table) > len(rows):
-        caption += " Only the first rows are shown: write them all with --out FILE.csv."
-    shown = Table(["row", *table.columns], rows, caption)
-    return _Listing(f"Predictions: {fit.spec.formula}", table, shown)
 
 
-def _datasets(name: str | None) -> Presentable:
+def _summary(arguments: Namespace, fit: Any) -> Document:
+    describe: Any = describe_mle if fit.method == "mle" else describe_posterior
+    return describe(
+        fit.solution,
+        partial(fit.summary, kind=arguments.interval),
+        arguments.exponentiate,
+        arguments.interval,
+    )
+
+
+def _of_fits(arguments: Namespace, fits: dict[str, Any]) -> Document:
+    first, stems = next(iter(fits.values())), [Path(path).stem for path in fits]
+    if arguments.command in QUESTIONS:
+        return ask(arguments, first)
+    function: Any = dg.table if arguments.command == "table" else dg.validate
+    # A file's name heads its column, unless that would pass for an option or for another file's.
+    is_named = len(fits) == len(set(stems)) > 1 and not set(stems) & set(
+        inspect.signature(function).parameters
+    )
+    plain, named = (
+        ((), dict(zip(stems, fits.values(), strict=True))) if is_named else (fits.values(), {})
+    )
+    if arguments.command == "table":
+        options = {name: getattr(arguments, name) for name in ("exponentiate", "digits", "level")}
+        return document_of(
+            function(
+                *plain,
+                labels=pairs("label", arguments.label),
+                kind=arguments.interval,
+                **options,
+                **named,
+            )
+        )
+    data = None if arguments.data is None else read_rows(arguments, first, arguments.data)
+    return document_of(
+        function(
+            *plain, data=data, folds=arguments.folds, by=arguments.by, seed=arguments.seed, **named
+        )
+    )
+
+
+def _datasets(name: str | None) -> Document:
     table = dg.datasets.catalogue() if name is None else dg.datasets.load(name)
     flat = table.reset_index(drop=name is not None).astype(str)
-    shown = Table(list(flat.columns), flat.to_numpy().tolist(), words=(1, 2))
-    return _Listing(name or "Built-in tables", table, shown)
+    return Document(
+        name or "Built-in tables",
+        [Table(list(flat.columns), flat.to_numpy().tolist(), words=(1, 2))],
+        table,
+    )

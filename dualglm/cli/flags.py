@@ -28,12 +28,12 @@ def given(arguments: Namespace, table: str) -> dict[str, Any]:
     return {key: value for key in keys if (value := getattr(arguments, key, None)) is not None}
 
 
-def model_file_of(arguments: Namespace) -> ModelFile:
-    source = Path(arguments.source).expanduser()
+def model_file_of(arguments: Namespace, path: str) -> ModelFile:
+    source = Path(path).expanduser()
     flags = given(arguments, "spec")
     model = read_model_file(source) if source.suffix.lower() == ".toml" else ModelFile({}, source)
     if "dispersion" in flags:
-        flags["dispersion"] = _number_or_text(flags["dispersion"])
+        flags["dispersion"] = number_or_text(flags["dispersion"])
     for name in flags.keys() & _PAIRED:
         flags[name] = pairs(name, flags[name])
     if "levels" in flags:
@@ -43,7 +43,7 @@ def model_file_of(arguments: Namespace) -> ModelFile:
     if "formula" not in model.arguments | flags:
         raise SpecError(
             f'Say what to fit, as in --formula "y ~ x"; or write a model file with: '
-            f"dualglm init {arguments.source}"
+            f"dualglm init {path}"
         )
     options = {name: getattr(model, name) | given(arguments, name) for name in ("mle", "mcmc")}
     return replace(
@@ -54,7 +54,7 @@ def model_file_of(arguments: Namespace) -> ModelFile:
     )
 
 
-def _number_or_text(text: str) -> Any:
+def number_or_text(text: str) -> Any:
     try:
         return float(text)
     except ValueError:

@@ -1,5 +1,6 @@
 """A posterior's readable summary."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from dualglm.report import numbers
 from dualglm.report.document import Block, Document, Equations, Figure, Heading, Paragraph, Table
 from dualglm.report.notation import as_unicode
 from dualglm.results import description as shared
+from dualglm.results.findings import about_ratios, lead
 
 _SAMPLERS = {
     "nutpie": "the No-U-Turn sampler (nutpie)",
@@ -56,8 +58,17 @@ def sampling_data(fit: Chains) -> dict[str, Any]:
     }
 
 
-def describe(fit: Chains, summary: pd.DataFrame) -> Document:
-    table = fit.parameter_table(0.95).rename(columns={"mean": "estimate"})
+def describe(
+    fit: Chains,
+    summarise: Callable[[bool], pd.DataFrame],
+    exponentiate: bool = False,
+    kind: str | None = None,
+) -> Document:
+    """`summarise` is the fit's summary, for whether to exponentiate."""
+    summary, (first_screen, other_notes) = summarise(exponentiate), lead(fit, summarise(False))
+    others = fit.parameter_table(0.95).rename(columns={"mean": "estimate"}).iloc[len(summary) :]
+    table = pd.concat([summary, others]) if len(others) else summary
+    limits = "of highest density for the coefficients" if kind == "hdi" else "with equal tails"
     rows = [
         [
             *shared.estimate_cells(name, row),
@@ -68,20 +79,22 @@ def describe(fit: Chains, summary: pd.DataFrame) -> Document:
         for name, row in table.iterrows()
     ]
     blocks: list[Block] = [
-        Paragraph(shared.overview(fit.model)),
-        *shared.note_findings(fit.notes),
+        *first_screen,
         Table(
             ["", "mean", "sd", "lower", "upper", "mcse", "ESS", "R-hat"],
             rows,
-            f"Limits are 95%, with equal tails. {how_sampled(fit)}",
+            f"{about_ratios(fit.model, exponentiate)}Limits are 95%, {limits}. {how_sampled(fit)}",
+            joined=[4],
         ),
         *shared.group_findings(fit),
-        Heading("Priors"),
+        *other_notes,
+        Heading("Priors", folded=True),
         priors(fit),
     ]
     appendix: list[Block] = [
+        Heading("Plots"),
         Figure("The posterior of each parameter.", partial(draw_densities, fit=fit)),
-        Heading("Model"),
+        Heading("Model", folded=True),
         shared.equations(fit.model),
         Paragraph(shared.versions(fit.record.versions)),
     ]

@@ -250,4 +250,4 @@ class MCMCFit(Fit):
             super()._draw(figure, kind)
 
     def _document(self) -> Document:
-        return describe(self.solution, self.summary())
+        return describe(self.solution, self.summary)

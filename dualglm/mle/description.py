@@ -1,5 +1,7 @@
 """A likelihood fit's readable summary."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -9,15 +11,18 @@ from dualglm.report import numbers
 from dualglm.report.document import Block, Document, Figure, Heading, Paragraph, Table
 from dualglm.results import description as shared
 from dualglm.results.figures.diagnostics import Figures
+from dualglm.results.findings import about_ratios, lead
 
 
-def how_fitted(fit: Maximum) -> str:
+def how_fitted(fit: Maximum, kind: str | None = None) -> str:
     """A sentence for a methods section."""
     df = fit.uncertainty.df
     intervals = f"t intervals on {df:,} degrees of freedom" if np.isfinite(df) else "Wald intervals"
     if fit.uncertainty.variance_slopes is not None:
         intervals = "t intervals on Satterthwaite's degrees of freedom"
-    if fit.model.layout.groups:
+    if kind == "profile":
+        intervals = "profile intervals"
+    elif fit.model.layout.groups:
         intervals += ", and profile intervals for the groups' parameters"
     return (
         f"The model was fitted by {_method(fit)}. Standard errors are from {_errors(fit)}, with "
@@ -51,7 +56,15 @@ def _errors(fit: Maximum) -> str:
     return f"{source} scaled by the {model.scale.statistic} dispersion"
 
 
-def describe(fit: Maximum, table: pd.DataFrame) -> Document:
+def describe(
+    fit: Maximum,
+    summary: Callable[[bool], pd.DataFrame],
+    exponentiate: bool = False,
+    kind: str | None = None,
+) -> Document:
+    """`summary` is the fit's, for whether to exponentiate."""
+    plain = summary(False)
+    table, (first_screen, other_notes) = summary(True) if exponentiate else plain, lead(fit, plain)
     auxiliary = auxiliary_table(fit, 0.95)
     rows = [
         [
@@ -78,20 +91,21 @@ def describe(fit: Maximum, table: pd.DataFrame) -> Document:
     if not np.isnan(fit.loglik):
         text += f" Log-likelihood {shown['loglik']}; AIC {shown['aic']}; BIC {shown['bic']}."
     blocks: list[Block] = [
-        Paragraph(shared.overview(fit.model)),
-        *shared.note_findings(fit.notes),
+        *first_screen,
         Table(
             ["", "estimate", "se", "lower", "upper", letter, "p"],
             rows,
-            f"Limits are 95%. {how_fitted(fit)}",
+            f"{about_ratios(fit.model, exponentiate)}Limits are 95%. {how_fitted(fit, kind)}",
+            joined=[4],
         ),
         *shared.group_findings(fit),
         Paragraph(text),
+        *other_notes,
     ]
     appendix: list[Block] = [
         Heading("Diagnostics"),
         Figure(Figures(fit).caption, Figures(fit).diagnostics),
-        Heading("Model"),
+        Heading("Model", folded=True),
         shared.equations(fit.model),
         Paragraph(shared.versions()),
     ]

@@ -189,4 +189,4 @@ class MLEFit(Fit):
         return MLEFit(self.spec, changed)
 
     def _document(self) -> Document:
-        return describe(self.solution, self.summary())
+        return describe(self.solution, self.summary)

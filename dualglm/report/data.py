@@ -11,7 +11,7 @@ import pandas as pd
 from dualglm.report.document import Document, Finding
 
 
-def _flat(table: pd.DataFrame) -> pd.DataFrame:
+def flat_table(table: pd.DataFrame) -> pd.DataFrame:
     """With a meaningful index as its first column."""
     unnamed = isinstance(table.index, pd.RangeIndex) and table.index.name is None
     return table.reset_index(drop=unnamed, allow_duplicates=True)
@@ -24,14 +24,14 @@ def _inert(cell: Any) -> Any:
 
 
 def render_csv(table: pd.DataFrame) -> str:
-    flat = _flat(table)
+    flat = flat_table(table)
     texts = flat.apply(lambda column: column if column.dtype.kind in "fiub" else column.map(_inert))
     return texts.rename(columns=_inert).to_csv(index=False, lineterminator="\n").rstrip("\n")
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
-        value = _flat(value).to_dict("records")
+        value = flat_table(value).to_dict("records")
     elif isinstance(value, pd.Series):
         value = value.to_dict()
     elif isinstance(value, np.ndarray | np.generic):

@@ -1,7 +1,7 @@
 """What a report says, apart from how it is shown. All text in it is plain text."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -10,6 +10,8 @@ import pandas as pd
 @dataclass(frozen=True)
 class Heading:
     text: str
+    folded: bool = False
+    """Whether a page shows its section only on request."""
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,22 @@ class Table:
     rows: Sequence[Sequence[str]]
     caption: str = ""
     words: Sequence[int] = ()
+    joined: Sequence[int] = ()
+    """Columns that must stay beside the one before them."""
 
     def is_numeric(self, column: int) -> bool:
         return column > 0 and column not in self.words
+
+    def widths(self, widest_words: int) -> list[int]:
+        """In characters, where words and headings may wrap."""
+        cells = [
+            max((len(row[i]) for row in self.rows), default=1) for i in range(len(self.header))
+        ]
+        words = [max(map(len, text.split()), default=1) for text in self.header]
+        return [
+            max(size if self.is_numeric(i) else min(size, widest_words), min(words[i], 20))
+            for i, size in enumerate(cells)
+        ]
 
 
 @dataclass(frozen=True)
@@ -72,3 +87,20 @@ class Document:
     """What else the JSON holds."""
     appendix: Sequence[Block] = ()
     """Matter for a saved report, too long for a terminal or notebook."""
+
+    def reworded(self, change: Callable[[str], str]) -> "Document":
+        """With a change made to all that gives advice."""
+
+        def changed(block: Block) -> Block:
+            match block:
+                case Finding():
+                    return replace(block, detail=change(block.detail))
+                case Bullets():
+                    return Bullets([*map(change, block.items)])
+                case Table():
+                    return replace(block, caption=change(block.caption))
+            return block
+
+        return replace(
+            self, blocks=[*map(changed, self.blocks)], appendix=[*map(changed, self.appendix)]
+        )

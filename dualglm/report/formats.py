@@ -6,12 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 from dualglm.errors import SpecError, choose
-from dualglm.io.files import check_writable, write_text
+from dualglm.io.files import check_writable, replacing, write_text
 from dualglm.report.data import render_csv, render_json
 from dualglm.report.document import Document
 from dualglm.report.html import render_html
 from dualglm.report.latex import render_latex
 from dualglm.report.markdown import render_markdown
+from dualglm.report.office import write_docx, write_xlsx
 from dualglm.report.spelling import for_terminal
 from dualglm.report.text import render_text
 
@@ -24,15 +25,19 @@ FORMATS: dict[str, Callable[[Document], str]] = {
     "json": render_json,
 }
 
+_BINARY_FORMATS = {"docx": write_docx, "xlsx": write_xlsx}
+
 
 def format_of(path: str | os.PathLike[str]) -> str | None:
     extension = Path(path).suffix.lower().removeprefix(".")
-    return extension if extension in FORMATS else {"htm": "html"}.get(extension)
+    return (
+        extension if extension in (*FORMATS, *_BINARY_FORMATS) else {"htm": "html"}.get(extension)
+    )
 
 
 def require_format(path: str | os.PathLike[str]) -> str:
     if (found := format_of(path)) is None:
-        endings = ", ".join(f".{name}" for name in FORMATS)
+        endings = ", ".join(f".{name}" for name in (*FORMATS, *_BINARY_FORMATS))
         raise SpecError(
             f"Cannot tell a format from {str(path)!r}. End the name with one of {endings}."
         )
@@ -60,10 +65,20 @@ class Presentable(ABC):
 
     def render(self, format: str) -> str:
         """The whole report as "html", "md", "tex", "txt", "csv" or "json"."""
+        if format in _BINARY_FORMATS:
+            raise SpecError(f"A .{format} file is not text. Write it with save('name.{format}').")
         return FORMATS[choose("format", format, FORMATS)](self._titled()) + "\n"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the report in the format that the path's extension names."""
         format = require_format(path)
         check_writable(path)
-        write_text(path, self.render(format))
+        if format not in _BINARY_FORMATS:
+            write_text(path, self.render(format))
+            return
+        with replacing(path) as file:
+            _BINARY_FORMATS[format](self._titled(), file)
+
+
+def document_of(shown: Presentable) -> Document:
+    return shown._titled()  # noqa: SLF001

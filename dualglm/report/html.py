@@ -9,7 +9,7 @@ from functools import cache
 from importlib import resources
 from typing import Any
 
-from dualglm.report.document import Block, Figure
+from dualglm.report.document import Block, Figure, Heading
 from dualglm.report.notation import as_html
 
 _DRAWING = threading.RLock()
@@ -27,8 +27,8 @@ def _template() -> Any:
     )
 
 
-def _picture(block: Figure) -> str:
-    """As SVG whose text the browser sets, so that a label may be in any script."""
+def drawn(block: Figure, format: str) -> bytes:
+    """In SVG the browser sets the text, so that a label may be in any script."""
     import matplotlib
     from matplotlib.figure import Figure as Canvas
 
@@ -37,10 +37,24 @@ def _picture(block: Figure) -> str:
     with _DRAWING, matplotlib.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         block.draw(figure)
-        figure.savefig(content, format="svg", dpi=150, metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(content.getvalue()).decode()
+        figure.savefig(content, format=format, dpi=150, metadata={"Date": None})
+    return content.getvalue()
+
+
+def _picture(block: Figure) -> str:
+    return "data:image/svg+xml;base64," + base64.b64encode(drawn(block, "svg")).decode()
 
 
 def render_html(title: str, blocks: Sequence[Block], whole_page: bool) -> str:
     """A fragment leaves out the figures, so that showing a result stays quick."""
-    return _template().render(title=title, blocks=blocks, whole_page=whole_page)
+    sections: list[tuple[Heading | None, list[Block]]] = [(None, [])]
+    for block in blocks:
+        if isinstance(block, Heading):
+            sections.append((block, []))
+        elif whole_page or not isinstance(block, Figure):
+            sections[-1][1].append(block)
+    return _template().render(
+        title=title,
+        sections=[each for each in sections if each[1] or not each[0]],
+        whole_page=whole_page,
+    )

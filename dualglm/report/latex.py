@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from dualglm.report.document import Block, Bullets, Equations, Finding, Heading, Paragraph, Table
 from dualglm.report.notation import as_latex
-from dualglm.report.text import column_groups, printable
+from dualglm.report.text import column_groups, printable, wrap
 
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[T1]{fontenc}
@@ -70,10 +70,7 @@ def _block(block: Block) -> str:
 
 def _table(table: Table) -> str:
     longest = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
-    widths = [
-        length if table.is_numeric(i) else min(length, _WIDEST_WORDS)
-        for i, length in enumerate(longest)
-    ]
+    widths = table.widths(_WIDEST_WORDS)
 
     def kind(index: int) -> str:
         if table.is_numeric(index):
@@ -81,11 +78,22 @@ def _table(table: Table) -> str:
         return "l" if longest[index] <= _WIDEST_WORDS else r">{\raggedright\arraybackslash}p{5cm}"
 
     lines = [r"{\small"]
-    for panel in column_groups(widths, 104):
-        head, *body = (
-            " & ".join(_escape(row[i]) for i in panel) + r" \\"
-            for row in (table.header, *table.rows)
+    for panel in column_groups(widths, 104, table.joined):
+        body = [" & ".join(_escape(row[i]) for i in panel) + r" \\" for row in table.rows]
+        head = (
+            " & ".join(_stacked(table.header[i], widths[i], table.is_numeric(i)) for i in panel)
+            + r" \\"
         )
         lines += [f"\\begin{{longtable}}[l]{{{''.join(map(kind, panel))}}}", r"\toprule", head]
         lines += [r"\midrule\endhead", *body, r"\bottomrule", r"\end{longtable}"]
     return "\n".join([*lines, _escape(table.caption) + r"\par}"])
+
+
+def _stacked(text: str, width: int, right: bool) -> str:
+    """A heading on as many lines as its column's width needs."""
+    lines = [_escape(line) for line in wrap(text, width=max(width, 16))]
+    return (
+        "".join(lines)
+        if len(lines) < 2
+        else rf"\shortstack[{'r' if right else 'l'}]{{" + r"\\".join(lines) + "}"
+    )

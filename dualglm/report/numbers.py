@@ -1,7 +1,7 @@
 """Numbers as text, with as many digits as their standard error earns."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 def _special(value: float) -> str | None:
@@ -47,20 +47,57 @@ def by_error(value: float, error: float) -> str:
     return fixed(value, max(0, -last))
 
 
-def plus_minus(value: float, error: float) -> str:
+def plus_minus(value: float, error: float, finest: float | None = None) -> str:
+    """`finest` is the error that sets the digits, if not its own."""
     if not (math.isfinite(value) and math.isfinite(error)):
         return significant(value, 4) or "n/a"
-    return f"{by_error(value, error)} ± {by_error(error, error)}"
+    return " ± ".join(by_error(each, finest or error) for each in (value, error))
 
 
-def span(lower: float, upper: float, error: float) -> str:
-    if math.isnan(lower) and math.isnan(upper):
-        return ""
-    return f"{by_error(lower, error) or '?'} to {by_error(upper, error) or '?'}"
+def limit(value: float, error: float) -> str:
+    """`by_error`, unless that would round it to zero and hide its sign."""
+    text = by_error(value, error)
+    return significant(value, 1) if value and not text.strip("-0.") else text
+
+
+def with_interval(values: Sequence[float], decimals: int) -> str:
+    """An estimate and its limits, as in "2.80 (1.29 to 6.07)"."""
+
+    def shown(value: float) -> str:
+        text = fixed(value, decimals)
+        is_lost = value and not text.strip("-0.")
+        return (
+            significant(value, 1 if is_lost else 3)
+            if is_lost or abs(value) >= 1e6 or decimals > 9
+            else text
+        )
+
+    estimate, lower, upper = map(shown, values)
+    return f"{estimate} ({lower} to {upper})" if estimate and lower and upper else estimate or "n/a"
+
+
+def decimals_for(intervals: Iterable[Sequence[float]]) -> int:
+    """Enough for each interval's width to show two digits, and two unless all are wide."""
+    widths = [
+        (upper - lower) / 1.2 for _, lower, upper in intervals if 0 < upper - lower < math.inf
+    ]
+    needed = 1 - math.floor(math.log10(min(widths, default=1.0)))
+    return max(needed, 2 if needed >= 0 else 0)
 
 
 def p_value(value: float) -> str:
     return "<0.0001" if value < 1e-4 else significant(value, 2)
+
+
+def stated_p(value: float) -> str:
+    """With its relation, to follow the letter p."""
+    return "< 0.0001" if value < 1e-4 else f"= {significant(value, 2)}"
+
+
+def journal_p(value: float) -> str:
+    if value < 0.001:
+        return "<0.001"
+    return fixed(value, 3 if value < 0.1 else 2)
 
 
 def percent(level: float) -> str:

@@ -70,9 +70,15 @@ def _block(block: Block, spell: Callable[[str], str]) -> list[str]:
 
 def _table(table: Table) -> Iterator[str]:
     """Columns that do not fit go in a further panel, under the same row labels."""
+    sizes, words, joined = table.widths(_WIDEST_WORDS), _WIDEST_WORDS, table.joined
+    if joined:  # The labels give up room first, and then the columns part after all.
+        room = WIDTH - max(
+            sum(sizes[i] + 2 for i in run[1:]) for run in column_groups(sizes, 0, joined)
+        )
+        words, joined = (min(room, words), joined) if room >= 12 else (words, ())
     cells = [
         [
-            wrap(text, width=60 if table.is_numeric(index) else _WIDEST_WORDS) or [""]
+            wrap(text, width=60 if table.is_numeric(index) else words) or [""]
             for index, text in enumerate(row)
         ]
         for row in table.rows
@@ -82,16 +88,24 @@ def _table(table: Table) -> Iterator[str]:
         for i in range(len(table.header))
     ]
     head = [
-        wrap(text, width=max(width, min(max(map(_width, text.split()), default=1), 20)))
+        wrap(
+            text,
+            width=max(
+                width + 3 * (sum(widths) < 60), min(max(map(_width, text.split()), default=1), 20)
+            ),
+        )
         for text, width in zip(table.header, widths, strict=True)
     ]
     widths = [max([width, *map(_width, lines)]) for lines, width in zip(head, widths, strict=True)]
     depth = max(map(len, head))
     head = [[""] * (depth - len(lines)) + lines for lines in head]
 
-    for panel in column_groups(widths, WIDTH):
+    for panel in column_groups(widths, WIDTH, joined):
         yield ""
         for number, row in enumerate([head, *cells]):
+            if number and len(row) > 1 and not any(table.rows[number - 1][1:]):  # A subheading.
+                yield from wrap(table.rows[number - 1][0])
+                continue
             for texts in zip_longest(*(row[index] for index in panel), fillvalue=""):
                 padded = (
                     _pad(t, widths[i], table.is_numeric(i))
@@ -103,13 +117,16 @@ def _table(table: Table) -> Iterator[str]:
                 yield "  ".join("-" * widths[index] for index in panel)
 
 
-def column_groups(widths: Sequence[int], limit: int) -> list[list[int]]:
+def column_groups(widths: Sequence[int], limit: int, joined: Sequence[int] = ()) -> list[list[int]]:
     """Groups of columns that each fit the limit, and each begin with the first."""
-    groups = [[0]]
+    runs: list[list[int]] = []
     for index in range(1, len(widths)):
-        if len(groups[-1]) > 1 and sum(widths[i] + 2 for i in groups[-1]) + widths[index] > limit:
+        runs.append([*(runs.pop() if index in joined else ()), index])
+    groups = [[0]]
+    for run in runs:
+        if len(groups[-1]) > 1 and sum(widths[i] + 2 for i in groups[-1] + run) - 2 > limit:
             groups.append([0])
-        groups[-1].append(index)
+        groups[-1] += run
     return groups
 
 

@@ -16,7 +16,6 @@ from dualglm.model.model import Model
 from dualglm.report import numbers
 from dualglm.report.document import Equations, Finding, Paragraph
 from dualglm.results.solution import Solution
-from dualglm.results.uncertainty.base import SUMMARY_COLUMNS
 from dualglm.version import __version__
 
 _LINK_NOTATION = {"identity": "mu_i", "inverse": "1 / mu_i", "inverse_squared": "1 / mu_i^2"}
@@ -124,7 +123,8 @@ def estimate_cells(name: Any, row: Any) -> list[str]:
     estimate, error = row["estimate"], row["se"]
     if not np.isfinite(estimate):
         return [str(name), numbers.significant(estimate) or "n/a", "", "", ""]
-    return [str(name), *(numbers.by_error(row[column], error) for column in SUMMARY_COLUMNS)]
+    ends = (numbers.limit(row[column], error) for column in ("lower", "upper"))
+    return [str(name), numbers.by_error(estimate, error), numbers.by_error(error, error), *ends]
 
 
 def equations(model: Model) -> Equations:

@@ -1,12 +1,14 @@
 """The comparison as a report: the verdict first, then the evidence."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dualglm.analysis.base import Report, loo_cautions, require_fit, require_same_rows
+from dualglm.analysis.compare.conclusions import conclusion, engine_tables
 from dualglm.analysis.compare.explanations import shift_error
 from dualglm.analysis.compare.findings import ComparisonFindings
 from dualglm.analysis.compare.verdicts import LARGEST_SHIFT, WIDTH_RANGE
@@ -23,40 +25,49 @@ from dualglm.report.document import (
     Bullets,
     Document,
     Figure,
-    Finding,
     Heading,
     Paragraph,
     Table,
 )
 from dualglm.results import description as shared
 from dualglm.results.figures.diagnostics import MOST_PANELS, Figures
+from dualglm.results.findings import about_ratios, forest_figure, found_effects, trust
 from dualglm.results.questions.settings import Inputs
 
 _MOST_SENTENCES = 3
-_IN_BRIEF = {
-    "separation": "separation",
-    "boundary": "a boundary",
-    "monte_carlo": "too few effective draws",
-    "model": "different models",
-    "prior": "the prior",
-    "estimator": "another estimator",
-    "skew": "skew",
-    "width": "width",
-}
 
 
 def describe(report: ComparisonFindings) -> Document:
     mle, post = report.fits.values()
+    model, table = (
+        mle.solution.model,
+        report.pair.table(report.level, False) if report.exponentiate else report.table,
+    )
+    tables, codes = engine_tables(table), {note.code for note in mle.notes}
+    verdict, other_notes = trust(
+        [*mle.notes, *(n for n in post.notes if n.code not in {*codes, "repaired"})]
+    )
+    if "overdispersion" in codes - {note.code for note in post.notes}:
+        verdict = replace(
+            verdict, headline=verdict.headline.replace("these intervals", "the MLE's intervals")
+        )
     blocks: list[Block] = [
-        *_findings(report),
-        *_reasons(report),
-        Heading("Estimates"),
         Paragraph(shared.overview(post.solution.model)),
+        verdict,
+        *found_effects(model, tables["MLE"], report.level),
+        conclusion(report.pair, table),
+        *forest_figure(model, tables, report.level),
+        Heading("Estimates"),
+        _intervals(report),
+        *shared.group_findings(mle.solution),
+        *other_notes,
+        Heading("How the numbers differ", folded=True),
+        *_reasons(report),
         _estimates(report),
         _gaps(report),
-        Heading("Fit"),
+        Heading("Fit", folded=True),
         _criteria(report),
-        Heading("Priors"),
+        Heading("Priors", folded=True),
         priors(post.solution),
     ]
     methods = (
@@ -67,11 +78,10 @@ def describe(report: ComparisonFindings) -> Document:
         f"{WIDTH_RANGE[0]} to {WIDTH_RANGE[1]} times the standard error."
     )
     appendix = [
-        Heading("Model"),
-        shared.equations(post.solution.model),
-        Heading("Plots"),
+        Heading("Plots", folded=True),
         *_figures(report),
-        Heading("Methods"),
+        Heading("Methods", folded=True),
+        shared.equations(post.solution.model),
         Paragraph(methods),
         Paragraph(shared.versions(post.solution.record.versions)),
     ]
@@ -82,44 +92,6 @@ def describe(report: ComparisonFindings) -> Document:
         "notes": list(dict.fromkeys((*mle.notes, *post.notes))), **sampling_data(post.solution),
     }  # fmt: skip
     return Document(f"MLE and posterior: {post.spec.formula}", blocks, report.table, data, appendix)
-
-
-def _findings(report: ComparisonFindings) -> Iterator[Finding]:
-    mle, post = report.fits.values()
-    verdicts = report.table["verdict"][lambda verdict: verdict != "aliased"]
-    differing = verdicts[verdicts != "agree"]
-    notes = [
-        *mle.notes,
-        *(note for note in post.notes if note.code not in ("separation", "overdispersion")),
-    ]
-    if crowded := next((note for note in notes if note.code == "overdispersion"), None):
-        notes.remove(crowded)
-        factor = numbers.significant((mle.pearson_chi2 / mle.df_resid / mle.dispersion) ** 0.5, 2)
-        both = any(note.code == "overdispersion" for note in post.notes)
-        if not both:
-            who = "The MLE's intervals are"
-        elif len(differing):
-            who = "Both engines' intervals are"
-        else:
-            who = "The engines agree, but both are"
-        headline = f"{who} too narrow by a factor of {factor}: the data are overdispersed."
-        yield Finding(headline, crowded.message, True)
-    if len(differing):
-        causes = (
-            f"{_IN_BRIEF[verdict]} ({numbers.series(group.index, 4)})"
-            for verdict, group in differing.groupby(differing, sort=False)
-        )
-        headline = (
-            f"The MLE and the posterior differ for {len(differing)} of {len(verdicts)} parameters."
-        )
-        yield Finding(headline, f"The differences: {'; '.join(causes)}.", True)
-    else:
-        detail = (
-            "That shows that the priors and the approximations do not matter here, not that the "
-            "model is right."
-        )
-        yield Finding("The MLE and the posterior agree on every parameter.", detail)
-    yield from shared.note_findings(note for note in notes if note.code != "repaired")
 
 
 def _reasons(report: ComparisonFindings) -> Iterator[Bullets]:
@@ -138,47 +110,50 @@ def _reasons(report: ComparisonFindings) -> Iterator[Bullets]:
         yield Bullets(items)
 
 
-def _estimates(report: ComparisonFindings) -> Table:
-    mle = report.fits["mle"]
+def _named(report: ComparisonFindings, name: str) -> str:
+    scale = report.pair.mle.model.scale
+    return f"{name} ({scale.statistic})" if name == "dispersion" and scale.known is None else name
 
-    def cells(name: str, row: Any) -> list[str]:
-        if report.exponentiate and name in mle.solution.terms:
-            # The mean of exp(draws) is ruled by their tail; the median is exp of their median.
-            return [name, *(numbers.significant(x) or "n/a" for x in (row.mle, row.post_median))]
-        if name == "dispersion" and mle.solution.model.scale.known is None:
-            name += f" ({mle.solution.model.scale.statistic})"
-        pairs = (row.mle, row.mle_se), (row.post_mean, row.post_sd)
-        return [name, *(numbers.plus_minus(*pair) for pair in pairs)]
 
-    def span(name: str, lower: float, upper: float, error: float) -> str:
-        if report.exponentiate and name in mle.solution.terms and not np.isnan(lower):
-            return f"{numbers.significant(lower)} to {numbers.significant(upper)}"
-        return numbers.span(lower, upper, error)
-
-    rows = [
-        [
-            *cells(name, row),
-            row.verdict,
-            span(name, row.mle_lower, row.mle_upper, row.mle_se) if row.mle_se < np.inf else "",
-            span(name, row.post_lower, row.post_upper, row.post_sd),
-        ]
-        for name, row in report.table.iterrows()
-    ]
-    level = numbers.percent(report.level)
-    header = ["", "MLE", "posterior", "verdict", f"{level} confidence", f"{level} credible"]
-    caption = "The MLE ± its standard error, and the posterior mean ± its sd."
-    if report.exponentiate:
-        ratio = mle.solution.model.family.link.ratio_name
-        caption = "Each coefficient is exponentiated" + (f", giving the {ratio}" if ratio else "")
-        caption += ": the MLE beside the posterior median."
-        caption += " Other parameters show ± their error or sd." * bool(len(mle.auxiliary))
-    if mle.solution.model.scale.known is None:
-        caption += (
-            " As in R, the dispersion in the MLE's column is the "
-            f"{mle.solution.model.scale.statistic} statistic over its df, not a "
-            "maximum-likelihood estimate."
+def _intervals(report: ComparisonFindings) -> Table:
+    model, (mle, post) = (
+        report.pair.mle.model,
+        (x.to_numpy() for x in engine_tables(report.table).values()),
+    )
+    rows = []
+    for name, *pair in zip(report.table.index, mle, post, strict=True):
+        decimals = numbers.decimals_for(pair)
+        rows.append(
+            [_named(report, name), *(numbers.with_interval(each, decimals) for each in pair)]
         )
-    return Table(header, rows, caption, words=[3])
+    level = numbers.percent(report.level)
+    caption = about_ratios(model, report.exponentiate) + "The posterior's estimate is its median."
+    if model.scale.known is None:
+        caption += (
+            f" As in R, the dispersion in the MLE's column is the {model.scale.statistic} "
+            "statistic over its df, not a maximum-likelihood estimate."
+        )
+    return Table(
+        ["", f"MLE ({level} confidence)", f"posterior ({level} credible)"],
+        rows,
+        caption,
+        joined=[2],
+    )
+
+
+def _estimates(report: ComparisonFindings) -> Table:
+    def cells(row: Any) -> list[str]:
+        pairs = (row.mle, row.mle_se), (row.post_mean, row.post_sd)
+        finest = min((error for _, error in pairs if 0 < error < np.inf), default=None)
+        return [numbers.plus_minus(*pair, finest) for pair in pairs]
+
+    table = report.pair.side_by_side(report.level, False)
+    rows = [
+        [_named(report, name), *cells(row), report.table["verdict"][name]]
+        for name, row in table.iterrows()
+    ]
+    caption = "The MLE ± its standard error, and the posterior mean ± its sd, on the link's scale."
+    return Table(["", "MLE", "posterior", "verdict"], rows, caption, words=[3], joined=[2])
 
 
 def _gaps(report: ComparisonFindings) -> Table:
@@ -235,14 +210,13 @@ def _criteria(report: ComparisonFindings) -> Table:
 
 def _figures(report: ComparisonFindings) -> Iterator[Block]:
     mle, post = report.fits.values()
-    level, inputs = numbers.percent(report.level), Inputs(mle.solution.model)
+    inputs = Inputs(mle.solution.model)
     some = held = ""
     if len(report.table) > MOST_PANELS:
         some = f" Only {MOST_PANELS} parameters are shown, those that differ first."
     if len(inputs.names) > 1:
         held = " The points are the data as observed; the title says what the curves hold fixed."
     captions = {
-        "intervals": f"The MLE and the posterior median, with {level} intervals.{some}",
         "densities": (
             f"Each posterior, with the MLE's normal curve and profile likelihood over it.{some}"
         ),
@@ -256,6 +230,11 @@ def _figures(report: ComparisonFindings) -> Iterator[Block]:
         caption = f"The fitted mean against {name}, with both bands.{held}"
         yield Figure(caption, partial(report.draw, kind="curve", of=name))
     yield Figure(Figures(mle.solution).caption, Figures(mle.solution).diagnostics)
+    if post.solution.model.layout.groups:
+        yield Figure(
+            "Each group's effect, with its 95% credible interval.",
+            Figures(post.solution).group_effects,
+        )
     if post.spec.observation_effects:
         caption = "Each row's effect, with its 95% credible interval."
         yield Figure(
@@ -281,7 +260,11 @@ def compare(
     exponentiate = flag("exponentiate", exponentiate)
     if isinstance(mle, Spec) and post is None:
         check_options("mcmc", mcmc_options)
-        mle, post = fit_both_ways(mle, {}, mcmc_options)
+        mle = fit_mle(mle)
+        post = fit_mcmc(mle.spec, mle, **mcmc_options)
+        warn_of(
+            dict.fromkeys((*mle.notes, *post.notes))
+        )  # A note that they share is warned of once.
     elif mcmc_options:
         raise SpecError(
             f"{next(iter(mcmc_options))!r} is not an option when comparing finished fits."
@@ -300,13 +283,3 @@ def compare(
             "formulas use dg.rank."
         )
     return Comparison(mle, post, level, exponentiate)
-
-
-def fit_both_ways(
-    spec: Spec, mle_options: dict[str, Any], mcmc_options: dict[str, Any]
-) -> tuple[MLEFit, MCMCFit]:
-    """A note that the fits share is warned of once."""
-    mle = fit_mle(spec, **mle_options)
-    post = fit_mcmc(spec, None if mle_options else mle, **mcmc_options)
-    warn_of(dict.fromkeys((*mle.notes, *post.notes)))
-    return mle, post

@@ -37,22 +37,29 @@ def score_statistic(plain: MLEFit, family: MixtureFamily) -> float:
     return float(score / np.sqrt(information))
 
 
-def evidence_table(plain: MLEFit, posterior: MCMCFit, mixtures: dict[str, MLEFit]) -> pd.DataFrame:
+def likelihood_evidence(plain: MLEFit, mixtures: dict[str, MLEFit]) -> dict[str, tuple[float, ...]]:
+    """Each test's statistic, expected value and p-value."""
     df = plain.df_resid
-    rows = {
+    rows: dict[str, tuple[float, ...]] = {
         "pearson_ratio": (plain.pearson_chi2 / df, 1.0, _pearson_p(plain)),
         "deviance_ratio": (plain.deviance / df, 1.0, np.nan),
     }
-    first = next(iter(mixtures.values()), None)
-    if first is not None and (family := first.solution.model.likelihood.mixture):
-        if not first.spec.observation_effects:
+    if (first := next(iter(mixtures.values()), None)) is not None:
+        family = first.solution.model.likelihood.mixture
+        if family and not (first.spec.observation_effects or plain.solution.model.layout.groups):
             z = score_statistic(plain, family)
             rows["score"] = (z, 0.0, float(special.ndtr(-z)))
         ratio = max(2 * (first.loglik - plain.loglik), 0.0)
         rows["likelihood_ratio"] = (ratio, np.nan, edge_p_value(ratio))
-    if has_distribution(plain.solution.model):
-        replicates = 1_000 if plain.n_obs < 20_000 else 200
-        check = posterior.predictive_check(replicates, seed=posterior.seed)
+    return rows
+
+
+def evidence_table(known: dict[str, tuple[float, ...]], posterior: MCMCFit) -> pd.DataFrame:
+    rows = dict(known)
+    if has_distribution(posterior.solution.model):
+        check = posterior.predictive_check(
+            1_000 if posterior.n_obs < 20_000 else 200, seed=posterior.seed
+        )
         for name, label in (("dispersion", "predictive_dispersion"), ("zeros", "excess_zeros")):
             if name in check.index:
                 rows[label] = tuple(check.loc[name, ["observed", "replicated", "p_value"]])

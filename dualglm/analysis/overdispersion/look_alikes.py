@@ -17,6 +17,7 @@ from dualglm.mle.search.solve import solve
 from dualglm.model.data.rows import Block
 from dualglm.model.data.sources import InMemory
 from dualglm.model.formula.syntax import name_node
+from dualglm.model.formula.terms import group_text
 from dualglm.model.model import Model
 from dualglm.model.spec import Spec, model_of
 from dualglm.results.questions.settings import Inputs
@@ -75,7 +76,7 @@ def _rewritten(spec: Spec, replacements: dict[str, str], crossed: bool = False) 
     right = " + ".join(dict.fromkeys(":".join(product) for product in products))
     right = f"({right})^2" if crossed else right
     offsets = "".join(f" + offset({node.text})" for node in response.offsets)
-    return f"{response.node.text} ~ {right}{offsets}"
+    return f"{response.node.text} ~ {right}{offsets}{group_text(spec.formula)}"
 
 
 def mean_checks(plain: MLEFit) -> pd.DataFrame:
@@ -105,7 +106,7 @@ class Outlier:
 def lone_outlier(plain: MLEFit, mixture: Model | None) -> Outlier | None:
     """Any row that stands far from the rest, and without which they are in order."""
     source, df = plain.solution.model.source, plain.df_resid - 1
-    if not isinstance(source, InMemory) or df < 2:
+    if not isinstance(source, InMemory) or df < 2 or plain.solution.model.layout.groups:
         return None
     residuals, leverage = plain.solution.residuals, plain.solution.leverage
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from dualglm.analysis.base import TIE, Report, loo_cautions
+from dualglm.analysis.overdispersion.diagnosis import Diagnosis
 from dualglm.analysis.overdispersion.findings import OverdispersionFindings
-from dualglm.analysis.overdispersion.variants import alternatives, plain_spec, spoken, variant
+from dualglm.analysis.overdispersion.variants import spoken
 from dualglm.errors import FitError, SpecError, warn
 from dualglm.io.model_file import check_options
 from dualglm.mcmc.checks.notes import TROUBLE
@@ -16,7 +17,6 @@ from dualglm.mcmc.description import how_sampled, priors, sampling_data
 from dualglm.mcmc.fit import fit_mcmc
 from dualglm.mcmc.samplers.run import Options
 from dualglm.mle.description import how_fitted
-from dualglm.mle.fit import fit_mle
 from dualglm.model.spec import Spec, model_of, require_spec
 from dualglm.report import numbers
 from dualglm.report.document import (
@@ -29,6 +29,7 @@ from dualglm.report.document import (
     Paragraph,
     Table,
 )
+from dualglm.report.progress import progress_bar
 from dualglm.results import description as shared
 from dualglm.results.rowwise.simulation import has_distribution
 
@@ -41,40 +42,55 @@ _TESTS = {
     "predictive_dispersion": "predictive check of dispersion",
     "excess_zeros": "predictive check of zeros",
 }
+
+_CAUSES = {
+    "clustering": ("Rows that share a level of {} are alike.", "A group effect for {}"),
+    "excess_zeros": ("There are more zeros than extra variance explains.", "A zero part ({})"),
+    "varying_dispersion": ("The extra variance changes with {}.", "A dispersion formula"),
+}
 _RULE = (
     "The plain model stands unless the likelihood-ratio test rejects it at 5%, or Pearson's at "
     f"1%. Then the lowest AIC wins. Models within {TIE:g} of it tie, and a tie goes to the one "
     "listed first, whose likelihood has a closed form and whose coefficients describe the "
-    "overall mean."
+    "overall mean. Groups, a zero part and a dispersion formula are then added one at a time, "
+    "while a test at 1%, allowing for the number tried, calls for them."
 )
 
 
 def describe(report: OverdispersionFindings) -> Document:
-    plain, chosen = report.mles["plain"], report.posteriors[report.choice]
+    plain, chosen = (
+        report.mles["plain"],
+        report.posteriors.get(report.choice, report.posteriors["plain"]),
+    )
     prior_lines = (
         line for fit in report.posteriors.values() for line in priors(fit.solution).lines
     )
     blocks: list[Block] = [
+        Paragraph(shared.overview(plain.solution.model)),
         *_diagnosis(report),
         *_findings(report),
         Heading("Evidence"),
-        Paragraph(shared.overview(plain.solution.model)),
         _evidence(report),
         *_means(report),
+        *_screened(report),
         Heading("Models"),
         _models(report),
         *(
-            Paragraph(f"The {spoken(name)} model was not fitted. {why}")
+            Paragraph(
+                f"The {spoken(name)} model was not "
+                f"{'sampled' if name in report.mles else 'fitted'}. {why}"
+            )
             for name, why in report.skipped.items()
         ),
+        *_figures(report),
+        Heading("Coefficients", folded=True),
         *_widening(report),
-        Heading("Priors"),
+        Heading("Priors", folded=True),
         Equations(list(dict.fromkeys(prior_lines))),
     ]
     appendix: list[Block] = [
-        *_figures(report),
-        Heading("The recommended model"),
-        shared.equations(chosen.solution.model),
+        Heading("The recommended model", folded=True),
+        shared.equations(model_of(report.recommended)),
         Paragraph(
             f"{how_fitted(report.mles[report.choice].solution)} {how_sampled(chosen.solution)}"
         ),
@@ -87,6 +103,7 @@ def describe(report: OverdispersionFindings) -> Document:
         "reason": report.reason,
         "evidence": report.evidence,
         "mean_checks": report.mean_checks,
+        "screened": report.screened,
         "not_fitted": report.skipped,
         **sampling_data(chosen.solution),
     }
@@ -126,7 +143,15 @@ def _diagnosis(report: OverdispersionFindings) -> Iterator[Finding]:
         yield Finding("One outlier, not general overdispersion.", detail, True)
     else:
         detail = f"{varies}, so its intervals are too narrow by a factor of {factor}."
-        yield Finding("The data are overdispersed.", detail, True)
+        if ratio > 1.05:
+            yield Finding("The data are overdispersed.", detail, True)
+    for step in report.screening.steps if report.diagnosis != "lack_of_fit" else ():
+        headline, remedy = _CAUSES[step.option.cause]
+        detail = (
+            f"{remedy} lowers the AIC by {step.gain:.1f} (p {numbers.stated_p(step.p_value)}, "
+            f"allowing for the number tried)."
+        )
+        yield Finding(*(text.format(step.option.subject) for text in (headline, detail)), True)
 
 
 def _findings(report: OverdispersionFindings) -> Iterator[Finding]:
@@ -134,8 +159,7 @@ def _findings(report: OverdispersionFindings) -> Iterator[Finding]:
         yield Finding("Much of this is lack of fit in the mean.", _richer_mean(report), True)
     elif report.mean_gain > 10 and report.diagnosis != "outlier":
         yield Finding("The mean shows lack of fit.", _richer_mean(report), True)
-    yield Finding(f"With this formula, use the {spoken(report.choice)} model.", report.reason)
-    yield from _zeros(report)
+    yield Finding(*_recommendation(report))
     notes = report.mles["plain"].notes
     yield from shared.note_findings(note for note in notes if note.code != "overdispersion")
     for name, fit in report.posteriors.items():
@@ -153,19 +177,31 @@ def _richer_mean(report: OverdispersionFindings) -> str:
     )
 
 
-def _zeros(report: OverdispersionFindings) -> Iterator[Finding]:
-    chosen = report.posteriors[report.choice]
-    in_plain_model = report.evidence["p_value"].get("excess_zeros", 1.0) <= 0.01
-    if not in_plain_model or not has_distribution(chosen.solution.model):
-        return
-    zeros = chosen.predictive_check(200, seed=chosen.seed).loc["zeros"]
-    if zeros.p_value < 0.01:
-        detail = (
-            f"There are {zeros.observed:,.0f}, where even that model expects "
-            f"{zeros.replicated:,.0f}. Model zero against non-zero with the binomial, and the "
-            "rest with 'truncated_poisson'."
+def _recommendation(report: OverdispersionFindings) -> tuple[str, str]:
+    spec, plain = report.recommended, report.mles["plain"].spec
+    if not report.screening.steps or report.diagnosis == "lack_of_fit":
+        return f"With this formula, use the {spoken(report.choice)} model.", report.reason
+    names = ("formula", "family", "zero_inflation", "hurdle", "dispersion")
+    changes = ", ".join(
+        f"{n}={getattr(spec, n)!r}" for n in names if getattr(spec, n) != getattr(plain, n)
+    )
+    return f"Use the {model_of(spec).name} model.", f"That is: {changes}. {report.reason}"
+
+
+def _screened(report: OverdispersionFindings) -> Iterator[Block]:
+    if len(report.screened):
+        best = report.screened.sort_values("aic").drop_duplicates(["cause", "by"]).head(12)
+        rows = [
+            [spoken(row.model), row.by, numbers.fixed(row.aic, 1), numbers.p_value(row.p_value)]
+            for row in best.itertuples()
+        ]
+        columns = report.screening.columns
+        caption = (
+            "Other causes, screened by maximum likelihood. Each p is for the last addition, and "
+            "allows for the number tried."
         )
-        yield Finding("Excess zeros remain.", detail, True)
+        caption += f" Tried as groupings: {numbers.series(columns, 10)}." * bool(columns)
+        yield Table(["", "last addition", "AIC", "p"], rows, caption, words=[1])
 
 
 def _evidence(report: OverdispersionFindings) -> Table:
@@ -232,10 +268,10 @@ def _models(report: OverdispersionFindings) -> Table:
 
 
 def _widening(report: OverdispersionFindings) -> Iterator[Block]:
-    names, terms = list(report.mles), report.mles["plain"].coef.index
+    names, terms = list(report.posteriors), report.mles["plain"].coef.index
     for method, caption in (("mle", "MLE ± standard error."), ("mcmc", "Posterior mean ± sd.")):
         fits = [report.fits[f"{name}_{method}"] for name in names]
-        columns = [map(numbers.plus_minus, fit.coef, fit.se) for fit in fits]
+        columns = [map(numbers.plus_minus, fit.coef[terms], fit.se[terms]) for fit in fits]
         rows = [list(row) for row in zip(terms, *columns, strict=True)]
         yield Table(["", *map(spoken, names)], rows, caption)
 
@@ -263,29 +299,24 @@ class Overdispersion(OverdispersionFindings, Report):
 
 
 def overdispersion(spec: Spec, **mcmc_options: Any) -> "Overdispersion":
-    """Weigh the evidence for extra variance, fit each remedy both ways, and recommend one."""
+    """Weigh the evidence for extra variation, find its cause, and recommend a model."""
     check_options("mcmc", mcmc_options)
-    plain = plain_spec(require_spec(spec))
-    options = {
-        **mcmc_options,
-        "seed": Options.of(model_of(plain).rows.in_memory, **mcmc_options).seed,
-    }
-    mles, posteriors, skipped = {"plain": fit_mle(plain)}, {}, {}
-    if mles["plain"].df_resid < 1:
-        raise SpecError(
-            "A saturated model leaves no residuals in which to see overdispersion. Drop a term."
-        )
-    posteriors["plain"] = fit_mcmc(plain, mles["plain"], **options)
-    for name, changes in alternatives(plain):
+    options = Options.of(model_of(require_spec(spec)).rows.in_memory, **mcmc_options)
+    with progress_bar("Screening models", None, options.progress) as advance:
+        found = Diagnosis(spec, advance)
+    posteriors = {}
+    for name, mle in found.mles.items():
+        own = mcmc_options | {"seed": options.seed}
+        if mle.solution.model.layout.groups and not options.by_nuts:
+            own["sampler"] = "nutpie"
         try:
-            other = variant(spec, plain, changes)
-            mle = fit_mle(other)
-            posteriors[name] = fit_mcmc(other, mle, **options)
-            mles[name] = mle
+            posteriors[name] = fit_mcmc(mle.spec, mle, **own)
         except (SpecError, FitError) as error:
-            skipped[name] = str(error)
-    for name, posterior in posteriors.items():
-        for note in posterior.notes:
+            if name == "plain":
+                raise
+            found.skipped[name] = str(error)
+            continue
+        for note in posteriors[name].notes:
             if note.code in (*TROUBLE, "prior_sensitive"):
                 warn(f"{name}: {note}")
-    return Overdispersion(mles, posteriors, skipped)
+    return Overdispersion(found, posteriors)

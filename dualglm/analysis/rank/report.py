@@ -6,14 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dualglm.analysis.base import TIE, Report, loo_cautions, require_fit, require_same_rows
+from dualglm.analysis.base import (
+    TIE,
+    Report,
+    atom_count,
+    loo_cautions,
+    named_fits,
+    require_same_rows,
+)
 from dualglm.analysis.rank.findings import RankingFindings
 from dualglm.errors import SpecError
 from dualglm.mcmc.fit import MCMCFit
-from dualglm.model.model import Model
 from dualglm.report import numbers
 from dualglm.report.document import Block, Document, Finding, Heading, Table
-from dualglm.results.fit import Fit
 
 
 def describe(report: RankingFindings) -> Document:
@@ -25,7 +30,18 @@ def describe(report: RankingFindings) -> Document:
         _coefficients(report),
     ]
     data = {"coefficients": {label: report.coefficients[label] for label in report.fits}}
-    return Document("Models ranked", blocks, report.table, data)
+    wide = {
+        label: {
+            f"{term} ({column})": x
+            for term, row in report.coefficients[label].iterrows()
+            for column, x in row.items()
+        }
+        for label in report.fits
+    }
+    table = pd.concat([report.table, pd.DataFrame.from_dict(wide, "index")], axis=1).rename_axis(
+        "model"
+    )
+    return Document("Models ranked", blocks, table, data)
 
 
 def _winner(table: pd.DataFrame, by_loo: bool) -> Finding:
@@ -83,12 +99,11 @@ class Ranking(RankingFindings, Report):
 
 def rank(*fits: Any, **labelled_fits: Any) -> "Ranking":
     """AIC and BIC beside DIC and LOO, best first, with the coefficients side by side."""
-    given = [require_fit(fit, "rank") for fit in (*fits, *labelled_fits.values())]
-    if not given:
-        raise SpecError("rank needs at least one fit.")
+    named = named_fits(fits, labelled_fits, "rank")
+    given = list(named.values())
     for fit in given[1:]:
         require_same_rows(given[0].solution.model, fit.solution.model, "rank")
-    if len({_atoms(fit.solution.model) for fit in given}) > 1:
+    if len({atom_count(fit.solution.model) for fit in given}) > 1:
         raise SpecError(
             "A probability and a density are not comparable, so rank cannot mix discrete and "
             "continuous families, or models that differ in their zeros or their censoring."
@@ -102,27 +117,4 @@ def rank(*fits: Any, **labelled_fits: Any) -> "Ranking":
             "These fits weight the log-likelihood differently, so cannot be ranked. Give them "
             "the same weights."
         )
-    labels = [*_labels(given[: len(fits)], set(labelled_fits)), *labelled_fits]
-    return Ranking(dict(zip(labels, given, strict=True)))
-
-
-def _atoms(model: Model) -> float:
-    """How many observations have a probability for their likelihood."""
-    likelihood = model.likelihood
-    return model.rows.sum(
-        lambda block: block.outcomes.total(1.0 * likelihood.is_atom(block.outcomes))
-    )
-
-
-def _labels(fits: list[Fit], taken: set[str]) -> Iterator[str]:
-    """Each fit named by whatever sets it apart."""
-    traits = [
-        (fit.spec.formula, fit.solution.model.name, fit.spec.link, fit.method) for fit in fits
-    ]
-    telling = [index for index in range(4) if len({each[index] for each in traits}) > 1] or [0]
-    for number, each in enumerate(traits):
-        label = ", ".join(each[index] for index in telling)
-        if label in taken:
-            label += f" ({number + 1})"
-        taken.add(label)
-        yield label
+    return Ranking(named)

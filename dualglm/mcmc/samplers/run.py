@@ -16,7 +16,7 @@ def _available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _plain_seed(seed: Any) -> int:
+def plain_seed(seed: Any) -> int:
     """A number that reproduces the run, whether a seed, a generator or nothing was given."""
     if seed is None or isinstance(seed, np.random.Generator):
         return int(np.random.default_rng(seed).integers(2**31))
@@ -61,7 +61,7 @@ class Options:
             tune=whole_number("tune", tune, 0 if sampler == "independence" else 1),
             chains=chains,
             cores=whole_number("cores", cores, 1),
-            seed=_plain_seed(seed),
+            seed=plain_seed(seed),
             target_accept=fraction("target_accept", target_accept),
             progress=None if progress is None else flag("progress", progress),
         )

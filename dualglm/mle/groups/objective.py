@@ -71,7 +71,7 @@ class Objective:
 
     def polar(self, free: Mapping[str, float]) -> dict[str, float]:
         return {
-            name: math.exp(value) / self.units[name]
+            name: math.exp(min(value, 700.0)) / self.units[name]
             if name in self.units
             else math.acos(math.tanh(value / 2))
             for name, value in free.items()

@@ -70,9 +70,10 @@ def coefficient_profile(
 
     def refit(held: float, near: Optimum | None, near_held: float) -> Optimum:
         named = (near or best).named
-        start = layout.joined(named)
+        start = layout.joined(named).clip(-1e150, 1e150)  # An sd of zero has a log of −∞.
         start += slope * (held - (near_held if near else row @ start))
-        constrained = replace(problem, origin=start + axis * (held - row @ start), basis=basis)
+        origin = layout.joined(layout.ungrouped.split(start + axis * (held - row @ start)))
+        constrained = replace(problem, origin=origin, basis=basis)
         if firth:
             return solve_firth(constrained, _SETTINGS, start)
         hint = {name: values for name, values in layout.split(start).items() if name in named}

@@ -86,6 +86,11 @@ class Response:
     def family(self) -> Traits:
         return self.likelihood.family
 
+    @property
+    def outcome_labels(self) -> list[str]:
+        """Of a categorical response; none for any other."""
+        return self.labelled.labels if self.labelled and self.family.is_categorical else []
+
     def with_labels(self, labelled: Variable) -> "Response":
         likelihood = self.likelihood.with_levels(tuple(labelled.labels))
         return replace(self, labelled=labelled, likelihood=likelihood)

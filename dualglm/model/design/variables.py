@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dualglm.arrays import Mask
 from dualglm.errors import DataError, Note, SpecError, listing
 from dualglm.model.design.contrasts import Coding
 from dualglm.model.formula.evaluate import column_names, evaluate
@@ -36,6 +37,12 @@ class Variable:
             return value.columns if isinstance(value, Basis) else scope.column(value)[None]
         factor = value if isinstance(value, Factor) else self._as_factor(value, scope)
         return require_levels(factor, self.levels, scope).codes
+
+    def knows(self, scope: Scope) -> Mask:
+        """Which rows are in one of a factor's levels."""
+        value = evaluate(self.node, scope)
+        factor = value if isinstance(value, Factor) else self._as_factor(value, scope)
+        return factor.recoded(self.levels).codes >= 0
 
     def _as_factor(self, value: Any, scope: Scope) -> Factor:
         value = np.broadcast_to(value, len(scope.names))

@@ -121,6 +121,7 @@ class TruncatedPoisson(_Counts):
 
     name = "truncated_poisson"
     excludes_zero = True
+    alternatives = ("truncated_negative_binomial",)
     distribution = "TruncatedPoisson(rate mu_i)"
     canonical_link = "log"
     concave_links = ("log",)

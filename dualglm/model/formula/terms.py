@@ -82,6 +82,12 @@ def read_formula(text: str, others: tuple[str, ...]) -> Formula:
     return Formula(response, ["1"] in factors, terms, tuple(algebra.offsets.values()), groups)
 
 
+def group_text(formula: str) -> str:
+    """A formula's group terms, as they would be added to another."""
+    bars = (node for node in parse(formula).walk() if node.kind == "group" and _is_bar(node))
+    return "".join(f" + ({node.arguments[0].text})" for node in bars)
+
+
 def _is_bar(node: Node) -> bool:
     inner = node.arguments[0] if node.kind == "group" else node
     return inner.kind == "infix" and inner.value in ("|", "||")

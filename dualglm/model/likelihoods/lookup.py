@@ -28,6 +28,7 @@ from dualglm.model.likelihoods.tweedie import Tweedie
 from dualglm.model.likelihoods.zeros import ZERO, Hurdle, Inflated
 from dualglm.model.links.base import Link
 from dualglm.model.links.lookup import resolve_link
+from dualglm.model.registry import is_ours
 from dualglm.model.scale import Estimated, Known, Quasi, Scale
 
 _R_SPELLINGS = {
@@ -41,7 +42,7 @@ _RECIPES = (Beta, Multinomial, Ordinal, TruncatedNegativeBinomial, Tweedie, Weib
 
 
 def resolve_family(family: str | type[Traits], link: str | Link | None) -> Traits:
-    if power := re.fullmatch(r"tweedie\((.*)\)", str(family)):
+    if str(family) not in FAMILIES and (power := re.fullmatch(r"tweedie\((.*)\)", str(family))):
         found: Traits = KnownTweedie(resolve_link(link or "log"), _checked_power(power[1]))
     else:
         if not (isinstance(family, type) and issubclass(family, Traits)):
@@ -57,7 +58,7 @@ def resolve_family(family: str | type[Traits], link: str | Link | None) -> Trait
 
 
 def _family_name(given: Any) -> str:
-    name = _R_SPELLINGS.get(str(given), given)
+    name = given if str(given) in FAMILIES else _R_SPELLINGS.get(str(given), given)
     if name not in list(FAMILIES) and (
         part := re.match(r"(?i)(zero.?inflated|zi(?=[pnb])|hurdle)_?(.*)", str(given))
     ):
@@ -218,4 +219,4 @@ def _scaled(likelihood: Likelihood, given: str | float | None) -> tuple[Likeliho
 
 def is_built_in(likelihood: Likelihood) -> bool:
     parts = (likelihood.core.family, likelihood.family.link)
-    return all(type(part).__module__.startswith("dualglm.") for part in parts)
+    return all(is_ours(type(part)) for part in parts)

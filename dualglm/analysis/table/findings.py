@@ -1,0 +1,138 @@
+"""Fits side by side: their coefficients, other parameters and statistics."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dualglm.analysis.base import report_loo
+from dualglm.errors import SpecError, suggestion
+from dualglm.mle.fit import MLEFit
+from dualglm.mle.intervals import auxiliary_table
+from dualglm.model.design.design import INTERCEPT
+from dualglm.model.families.parameter import MEAN
+from dualglm.model.likelihoods.categorical import THRESHOLDS
+from dualglm.model.model import Model
+from dualglm.report import numbers
+from dualglm.results.findings import LIMITS
+from dualglm.results.labels import difference_name, lines_of, ratio_name, section_name
+
+OTHERS = "Other parameters"
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    fit: Any
+    exponentiate: bool
+
+    @property
+    def model(self) -> Model:
+        return self.fit.solution.model
+
+    def measure(self, parameter: str = MEAN) -> str:
+        if not self.exponentiate or parameter == THRESHOLDS:
+            return difference_name(self.model, parameter)
+        return ratio_name(self.model, parameter) or "exp(coefficient)"
+
+    def rows(
+        self, labels: Mapping[str, str], level: float, kind: str | None
+    ) -> Iterator[dict[str, Any]]:
+        solution, model = self.fit.solution, self.model
+        if isinstance(self.fit, MLEFit):
+            table, others = self.fit.summary(False, level, kind), auxiliary_table(solution, level)
+        else:
+            whole = solution.parameter_table(level).rename(columns={"median": "estimate"})
+            table, others = whole.iloc[: len(solution.terms)], whole.iloc[len(solution.terms) :]
+        own = {"model": self.name, "method": self.fit.method}
+        for line in lines_of(model):
+            values = (
+                np.array([0.0, np.nan, np.nan])
+                if line.is_reference
+                else table.loc[line.name, LIMITS].to_numpy(float)
+            )
+            with np.errstate(over="ignore"):
+                values = (
+                    np.exp(values) if self.exponentiate and line.parameter != THRESHOLDS else values
+                )
+            yield own | {
+                "part": section_name(model, line.parameter),
+                "term": line.name,
+                "label": line.label(labels),
+                "measure": self.measure(line.parameter),
+                "is_reference": line.is_reference,
+                **dict(zip(LIMITS, values, strict=True)),
+                "p_value": np.nan
+                if line.parameter == THRESHOLDS
+                else table.get("p_value", {}).get(line.name, np.nan),
+            }
+        for name, row in others.iterrows():
+            label = labels.get(name, _spoken(model, name))
+            yield own | {
+                "part": OTHERS,
+                "term": name,
+                "label": label,
+                "measure": "",
+                "is_reference": False,
+                **row[LIMITS],
+                "p_value": np.nan,
+            }
+
+    def statistics(self) -> dict[str, str]:
+        fit, shown = self.fit, {"Observations": f"{self.fit.n_obs:,}"}
+        shown |= {
+            f"Groups: {group.group}": f"{group.levels:,}" for group in self.model.layout.groups
+        }
+        if isinstance(fit, MLEFit):
+            shown |= {"Clusters": f"{fit.solution.clusters:,}"} if fit.solution.clusters else {}
+            values = {"Log-likelihood": fit.loglik, "AIC": fit.aic, "BIC": fit.bic}
+            values |= {"Deviance": fit.deviance} if self.model.scale.is_quasi else {}
+        else:
+            loo = report_loo(fit)
+            values = {"DIC": fit.dic, "LOO (−2 elpd)": -2 * loo.elpd if loo else np.nan}
+        return shown | {
+            name: numbers.fixed(value, 1) for name, value in values.items() if not np.isnan(value)
+        }
+
+
+def _spoken(model: Model, name: str) -> str:
+    for group in model.layout.groups:
+        if name in group.sd_names:
+            column = group.columns[group.sd_names.index(name)]
+            return (
+                f"SD {'' if column == INTERCEPT else f'of {column} '}between levels of "
+                f"{group.group}"
+            )
+        if name in group.pairs:
+            return (
+                f"Correlation of {' and '.join(group.columns[i] for i in group.pairs[name])} in "
+                f"{group.group}"
+            )
+    return "SD of observation effects" if name == "effect_sd" else name.capitalize()
+
+
+class TableFindings:
+    """`table` has a row for each model and parameter, at full precision."""
+
+    def __init__(
+        self,
+        columns: list[Column],
+        labels: Mapping[str, str],
+        digits: int | None,
+        level: float,
+        kind: str | None,
+    ) -> None:
+        known = {key for each in columns for line in lines_of(each.model) for key in line.keys}
+        known |= {name for each in columns for name in each.model.auxiliaries}
+        for key in labels.keys() - known:
+            raise SpecError(
+                f"labels names {key!r}, which is no coefficient, column or label here. "
+                f"{suggestion(key, sorted(known))}"
+            )
+        self.columns, self.digits, self.level, self.kind = columns, digits, level, kind
+        self.fits = {each.name: each.fit for each in columns}
+        self.table = pd.DataFrame(
+            [row for each in columns for row in each.rows(labels, level, kind)]
+        )

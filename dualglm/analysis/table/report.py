@@ -1,0 +1,165 @@
+"""Fits side by side, as a journal prints them."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from dualglm.analysis.base import Report, require_fit
+from dualglm.analysis.compare.findings import ComparisonFindings
+from dualglm.analysis.table.findings import OTHERS, Column, TableFindings
+from dualglm.errors import SpecError, choose, flag, fraction, whole_number
+from dualglm.report import numbers
+from dualglm.report.document import Block, Document, Table
+from dualglm.results.findings import LIMITS, trust
+
+
+def describe(report: TableFindings) -> Document:
+    columns, level = report.columns, numbers.percent(report.level)
+    header, joined = [""], []
+    for each in columns:
+        is_mle = each.fit.method == "mle"
+        heading = f"{each.measure()} ({level} {'CI' if is_mle else 'CrI'})"
+        joined += [len(header)] * (
+            not is_mle and each.name.endswith("posterior") and len(header) > 1
+        )
+        header.append(
+            f"{each.name}: {heading}" if columns[1:] else heading[0].upper() + heading[1:]
+        )
+        if is_mle:
+            joined.append(len(header))
+            header.append("p")
+    parts = sorted(report.table.groupby("part", sort=False), key=lambda item: item[0] == OTHERS)
+    rows = [row for part, own in parts for row in _rows(report, part, own)]
+    statistics = [each.statistics() for each in columns]
+    rows.append(_line(report, "Fit", [("", "")] * len(columns)))
+    for name in sorted(
+        {name: None for each in statistics for name in each},
+        key=lambda n: not n.startswith(("Obs", "Groups", "Clus")),
+    ):
+        rows.append(_line(report, name, [(each.get(name, ""), "") for each in statistics]))
+    verdicts = {trust(each.fit.notes)[0]: each.name for each in reversed(columns)}
+    doubts = [
+        replace(verdict, headline=f"{name}: " * bool(columns[1:]) + verdict.headline)
+        for verdict, name in reversed(verdicts.items())
+        if verdict.is_warning
+    ]
+    subjects = dict.fromkeys(each.model.encoder.response.parts[0].label for each in columns)
+    blocks: list[Block] = [Table(header, rows, _caption(report), joined=joined), *doubts]
+    return Document(
+        f"{'Models' if columns[1:] else 'Model'} of {numbers.series(subjects)}",
+        blocks,
+        report.table,
+        {"level": report.level},
+    )
+
+
+def _line(report: TableFindings, label: str, cells: list[tuple[str, str]]) -> list[str]:
+    pairs = zip(report.columns, cells, strict=True)
+    return [
+        label,
+        *(text for each, cell in pairs for text in cell[: 1 + (each.fit.method == "mle")]),
+    ]
+
+
+def _rows(report: TableFindings, part: str, table: pd.DataFrame) -> Iterator[list[str]]:
+    if part != "Mean":
+        measures = (
+            numbers.series(filter(None, table["measure"].unique())) if part != "Thresholds" else ""
+        )
+        yield _line(
+            report, f"{part} ({measures})" if measures else part, [("", "")] * len(report.columns)
+        )
+    # A level is one row, whether a model has it as its reference or gives it a coefficient.
+    table = table.assign(turn=table.groupby(["model", "label"]).cumcount())
+    for (label, _), own in table.groupby(["label", "turn"], sort=False):
+        decimals = (
+            numbers.decimals_for(own[LIMITS].to_numpy()) if report.digits is None else report.digits
+        )
+        cells = {
+            row.model: (f"{row.estimate:g} (reference)", "")
+            if row.is_reference
+            else (
+                numbers.with_interval([row.estimate, row.lower, row.upper], decimals),
+                numbers.journal_p(row.p_value),
+            )
+            for row in own.itertuples()
+        }
+        yield _line(report, label, [cells.get(each.name, ("", "")) for each in report.columns])
+
+
+def _described(column: Column, is_named: bool) -> str:
+    model, name = column.model, column.name.removesuffix(", MLE").removesuffix(", posterior")
+    errors = column.fit.solution.errors if column.fit.method == "mle" else ""
+    subject = name if is_named and name not in ("MLE", "posterior") else "The model"
+    return (
+        f"{subject} is {model.name} with the {model.family.link} link: "
+        f"{model.formula}{errors and f'; {errors} errors'}."
+    )
+
+
+def _caption(report: TableFindings) -> str:
+    columns, methods = report.columns, {each.fit.method for each in report.columns}
+    text = " ".join(dict.fromkeys(_described(each, len(columns) > 1) for each in columns))
+    if "mle" in methods:
+        text += f" CI is the {'profile' if report.kind == 'profile' else 'Wald'} confidence interval, and p is from a Wald test."
+    text += " CrI is the equal-tail credible interval, about the posterior median." * (
+        "mcmc" in methods
+    )
+    if any(
+        each.exponentiate and each.model.design.has_intercept and not each.model.family.is_ordered
+        for each in columns
+    ):
+        text += " The intercept is a baseline level, not a ratio."
+    return text + " Effects are conditional on the group." * any(
+        each.model.layout.groups for each in columns
+    )
+
+
+class JournalTable(TableFindings, Report):
+    def _document(self) -> Document:
+        return describe(self)
+
+
+def table(
+    *fits: Any,
+    exponentiate: bool = False,
+    labels: Mapping[str, str] | None = None,
+    digits: int | None = None,
+    level: float = 0.95,
+    kind: str | None = None,
+    **labelled: Any,
+) -> "JournalTable":
+    """Fits or comparisons side by side, in the order given, as a journal prints them.
+
+    `labels` renames a column, a coefficient or a row. `digits` is the number of decimals, and
+    `kind` the MLE's interval.
+    """
+    if labels is not None and not (
+        isinstance(labels, Mapping) and all(isinstance(x, str) for x in labels.values())
+    ):
+        raise SpecError("labels must be a dict of texts, such as {'lwt': 'Weight (lb)'}.")
+    names = [f"Model {number + 1}" for number in range(len(fits))]
+    if not (given := list(zip([*names, *labelled], [*fits, *labelled.values()], strict=True))):
+        raise SpecError("table needs at least one fit.")
+    columns, exponentiate = [], flag("exponentiate", exponentiate)
+    for name, each in given:
+        if isinstance(each, ComparisonFindings):
+            prefix = f"{name}, " * bool(labelled or fits[1:])
+            columns += [
+                Column(prefix + fit.solution.engine, fit, exponentiate)
+                for fit in each.fits.values()
+            ]
+        else:
+            columns.append(Column(name, require_fit(each, "table"), exponentiate))
+    if len({each.name for each in columns}) < len(columns):
+        raise SpecError("Two of these models have the same name. Rename one.")
+    digits = None if digits is None else whole_number("digits", digits, 0)
+    return JournalTable(
+        columns,
+        labels or {},
+        digits,
+        fraction("level", level),
+        kind and choose("kind", kind, ("wald", "profile")),
+    )

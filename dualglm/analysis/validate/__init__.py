@@ -1,0 +1,1 @@
+"""Predictions scored on rows that the fit has not seen."""

@@ -1,0 +1,181 @@
+"""What a fit predicts for rows that it has not seen, beside what they hold."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dualglm import limits
+from dualglm.arrays import Floats, Tensor
+from dualglm.errors import DataError, DualGLMError, FitError, SpecError
+from dualglm.mcmc.fit import fit_mcmc
+from dualglm.mle.fit import MLEFit, fit_mle
+from dualglm.mle.inference.sandwich import cluster_labels
+from dualglm.model.data.columns import Columns
+from dualglm.model.data.response import ROW_ARGUMENTS
+from dualglm.model.data.rows import Block
+from dualglm.model.data.sources import InMemory
+from dualglm.model.families.parameter import MEAN
+from dualglm.model.model import Model
+from dualglm.model.outcomes import Outcomes
+from dualglm.model.saving import fields_of
+from dualglm.model.spec import Spec, arguments_of
+from dualglm.results.fit import Fit
+from dualglm.results.questions.parts import chance_of
+from dualglm.results.rowwise.prediction import new_blocks, new_source
+from dualglm.results.uncertainty.measures import LOGIT, Measure
+from dualglm.results.uncertainty.parameters import GROUP_SD, Parameters
+
+_GRID = 400
+
+
+def held_out(fit: Fit, data: Any, lenient: bool = False) -> pd.DataFrame:
+    """By position in the data: each row's facts, log score, and `mean` or chance of each outcome.
+
+    If `lenient`, a row in a level that the fit has not seen is left out, and is no error.
+    """
+    model = fit.solution.about("fitted")[0]
+    source, encoder = new_source(model, data, model.encoder.response.nodes), model.encoder
+    if not isinstance(source, InMemory):
+        raise SpecError("validate needs the data in memory. Give a sample of them.")
+    columns = (
+        encoder.response.occurring(source.columns, encoder.state)
+        if len(source.columns)
+        else source.columns
+    )
+    for each in (
+        (*encoder.variables.values(), *filter(None, [encoder.response.labelled])) if lenient else ()
+    ):
+        if each.levels is not None and len(columns):
+            columns = columns.take(each.knows(encoder.scope(columns)))
+    if not len(columns) and lenient:
+        return pd.DataFrame()
+    if not len(columns):
+        raise DataError("No row can be scored: each has a gap. Fill them in, or give other rows.")
+    scope, values = encoder.scope(columns), fit.solution.at_fitted_groups.plausible
+    values = replace(values, averages_groups=bool(model.layout.groups))
+    outcomes, exposure = (
+        encoder.response.outcomes(scope),
+        encoder.response.argument("exposure", scope),
+    )
+    with np.errstate(all="ignore"):
+        blocks = new_blocks(encoder, columns, max(len(values), _GRID * bool(model.layout.groups)))
+        parts = [_scored(model, values, block, outcomes.take(block.positions)) for block in blocks]
+    table = (
+        pd.concat(parts)
+        .assign(**vars(outcomes), exposure=exposure)
+        .set_axis(columns.frame_positions())
+    )
+    if not model.likelihood.weights_multiply:  # Such a weight is a precision, and is in the score.
+        table["weights"] = 1.0 * (table["weights"] > 0)
+    return table[(table["weights"] > 0) & table["mean"].notna()]
+
+
+def _scored(model: Model, values: Parameters, block: Block, rows: Outcomes) -> pd.DataFrame:
+    etas, likelihood = values.in_range(values.etas(block)), values.likelihood
+    found = {"mean": values.mean(etas).mean(axis=1)}
+    for code in range(len(model.encoder.response.outcome_labels)):
+        measure = Measure(partial(chance_of, Outcomes(np.float64(code))), LOGIT, "")
+        found[f"chance {code}"] = replace(values, measure=measure).mean(etas).mean(axis=1)
+    if model.scale.is_quasi:
+        return pd.DataFrame(found)
+    log_weights: Tensor = -np.log(len(values))
+    if np.any(etas.get(GROUP_SD, 0.0)):  # A new group's effect is integrated out on a grid.
+        z = np.random.default_rng(0).permutation(
+            np.linspace(-6, 6, _GRID if len(values) == 1 else len(values))
+        )
+        etas, log_weights = (
+            {**etas, MEAN: etas[MEAN] + z * etas[GROUP_SD]},
+            special.log_softmax(-(z**2) / 2),
+        )
+    rows = replace(rows, weights=1.0) if likelihood.weights_multiply else rows
+    logs = likelihood.log_likelihood(rows.as_column(), etas)
+    return pd.DataFrame(
+        {
+            **found,
+            "log_score": special.logsumexp(
+                np.where(np.isnan(logs), -np.inf, logs) + log_weights, axis=1
+            ),
+        }
+    )
+
+
+def fold_counts(model: Model, folds: int, by: str | None, random: np.random.Generator) -> Floats:
+    """Rows × folds: how often each row of the data is held out in each."""
+    limits.check_memory(len(model.source.frame) * folds, f"{folds:,} folds", "Ask for fewer.")
+    block, counts = model.rows.collect(compact=True), np.zeros((len(model.source.frame), folds))
+    frequencies, node = (
+        block.full(block.outcomes.frequencies),
+        model.encoder.response.arguments.get("frequencies"),
+    )
+    if by is None and node is not None and node.kind == "name":  # Each repeat is an observation.
+        counts[block.positions] = random.multinomial(
+            frequencies.astype(int), np.full(folds, 1 / folds)
+        )
+        return counts
+    labels = (
+        np.arange(len(block))
+        if by is None
+        else cluster_labels(Columns(model.source.frame), by, block).codes
+    )
+    units = np.unique(labels, return_inverse=True)[1]
+    order = random.permutation(units.max() + 1)
+    if by is None and model.family.discrete:  # Each fold gets its share of every outcome.
+        order = order[np.argsort(block.outcomes.y[order], kind="stable")]
+    if len(order) < 2:
+        raise DataError(
+            f"Cross-validation needs at least two {'rows' if by is None else f'levels of {by!r}'}."
+        )
+    counts[block.positions, np.argsort(order)[units] % folds] = frequencies
+    return counts[:, : len(order)]
+
+
+def cross_validated(
+    fit: Fit, counts: Floats, random: np.random.Generator
+) -> Iterator[pd.DataFrame]:
+    """Each fold's Spec is made anew, so that whatever the formula learns is learned without it."""
+    model, total = fit.solution.model, counts.sum(axis=1)
+    arrays = {
+        n: f"({n})" for n in ROW_ARGUMENTS if isinstance(arguments_of(fit.spec)[n], np.ndarray)
+    }
+    frame, node = model.source.frame, model.encoder.response.arguments.get("frequencies")
+
+    def rows(own: Floats) -> pd.DataFrame:
+        return (frame.assign(**{node.value: own}) if node and node.kind == "name" else frame)[
+            own > 0
+        ]
+
+    for number, own in enumerate(counts.T):
+        if not own.any():
+            continue
+        try:
+            refit = _refitted(
+                fit, fit.spec.replace(data=rows(total - own), **arrays), int(random.integers(2**31))
+            )
+        except DualGLMError as error:
+            raise FitError(
+                f"The model cannot be fitted without fold {number + 1}. {error}"
+            ) from None
+        if len(found := held_out(refit, rows(own), lenient=True)):
+            troubles = ", ".join(
+                sorted({n.code for n in refit.notes if n.casts_doubt} - {n.code for n in fit.notes})
+            )
+            yield found.set_axis(np.flatnonzero(own)[found.index]).assign(
+                fold=number, troubles=troubles
+            )
+
+
+def _refitted(fit: Any, spec: Spec, seed: int) -> Fit:
+    own = fit.solution
+    if isinstance(fit, MLEFit):
+        return fit_mle(spec, firth=own.firth, integration=own.integration, reml=own.reml)
+    return fit_mcmc(
+        spec,
+        **fields_of(own.options, ("sampler", "draws", "tune", "chains", "cores")),
+        seed=seed,
+        progress=False,
+    )

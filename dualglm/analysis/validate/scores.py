@@ -1,0 +1,138 @@
+"""Scores of held-out predictions, each with every row's influence on it, which gives its error."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dualglm.arrays import Floats, Integers
+from dualglm.model.model import Model
+
+MEANINGS = {
+    "log_score": "the mean log predictive density; higher is better",
+    "rmse": "the root mean squared error; lower is better",
+    "brier": "the mean squared error of the probabilities; lower is better",
+    "auc": "the chance that a success is ranked above a failure",
+    "gini": "how well the rows are ranked, from 0 by chance to 1",
+}
+
+
+class Score(NamedTuple):
+    estimate: float
+    influence: Floats
+    """Of one occurrence of each row."""
+
+
+class Pairs(NamedTuple):
+    """Predictions beside outcomes: a row's successes and failures apart, or its rate."""
+
+    rows: Integers
+    weights: Floats
+    """For one occurrence."""
+    predicted: Floats
+    seen: Floats
+
+
+def pairs_of(model: Model, table: pd.DataFrame) -> Pairs:
+    rows, (y, mean, weights, trials, exposure) = (
+        np.arange(len(table)),
+        table[["y", "mean", "weights", "trials", "exposure"]].to_numpy().T,
+    )
+    if model.family.is_categorical:
+        chances = table.filter(regex="^chance ").fillna(0.0).to_numpy().T
+        seen = y == np.arange(len(chances))[:, None]
+        return Pairs(
+            np.tile(rows, len(chances)),
+            np.tile(weights, len(chances)),
+            chances.ravel(),
+            seen.ravel() * 1.0,
+        )
+    if model.family.has_trials:
+        return Pairs(
+            np.tile(rows, 2),
+            np.r_[weights * y, weights * (trials - y)],
+            np.tile(mean, 2),
+            np.repeat([1.0, 0.0], len(y)),
+        )
+    return Pairs(rows, weights * exposure, mean / exposure, y / exposure)
+
+
+def _mean(values: Floats, weights: Floats, counts: Floats) -> Score:
+    estimate = np.average(values, weights=weights * counts)
+    return Score(float(estimate), weights * (values - estimate) / (weights @ counts))
+
+
+def _concordance(order_by: Floats, seen: Floats, weights: Floats) -> Floats:
+    """For each i, Σ w_j (y_i − y_j) sign(x_i − x_j)."""
+    ranks = np.unique(order_by, return_inverse=True)[1]
+    totals = np.array([np.bincount(ranks, weights), np.bincount(ranks, weights * seen)])
+    below_less_above = (2 * totals.cumsum(axis=1) - totals - totals.sum(axis=1, keepdims=True))[
+        :, ranks
+    ]
+    return seen * below_less_above[0] - below_less_above[1]
+
+
+def _gini(pairs: Pairs, counts: Floats) -> Score:
+    """A ratio of two U-statistics. For a binary outcome it is 2 AUC − 1 (Somers 1962)."""
+    weights, predicted = (
+        pairs.weights * counts[pairs.rows],
+        pairs.predicted.astype(np.float32),
+    )  # Rounding breaks no ties.
+    own, best = (_concordance(x, pairs.seen, weights) for x in (predicted, pairs.seen))
+    gini = (weights @ own) / (weights @ best)
+    return Score(
+        float(gini),
+        np.bincount(pairs.rows, 2 * pairs.weights * (own - gini * best) / (weights @ best)),
+    )
+
+
+@np.errstate(all="ignore")
+def scores_of(model: Model, table: pd.DataFrame) -> dict[str, Score]:
+    counts, weights, pairs = (
+        table["frequencies"].to_numpy(),
+        table["weights"].to_numpy(),
+        pairs_of(model, table),
+    )
+    found = (
+        {"log_score": _mean(table["log_score"].to_numpy(), weights, counts)}
+        if "log_score" in table
+        else {}
+    )
+    if table["censoring"].any():  # A bound has no error, and no rank.
+        return found
+    if not model.family.is_categorical:
+        square = _mean(
+            ((table["y"] / table["trials"] - table["mean"]) ** 2).to_numpy(), weights, counts
+        )
+        found["rmse"] = Score(
+            square.estimate**0.5, square.influence / (2 * square.estimate**0.5 or 1.0)
+        )
+    if model.family.has_trials or model.family.is_categorical:
+        mass = weights * table["trials"].to_numpy()
+        found["brier"] = _mean(
+            np.bincount(pairs.rows, pairs.weights * (pairs.seen - pairs.predicted) ** 2) / mass,
+            mass,
+            counts,
+        )
+    if not model.family.is_categorical and np.ptp(pairs.seen[pairs.weights > 0]):
+        gini = _gini(pairs, counts)
+        found |= (
+            {"auc": Score((1 + gini.estimate) / 2, gini.influence / 2)}
+            if model.family.has_trials
+            else {"gini": gini}
+        )
+    return found
+
+
+def bins_of(pairs: Pairs, counts: Floats) -> Floats:
+    """Mean predictions and outcomes, in up to ten bins of equal weight. Ties stay together."""
+    weights, ranks = (
+        pairs.weights * counts[pairs.rows],
+        np.unique(pairs.predicted, return_inverse=True)[1],
+    )
+    totals = np.bincount(ranks, weights)
+    bins = (
+        (totals.cumsum() - totals / 2) / totals.sum() * np.clip(counts.sum() // 8, 3, 10)
+    ).astype(int)[ranks]
+    sums = np.array([np.bincount(bins, weights * x) for x in (1.0, pairs.predicted, pairs.seen)])
+    return sums[1:, sums[0] > 0] / sums[0, sums[0] > 0]

@@ -1,0 +1,154 @@
+"""A document as a Word file or a workbook. All text stays text, and never becomes a formula."""
+
+import io
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, BinaryIO
+
+import pandas as pd
+
+from dualglm.errors import DataError
+from dualglm.report.data import flat_table
+from dualglm.report.document import (
+    Block,
+    Bullets,
+    Document,
+    Equations,
+    Figure,
+    Finding,
+    Heading,
+    Paragraph,
+    Table,
+)
+from dualglm.report.html import drawn
+from dualglm.report.notation import as_unicode
+from dualglm.report.text import column_groups, printable
+
+
+def _clean(text: str) -> str:
+    """XML cannot hold control characters, or these two."""
+    return printable(text).translate({0xFFFE: None, 0xFFFF: None})
+
+
+def _lines(block: Block) -> list[str]:
+    match block:
+        case Heading(text) | Paragraph(text):
+            return [text]
+        case Finding(headline, detail):
+            return [f"{headline} {detail}"]
+        case Bullets(items):
+            return list(items)
+        case Equations(lines):
+            return [f"{as_unicode(notation)}    {remark}" for notation, remark in lines]
+    return []
+
+
+def write_docx(document: Document, file: BinaryIO) -> None:
+    import docx
+    from docx.shared import Cm, Pt
+
+    made = docx.Document()
+    made.core_properties.author = made.core_properties.comments = ""
+    made.styles["Normal"].font.name, made.styles["Normal"].font.size = "Calibri", Pt(10.5)
+    page = made.sections[0]
+    page.left_margin = page.right_margin = Cm(2.2)
+    made.add_heading(_clean(document.title), 1)
+    for block in (*document.blocks, *document.appendix):
+        match block:
+            case Heading(text):
+                made.add_heading(_clean(text), 2)
+            case Finding(headline, detail):
+                paragraph = made.add_paragraph()
+                paragraph.add_run(_clean(headline)).bold = True
+                paragraph.add_run(_clean(f" {detail}"))
+            case Table():
+                _word_tables(made, block)
+            case Figure(caption):
+                made.add_picture(io.BytesIO(drawn(block, "png")), width=Cm(16.5))
+                made.add_paragraph().add_run(_clean(caption)).font.size = Pt(9)
+            case _:
+                for line in _lines(block):
+                    made.add_paragraph(
+                        _clean(line), "List Bullet" if isinstance(block, Bullets) else None
+                    )
+    made.save(file)
+
+
+def _word_tables(made: Any, table: Table) -> None:
+    """Ruled as in a journal, and in several panels if it is too wide for the page."""
+    from docx.enum.text import WD_ALIGN_PARAGRAPH
+    from docx.oxml import parse_xml
+    from docx.oxml.ns import nsdecls
+    from docx.shared import Cm, Pt
+
+    widths = table.widths(30)
+    for number, panel in enumerate(column_groups(widths, 104, table.joined)):
+        if number:
+            made.add_paragraph()
+        grid = made.add_table(0, len(panel))
+        grid.autofit = False
+        for column, index in zip(grid.columns, panel, strict=True):
+            column.width = Cm(0.158 * widths[index] + 0.45)
+        for place, texts in enumerate([table.header, *table.rows]):
+            row = grid.add_row()
+            sides = ["top"] * (place == 0) + ["bottom"] * (place in (0, len(table.rows)))
+            rules = "".join(f'<w:{side} w:val="single" w:sz="6"/>' for side in sides)
+            if not place:
+                row._tr.get_or_add_trPr().append(parse_xml(f"<w:tblHeader {nsdecls('w')}/>"))
+            for cell, index in zip(row.cells, panel, strict=True):
+                paragraph = cell.paragraphs[0]
+                run = paragraph.add_run(_clean(texts[index]))
+                run.font.size, run.bold = Pt(9), not place or not any(texts[1:])
+                paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = (
+                    Pt(1.5)
+                )
+                paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT if table.is_numeric(index) else None
+                if rules:  # python-docx has no call for borders.
+                    cell._tc.get_or_add_tcPr().append(
+                        parse_xml(f"<w:tcBorders {nsdecls('w')}>{rules}</w:tcBorders>")
+                    )
+    made.add_paragraph().add_run(_clean(table.caption)).font.size = Pt(9)
+
+
+def write_xlsx(document: Document, file: BinaryIO) -> None:
+    """One sheet has the report as it reads, and another its main table at full precision."""
+    import openpyxl
+    from openpyxl.styles import Alignment, Font
+
+    table = flat_table(document.table)
+    if len(table) >= 2**20 or table.shape[1] > 2**14:
+        raise DataError("This table is too large for a worksheet. Save it as .csv.")
+    book = openpyxl.Workbook()
+    report, values = book.worksheets[0], book.create_sheet("Numbers")
+    report.title = "Report"
+    rows: list[tuple[Sequence[Any], bool, Table | None]] = [([document.title], True, None)]
+    for block in (*document.blocks, *document.appendix):
+        if isinstance(block, Table):
+            rows += [(row, row is block.header, block) for row in (block.header, *block.rows)]
+            rows += [([block.caption], False, None), ([], False, None)]
+        rows += [([line], isinstance(block, Heading), None) for line in _lines(block)]
+    plain = [(row, False, None) for row in table.itertuples(index=False)]
+    for sheet, content in ((report, rows), (values, [(list(table.columns), True, None), *plain])):
+        for number, (row, is_bold, owner) in enumerate(content, 1):
+            for index, value in enumerate(row):
+                cell = _cell(sheet, number, index + 1, value)
+                if is_bold:
+                    cell.font = Font(bold=True)
+                if owner and owner.is_numeric(index):
+                    cell.alignment = Alignment(horizontal="right")
+                if owner or sheet is values:
+                    column = sheet.column_dimensions[cell.column_letter]
+                    column.width = max(column.width, min(len(str(value)) + 2, 50))
+    book.save(file)
+
+
+def _cell(sheet: Any, row: int, column: int, value: Any) -> Any:
+    if isinstance(value, Real) and math.isfinite(value):
+        return sheet.cell(row, column, value)
+    cell = sheet.cell(row, column, None if pd.isna(value) or value == "" else _clean(str(value)))
+    if cell.value is not None:
+        cell.data_type = "s"
+        if cell.value.lstrip().startswith(("=", "+", "-", "@")):
+            cell.quotePrefix = True
+    return cell

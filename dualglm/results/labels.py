@@ -1,0 +1,147 @@
+"""Coefficients in a reader's words, and what their numbers are called."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import product
+from types import MappingProxyType
+
+from dualglm.model.design.contrasts import contrast_suffixes
+from dualglm.model.design.design import INTERCEPT, Term
+from dualglm.model.design.variables import Variable, keys_of
+from dualglm.model.families.parameter import MEAN
+from dualglm.model.formula.factors import FACTOR_MAKERS
+from dualglm.model.likelihoods.categorical import THRESHOLDS
+from dualglm.model.likelihoods.zeros import ZERO
+from dualglm.model.model import Model
+
+
+@dataclass(frozen=True)
+class Line:
+    """One coefficient, or a factor's reference level, which has none."""
+
+    name: str
+    parameter: str
+    term: Term
+    parts: tuple[str, ...]
+    """For each of the term's variables, its level or the suffix of its column."""
+    is_reference: bool = False
+
+    def label(self, given: Mapping[str, str] = MappingProxyType({})) -> str:
+        """The user may rename the coefficient, a column, or the label that it would have."""
+        if self.name in given:
+            return given[self.name]
+        if not self.term.variables:
+            return (
+                f"Threshold {self.name}"
+                if self.parameter == THRESHOLDS
+                else given.get(INTERCEPT, INTERCEPT)
+            )
+        pairs = list(zip(self.term.variables, self.parts, strict=True))
+        usual, own = ([_piece(each, part, names) for each, part in pairs] for names in ({}, given))
+        return given.get(
+            " × ".join(usual), " × ".join(given.get(a, b) for a, b in zip(usual, own, strict=True))
+        )
+
+    @property
+    def keys(self) -> set[str]:
+        """All that `label` would look for."""
+        own = (key for each in self.term.variables for key in keys_of(each.node))
+        return {self.name, self.label(), *self.label().split(" × "), *own}
+
+
+def plain_name(variable: Variable) -> str:
+    """race for factor(race), but log(dose) as it is."""
+    node = variable.node
+    return (
+        keys_of(node)[-1] if node.is_call(*FACTOR_MAKERS, "cut", "bs", "ns", "poly") else node.label
+    )
+
+
+def _piece(variable: Variable, part: str, given: Mapping[str, str]) -> str:
+    name, (whole, *column) = plain_name(variable), keys_of(variable.node)
+    if whole in given:
+        name = given[whole]
+    elif column and column[0] in given:
+        name = re.sub(rf"(?<!\w){re.escape(column[0])}(?!\w)", lambda _: given[column[0]], name)
+    elif "(" not in name:
+        name = name[:1].upper() + name[1:].replace("_", " ")
+    return f"{name}: {part}" if part else name
+
+
+def _parts(variable: Variable, full: bool) -> list[str]:
+    if variable.levels is None:
+        return [suffix and f"basis {suffix.strip('[]')}" for suffix in variable.suffixes]
+    if full or variable.contrast == "treatment":
+        return variable.labels[not full :]
+    suffixes = contrast_suffixes(variable.contrast, variable.labels)
+    return [
+        f"{variable.contrast} contrast {each[1:-1].partition('.')[2] or each[1:-1]}"
+        for each in suffixes
+    ]
+
+
+def lines_of(model: Model) -> Iterator[Line]:
+    """The mean's first, and any thresholds last."""
+    thresholds = model.likelihood.thresholds
+    for name, predictor in model.layout.regressions.items():
+        owner = predictor.parameter.label or name * (name != MEAN)
+        prefix = owner and f"{owner}~"
+        for term in model.encoder.codings[str(predictor.matrix)].design.terms:
+            if thresholds and not term.variables:
+                continue
+            if len(term.variables) == 1 and is_contrasted(term.variables[0], term.full[0]):
+                first = term.variables[0].labels[0]
+                yield Line(f"{prefix}{term.label}[{first}]", name, term, (first,), True)
+            cells = product(*reversed(list(map(_parts, term.variables, term.full))))
+            for own, parts in zip(term.names, cells, strict=True):
+                yield Line(prefix + own, name, term, parts[::-1])
+    yield from (Line(name, THRESHOLDS, Term((), ()), ()) for name in thresholds)
+
+
+def is_contrasted(variable: Variable, full: bool) -> bool:
+    """Whether its coefficients compare each level with the first."""
+    return variable.levels is not None and not full and variable.contrast == "treatment"
+
+
+def ratio_name(model: Model, parameter: str = MEAN) -> str | None:
+    """What exp(coefficient) is called, where it means something."""
+    family, node = model.family, model.encoder.response.node
+    if parameter == THRESHOLDS:
+        return None
+    if (kind := model.layout[parameter].parameter).formula != MEAN:
+        return "odds ratio" if kind.is_fraction else "ratio"
+    if family.is_categorical:
+        return (
+            "relative risk ratio"
+            if kind.label
+            else "odds ratio"
+            if family.link.name == "logit"
+            else None
+        )
+    if family.link.name == "log":
+        is_count = family.discrete or "exposure" in model.encoder.response.arguments
+        return "risk ratio" if family.has_trials else "rate ratio" if is_count else "ratio of means"
+    if family.link.name == "identity" and node.is_call("log") and len(node.arguments) == 1:
+        return (
+            "ratio of geometric means"
+            if node.arguments[0].kind == "name" and not node.keywords
+            else None
+        )
+    return family.link.ratio_name
+
+
+def difference_name(model: Model, parameter: str = MEAN) -> str:
+    """What the coefficient itself is called."""
+    if model.family.link.name != "identity" or parameter != MEAN:
+        ratio = ratio_name(model, parameter)
+        return f"log {ratio}" if ratio else f"coefficient on the {model.family.link} scale"
+    return "risk difference" if model.family.has_trials else "difference"
+
+
+def section_name(model: Model, parameter: str) -> str:
+    if parameter == THRESHOLDS:
+        return "Thresholds"
+    if (label := model.layout[parameter].parameter.label) is not None:
+        return f"{label} against {model.encoder.response.outcome_labels[0]}"
+    return {MEAN: "Mean", ZERO: "Chance of a zero"}.get(parameter, parameter.capitalize())
