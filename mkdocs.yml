@@ -1,19 +1,45 @@
 site_name: dualglm
 theme:
   name: readthedocs
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            inherited_members: true
+            filters: ["!^_", "!^solution$"]
+            docstring_options: {warnings: false}
 nav:
   - A first analysis: index.md
-  - Overdispersed counts: overdispersion.md
-  - Reading a comparison: comparison.md
-  - Which interval can I trust?: calibration.md
-  - Specs and formulas: specs.md
-  - Families and links: families.md
-  - Priors: priors.md
-  - Command line and files: files.md
-  - Large data: large-data.md
-  - Coming from elsewhere: equivalents.md
-  - Methods: methods.md
-  - Limits: limits.md
-  - Speed and evidence: performance.md
-  - API: api.md
-  - Architecture: architecture.md
+  - Which model?: which-model.md
+  - Worked analyses:
+      - Overdispersed counts: overdispersion.md
+      - Zeros: zeros.md
+      - Grouped data: groups.md
+      - Binary outcomes: binary.md
+      - Dose and response: dose.md
+      - Costs: costs.md
+      - Ratings: ratings.md
+  - Results:
+      - Reports: comparison.md
+      - Validation: validation.md
+      - Calibration: calibration.md
+  - Describing a model:
+      - Specs and formulas: specs.md
+      - Families and links: families.md
+      - Priors: priors.md
+      - Command line and files: files.md
+      - Large data: large-data.md
+  - Looking things up:
+      - Coming from elsewhere: equivalents.md
+      - Glossary: glossary.md
+      - Methods: methods.md
+      - Limits: limits.md
+      - Speed and evidence: performance.md
+      - API: api.md
+      - Reference: reference.md
+      - Architecture: architecture.md

@@ -3,137 +3,204 @@
 Parameters are drawn from the prior and data from numpy's own generators. If the posterior is
 right, each true value's rank among its draws is uniform. The last model is wrong on purpose.
 
-Usage: python benchmarks/sbc.py [--replicates 200]
+Usage: python benchmarks/sbc.py [--replicates 200] [--only TEXT ...]
 """
 
 import argparse
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
+from simulated import GROUPED, LINKS, RESPONSES, TRIALS
 
 import dualglm as dg
 
-ROWS, TRIALS, BINS = 25, 10, 10
+ROWS, BINS = 30, 10
+X, A, B = np.linspace(-1, 1, ROWS), np.arange(ROWS) % 5, np.arange(ROWS) // 5
+Truth = dict[str, float]
 
 
 @dataclass(frozen=True)
 class Model:
     family: str
-    simulate: Callable[[Any, Any, float], Any]
-    """From the generator, η and the auxiliary."""
-    auxiliary: tuple[str, str, Any] | None = None
-    """Its name, its prior as text, and that prior in SciPy."""
+    priors: dict[str, tuple[str, Any]] = field(default_factory=dict)
+    """Beside the intercept's and the slope's: each as text, and in SciPy."""
     options: dict[str, Any] = field(default_factory=dict)
-    intercept: float = 1.0
+    simulate: Callable[[Any, Any, Truth], Any] | None = None
+    """From the generator, η and the parameters, if they are not just the family's own."""
+    groups: str = ""
 
 
-def _truncated(random: Any, rate: Any) -> Any:
-    return stats.poisson.ppf(random.uniform(np.exp(-rate), 1), rate)
+def normal(mean: float, sd: float = 0.5) -> tuple[str, Any]:
+    return f"normal({mean}, {sd})", stats.norm(mean, sd)
 
 
-def _beta_binomial(random: Any, eta: Any, rho: float) -> Any:
-    size = 1 / rho - 1
-    return random.binomial(
-        TRIALS, random.beta(size * special.expit(eta), size * special.expit(-eta))
+def lognormal(mean: float) -> tuple[str, Any]:
+    return f"lognormal({mean}, 0.6)", stats.lognorm(0.6, scale=np.exp(mean))
+
+
+def _zeroed(family: str) -> Callable[[Any, Any, Truth], Any]:
+    def simulate(random: Any, eta: Any, truth: Truth) -> Any:
+        y = RESPONSES[family](
+            random, eta, *(truth[n] for n in ("theta", "dispersion") if n in truth)
+        )
+        return y * (random.random(ROWS) > special.expit(truth["zero~Intercept"]))
+
+    return simulate
+
+
+def _with_slopes(random: Any, eta: Any, truth: Truth) -> Any:
+    r, (first, second) = truth["cor(Intercept,x|a)"], random.normal(size=(2, 5))
+    slopes = truth["sd(x|a)"] * (r * first + (1 - r * r) ** 0.5 * second)
+    return random.poisson(np.exp(eta + truth["sd(Intercept|a)"] * first[A] + slopes[A] * X))
+
+
+def _with_intercepts(random: Any, eta: Any, truth: Truth) -> Any:
+    effects = (
+        random.normal(0, truth.get(f"sd(Intercept|{n})", 0), 6)[g] for n, g in (("a", A), ("b", B))
+    )
+    return random.poisson(np.exp(eta + sum(effects)))
+
+
+def _with_effects(family: str) -> Callable[[Any, Any, Truth], Any]:
+    return lambda random, eta, truth: RESPONSES[family](
+        random, random.normal(eta, truth["effect_sd"])
     )
 
 
-DISPERSION = ("dispersion", "gamma(4, 10)", stats.gamma(4, scale=0.1))
-EFFECT = ("effect_sd", "half_normal(0.7)", stats.halfnorm(scale=0.7))
-THETA = ("theta", "lognormal(1, 0.7)", stats.lognorm(0.7, scale=np.e))
-GROUPED, EFFECTS = {"trials": TRIALS}, {"observation_effects": True}
+PHI = {"dispersion": ("gamma(4, 10)", stats.gamma(4, scale=0.1))}
+SD = ("half_normal(0.7)", stats.halfnorm(scale=0.7))
+THETA, ZERO, EFFECTS = (
+    {"theta": lognormal(1)},
+    {"zero~Intercept": normal(-0.8)},
+    {"observation_effects": True},
+)
 MODELS = {
-    "gaussian": Model("gaussian", lambda r, eta, phi: r.normal(eta, phi**0.5), DISPERSION),
-    "binomial": Model(
-        "binomial", lambda r, eta, _: r.binomial(TRIALS, special.expit(eta)), None, GROUPED
-    ),
-    "poisson": Model("poisson", lambda r, eta, _: r.poisson(np.exp(eta))),
+    **{name: Model(name) for name in ("binomial", "poisson", "exponential", "truncated_poisson")},
+    **{
+        name: Model(name, PHI)
+        for name in ("gaussian", "gamma", "inverse_gaussian", "lognormal", "tweedie(1.4)")
+    },
+    **{name: Model(name, THETA) for name in ("negative_binomial", "truncated_negative_binomial")},
     "poisson, identity link": Model(
-        "poisson", lambda r, eta, _: r.poisson(eta), None, {"link": "identity"}
+        "poisson", {}, {"link": "identity"}, lambda r, eta, _: r.poisson(eta)
     ),
-    "gamma": Model(
-        "gamma",
-        lambda r, eta, phi: r.gamma(1 / phi, np.exp(eta) * phi),
-        DISPERSION,
-        {"link": "log"},
-    ),
-    "exponential": Model("exponential", lambda r, eta, _: r.exponential(np.exp(eta))),
-    "inverse_gaussian": Model(
-        "inverse_gaussian",
-        lambda r, eta, phi: r.wald(np.exp(eta), 1 / phi),
-        DISPERSION,
-        {"link": "log"},
-        0.0,
-    ),
-    "truncated_poisson": Model("truncated_poisson", lambda r, eta, _: _truncated(r, np.exp(eta))),
-    "negative_binomial": Model(
-        "negative_binomial", lambda r, eta, k: r.negative_binomial(k, k / (k + np.exp(eta))), THETA
-    ),
-    "beta_binomial": Model(
-        "beta_binomial", _beta_binomial, ("rho", "beta(2, 8)", stats.beta(2, 8)), GROUPED
-    ),
+    "beta_binomial": Model("beta_binomial", {"rho": ("beta(2, 8)", stats.beta(2, 8))}),
     # A quasi-likelihood with a known dispersion is the true likelihood of a scaled count.
-    "quasipoisson": Model(
-        "quasipoisson",
-        lambda r, eta, _: 2.5 * r.poisson(np.exp(eta) / 2.5),
-        None,
-        {"dispersion": 2.5},
+    "quasipoisson": Model("quasipoisson", {}, {"dispersion": 2.5}),
+    "quasibinomial": Model("quasibinomial", {}, {"dispersion": 2.0}),
+    **{
+        f"{name} with effects": Model(name, {"effect_sd": SD}, EFFECTS, _with_effects(name))
+        for name in ("poisson", "binomial")
+    },
+    "negative_binomial_1": Model("negative_binomial_1", {"alpha": lognormal(0)}),
+    "beta": Model("beta", {"precision": lognormal(2.5)}),
+    "weibull": Model("weibull", {"shape": lognormal(0.5)}),
+    "tweedie": Model("tweedie", {**PHI, "power": ("beta(6, 6)", stats.beta(6, 6, loc=1))}),
+    "ordinal": Model(
+        "ordinal",
+        {"0|1": normal(-0.8), "1|2": normal(0.8)},
+        {},
+        lambda r, eta, t: RESPONSES["ordinal"](r, eta, (t["0|1"], t["1|2"])),
     ),
-    "quasibinomial": Model(
-        "quasibinomial",
-        lambda r, eta, _: 2.5 * r.binomial(4, special.expit(eta)),
-        None,
-        {"dispersion": 2.5, **GROUPED},
+    "multinomial": Model(
+        "multinomial",
+        {"1~Intercept": normal(0), "1~x": normal(0), "2~Intercept": normal(0), "2~x": normal(0)},
+        {},
+        lambda r, _, t: np.argmax(
+            r.gumbel([0 * X, *(t[f"{k}~Intercept"] + t[f"{k}~x"] * X for k in "12")]), axis=0
+        ),
     ),
-    "poisson with effects": Model(
-        "poisson", lambda r, eta, sd: r.poisson(np.exp(r.normal(eta, sd))), EFFECT, EFFECTS
+    "inflated poisson": Model("poisson", ZERO, {"zero_inflation": True}, _zeroed("poisson")),
+    "hurdle negative binomial": Model(
+        "negative_binomial", THETA | ZERO, {"hurdle": True}, _zeroed("truncated_negative_binomial")
     ),
-    "binomial with effects": Model(
-        "binomial",
-        lambda r, eta, sd: r.binomial(TRIALS, special.expit(r.normal(eta, sd))),
-        EFFECT,
-        GROUPED | EFFECTS,
+    "hurdle gamma": Model("gamma", PHI | ZERO, {"hurdle": True}, _zeroed("gamma")),
+    "censored weibull": Model(
+        "weibull", {"shape": lognormal(0.5)}, {"censored": {"right": "y >= 4"}}
+    ),
+    "dispersion formula": Model(
+        "gaussian",
+        {"dispersion~Intercept": normal(-1), "dispersion~x": normal(0)},
+        {"dispersion": "~ x"},
+        lambda r, eta, t: r.normal(
+            eta, np.exp((t["dispersion~Intercept"] + t["dispersion~x"] * X) / 2)
+        ),
+    ),
+    "five groups": Model("poisson", {"sd(Intercept|a)": SD}, {}, _with_intercepts, " + (1|a)"),
+    "groups with slopes": Model(
+        "poisson",
+        {
+            "sd(Intercept|a)": SD,
+            "sd(x|a)": SD,
+            "cor(Intercept,x|a)": ("vague", stats.uniform(-1, 2)),
+        },
+        {},
+        _with_slopes,
+        " + (x|a)",
+    ),
+    "crossed groups": Model(
+        "poisson",
+        {"sd(Intercept|a)": SD, "sd(Intercept|b)": SD},
+        {},
+        _with_intercepts,
+        " + (1|a) + (1|b)",
     ),
     "wrong: poisson on overdispersed counts": Model(
-        "poisson", lambda r, eta, _: r.negative_binomial(1, special.expit(-eta))
+        "poisson", {}, {}, lambda r, eta, _: RESPONSES["negative_binomial"](r, eta, 0.5)
     ),
 }
 
 
 def ranks(model: Model, seed: int) -> list[int]:
+    """Data that the model refuses are drawn again, which leaves the ranks uniform."""
     random = np.random.default_rng(seed)
-    x = np.linspace(-1, 1, ROWS)
-    while True:
-        truth = {"Intercept": random.normal(model.intercept, 0.5), "x": random.normal(0, 0.5)}
-        eta = truth["Intercept"] + truth["x"] * x
-        if model.options.get("link") != "identity" or eta.min() > 0:
-            break
-    priors, auxiliary = {"Intercept": f"normal({model.intercept}, 0.5)", "x": "normal(0, 0.5)"}, 0.0
-    if model.auxiliary:
-        name, priors[name], prior = model.auxiliary
-        auxiliary = truth[name] = prior.rvs(random_state=random)
-    spec = dg.Spec(
-        "y ~ x",
-        {"x": x, "y": model.simulate(random, eta, auxiliary)},
-        family=model.family,
-        priors=priors,
+    usual = {"ordinal": {"x": normal(0)}, "multinomial": {}}
+    priors = usual.get(model.family, {"Intercept": normal(1), "x": normal(0)}) | model.priors
+    options = {
+        "link": LINKS.get(model.family),
+        "trials": TRIALS if model.family in GROUPED else None,
         **model.options,
-    )
-    draws = dg.fit(spec, method="mcmc", seed=seed).draws.iloc[::40].iloc[:99]
+    }
+    while True:
+        truth = {name: float(law.rvs(random_state=random)) for name, (_, law) in priors.items()}
+        eta = truth.get("Intercept", 0) + truth.get("x", 0) * X
+        if (options["link"] == "identity" and eta.min() <= 0) or truth.get("0|1", 0) > truth.get(
+            "1|2", 1
+        ):
+            continue
+        own = (truth[name] for name in model.priors)
+        y = (
+            model.simulate(random, eta, truth)
+            if model.simulate
+            else RESPONSES[model.family](random, eta, *own)
+        )
+        data = {"x": X, "a": A, "b": B, "y": np.minimum(y, 4) if "censored" in options else y}
+        with suppress(dg.DataError, dg.SpecError):
+            texts = {name: text for name, (text, _) in priors.items()}
+            spec = dg.Spec(
+                f"y ~ x{model.groups}", data, family=model.family, priors=texts, **options
+            )
+            break
+    draws = dg.fit(spec, method="mcmc", seed=seed, chains=1, draws=297, tune=100).draws.iloc[::3]
     return [int(np.sum(draws[name] < value)) for name, value in truth.items()]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200)
-    count, faults = parser.parse_args().replicates, 0
+    parser.add_argument("--only", nargs="+", default=[""], help="text in a model's name")
+    arguments = parser.parse_args()
+    count, faults = arguments.replicates, 0
     warnings.simplefilter("ignore", dg.DualGLMWarning)
     for index, (name, model) in enumerate(MODELS.items()):
+        if not any(text in name for text in arguments.only):
+            continue
         table = pd.DataFrame(
             [ranks(model, index * count + replicate) for replicate in range(count)]
         )

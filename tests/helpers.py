@@ -117,3 +117,26 @@ def sample_spec(family, link=None, data=None, formula="y ~ x + g", **arguments):
 def fitted(spec, **options):
     with noted():
         return dg.fit(spec, **options)
+
+
+def grouped_data(family="poisson", levels=8, size=8, sd=0.6, slope_sd=0.0, seed=0):
+    random = np.random.default_rng(seed)
+    a, x = np.repeat(np.arange(levels), size), random.normal(size=levels * size)
+    eta = 0.5 + (0.4 + random.normal(0, slope_sd, levels)[a]) * x + random.normal(0, sd, levels)[a]
+    draws = {
+        "poisson": lambda: random.poisson(np.exp(eta + 0.5)),
+        "gaussian": lambda: random.normal(eta),
+        "binomial": lambda: 1 * (random.logistic(eta) > 0),
+    }
+    return pd.DataFrame({"y": draws[family](), "x": x, "a": a, "b": np.arange(len(a)) % 4})
+
+
+def zero_data(rows=200, seed=0):
+    random = np.random.default_rng(seed)
+    x, g = random.normal(size=rows), random.choice(["p", "q"], rows)
+    counts = random.negative_binomial(3, 3 / (3 + np.exp(1.2 + 0.4 * x + 0.3 * (g == "q"))))
+    return pd.DataFrame({"y": counts * (random.logistic(-0.8 + 0.7 * x) < 0), "x": x, "g": g})
+
+
+def words(report):
+    return " ".join(str(report).split())

@@ -1,5 +1,7 @@
-"""Every example, and every Python block of the manual, runs."""
+"""Every example runs, and the manual and the docstrings show what their code prints."""
 
+import doctest
+import inspect
 import json
 import re
 import runpy
@@ -8,17 +10,16 @@ import pytest
 
 import dualglm as dg
 from tests.helpers import ROOT, noted
+from tests.manual import BLOCK, NUMBER, PAGES, drift, printed
 
-PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
-    if "```python" in page.read_text("utf-8")
-]
 EXAMPLES = {
     "anova_codings": "5.145",
     "contingency_table": "pearson",
     "dose_response": "cloglog is best",
-    "group_effect": "dose_sd",
+    "extend_in_pymc": "dose_sd",
+    "lift_chart": "gini",
+    "odds_ratios_in_word": "Race: white",
+    "potency": "equally effective",
     "overdispersed_poisson": "3.348 ± 0.162",
     "own_family": "softplus link",
     "parquet_on_dask": "agree on every parameter",
@@ -53,11 +54,38 @@ def test_the_notebook_runs():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_a_pages_code_runs(page):
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
-        exec(block, names)
-    assert names["dg"] is dg
+def test_a_page_shows_what_its_code_prints(page):
+    names, text = {}, page.read_text("utf-8")
+    for block in BLOCK.finditer(text):
+        if block["tag"] != "slow":
+            got = printed(block["code"], names)
+            assert not drift(block["shown"] or "", got, block["tag"] == "sampled"), got
+    shown = set(NUMBER.findall(" ".join(block[0] for block in BLOCK.finditer(text)))) | {"95"}
+    quoted = NUMBER.findall(" ".join(re.findall(r"^> (.*)", text, re.MULTILINE)))
+    assert set(quoted) <= shown
+
+
+def test_drift_is_seen():
+    assert not drift("a 1.25 (3)", "a  1.26\n(3)", False)
+    assert drift("a 1.25", "a 1.28", False)
+    assert drift("a 1.25", "b 1.25", True)
+    assert drift("a 1.25", "a 1.6", True)
+
+
+FUNCTIONS = [
+    *(each for name in dg.__all__ if inspect.isfunction(each := getattr(dg, name))),
+    dg.Spec, dg.MLEFit, dg.MCMCFit, dg.datasets.load, dg.datasets.catalogue,
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("function", FUNCTIONS, ids=lambda each: each.__qualname__)
+def test_a_docstring_has_an_example_that_holds(function):
+    example = doctest.DocTestParser().get_doctest(
+        function.__doc__, {"dg": dg}, function.__name__, None, 0
+    )
+    results = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
+    assert results.attempted
+    assert not results.failed
 
 
 def test_the_api_page_names_everything_public():

@@ -10,8 +10,7 @@ import pandas as pd
 
 from dualglm.arrays import Floats
 from dualglm.errors import SpecError, choose, flag, whole_number
-from dualglm.mle.groups.fitting import boundary_notes, grouped_problem, laplace_notes, linear_errors
-from dualglm.mle.groups.solve import solve_grouped
+from dualglm.mle.grouped import boundary_notes, grouped_problem, laplace_notes, linear_errors
 from dualglm.mle.inference.covariance import unit_root
 from dualglm.mle.inference.statistics import discrepancy
 from dualglm.mle.maximum import Maximum
@@ -20,6 +19,7 @@ from dualglm.mle.optimiser.newton import Settings
 from dualglm.mle.optimiser.optimum import Optimum
 from dualglm.mle.optimiser.problem import Problem
 from dualglm.mle.search.firth import check_firth, solve_firth
+from dualglm.mle.search.groups.solve import solve_grouped
 from dualglm.mle.search.solve import solve
 from dualglm.model.families.parameter import DISPERSION, MEAN
 from dualglm.model.model import Model

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dualglm.arrays import Floats
 from dualglm.errors import Note
-from dualglm.mle.groups.fitting import grouped_problem
+from dualglm.mle.grouped import grouped_problem
 from dualglm.mle.inference.statistics import discrepancy, likelihood_dispersion, null_deviance
 from dualglm.mle.optimiser.newton import Settings
 from dualglm.mle.optimiser.optimum import Optimum

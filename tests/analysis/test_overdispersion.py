@@ -5,17 +5,25 @@ from scipy import stats
 
 import dualglm as dg
 from dualglm.analysis.base import edge_p_value
+from dualglm.analysis.overdispersion.diagnosis import Diagnosis
 from dualglm.analysis.overdispersion.evidence import score_statistic
-from tests.helpers import cells, close, codes, fitted, noted, sample_data, sample_spec
+from tests.helpers import (
+    cells,
+    close,
+    codes,
+    fitted,
+    grouped_data,
+    noted,
+    sample_data,
+    sample_spec,
+    words,
+    zero_data,
+)
 
 
 def analysed(spec):
     with noted():
         return dg.overdispersion(spec, seed=1, sampler="independence", draws=250)
-
-
-def words(report):
-    return " ".join(str(report).split())
 
 
 def test_on_cells_the_mean_is_blamed_before_the_variance():
@@ -124,3 +132,35 @@ def test_counts_that_vary_too_little_are_called_underdispersed():
     report = analysed(dg.Spec("y ~ 1", {"y": [19, 20, 21] * 10}, family="poisson"))
     assert report.recommended.family == "quasipoisson"
     assert "underdispersed" in words(report)
+
+
+def test_a_grouping_is_found_among_the_unused_columns():
+    data = grouped_data(levels=15, size=10).assign(copy=lambda d: d["y"], noise=np.arange(150) % 7)
+    report = analysed(dg.Spec("y ~ x", data, family="poisson"))
+    assert report.diagnosis == "clustering"
+    assert (report.recommended.formula, report.recommended.family) == ("y ~ x + (1 | a)", "poisson")
+    assert set(report.screening.columns) == {"a", "b", "noise"}
+    assert Diagnosis(report.recommended).cause == "none"
+
+
+def test_excess_zeros_get_a_model_that_can_be_fitted():
+    report = analysed(dg.Spec("y ~ x + g", zero_data(400), family="poisson"))
+    assert report.diagnosis == "excess_zeros"
+    assert fitted(report.recommended).aic < report.table["aic"]["negative_binomial"] - 10
+    assert list(report.table.index[:4]) == [
+        "plain",
+        "quasi",
+        "negative_binomial",
+        "observation_effects",
+    ]
+    assert len(report.plot("rootogram").axes) == len(report.table) - 1
+
+
+@pytest.mark.parametrize(
+    ("thetas", "cause"), [((0.4, 0.4), "overdispersion"), ((0.7, 20.0), "varying_dispersion")]
+)
+def test_many_zeros_alone_are_no_evidence(thetas, cause):
+    random, g = np.random.default_rng(1), np.arange(400) % 2
+    theta = np.array(thetas)[g]
+    data = {"y": random.negative_binomial(theta, theta / (theta + 3)), "g": g == 1}
+    assert Diagnosis(dg.Spec("y ~ g", data, family="poisson")).cause == cause

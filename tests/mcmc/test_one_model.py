@@ -10,7 +10,7 @@ from dualglm.mcmc.target.density import Target, sampling_rows
 from dualglm.mcmc.target.laplace import laplace_geometry
 from dualglm.mcmc.target.posterior import Posterior
 from dualglm.model.spec import model_of
-from tests.helpers import PAIRS, cells, close, sample_data, sample_spec
+from tests.helpers import PAIRS, cells, close, sample_data, sample_spec, zero_data
 
 pytensor = import_quietly("pytensor")
 pt = import_quietly("pytensor.tensor")
@@ -102,6 +102,25 @@ def test_the_likelihoods_and_gradients_are_equal_near_the_mode_and_in_the_tails(
 def test_they_are_equal_with_a_dispersion_formula(family):
     link = "log" if family == "gamma" else None
     check_one_model(sample_spec(family, link, formula="y ~ x", dispersion="~ x"), 3.0)
+
+
+@pytest.mark.parametrize(
+    ("response", "options"),
+    [
+        ("y", {"family": "negative_binomial", "zero_inflation": "~ x"}),
+        ("y", {"family": "negative_binomial_1", "hurdle": "~ x"}),
+        ("y", {"family": "lognormal", "hurdle": True}),
+        ("y", {"family": "tweedie"}),
+        ("y", {"family": "tweedie(1.4)"}),
+        ("I((y + 1) / 30)", {"family": "beta"}),
+        ("I(y + 1)", {"family": "weibull", "censored": {"right": "y > 5"}}),
+        ("pmin(y, 3)", {"family": "ordinal"}),
+        ("pmin(y, 2)", {"family": "multinomial"}),
+        ("y", {"family": "poisson", "priors": "jeffreys"}),
+    ],
+)
+def test_they_are_equal_with_parts_and_for_the_other_families(response, options):
+    check_one_model(dg.Spec(f"{response} ~ x", zero_data(50), **options), 2.0)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 import dualglm as dg
+from dualglm.model.families.traits import FAMILIES
 from tests.helpers import close, fitted, mcmc, table, within_monte_carlo_error
 from tests.own_models import OwnGeometric, OwnLogNormal, ScaledLog
 
@@ -35,3 +36,12 @@ def test_a_dispersion_family_of_ones_own_is_least_squares_on_the_logs():
     for sampler in ("nutpie", "independence"):
         post = mcmc(spec, sampler=sampler)
         within_monte_carlo_error(post, "log(wbc)", line.slope, line.stderr * (df / (df - 2)) ** 0.5)
+
+
+def test_a_users_family_keeps_a_name_that_is_now_built_in(monkeypatch):
+    monkeypatch.setitem(FAMILIES, "weibull", FAMILIES["weibull"])
+
+    class Mine(FAMILIES["exponential"]):
+        name = "weibull"
+
+    assert dg.fit(dg.Spec("y ~ 1", {"y": [1.0, 2.0, 3.0]}, family="weibull")).auxiliary.empty

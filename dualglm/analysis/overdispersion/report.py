@@ -151,7 +151,9 @@ def _diagnosis(report: OverdispersionFindings) -> Iterator[Finding]:
             f"{remedy} lowers the AIC by {step.gain:.1f} (p {numbers.stated_p(step.p_value)}, "
             f"allowing for the number tried)."
         )
-        yield Finding(*(text.format(step.option.subject) for text in (headline, detail)), True)
+        yield Finding(
+            headline.format(step.option.subject), detail.format(step.option.subject), True
+        )
 
 
 def _findings(report: OverdispersionFindings) -> Iterator[Finding]:

@@ -93,17 +93,16 @@ def _described(column: Column, is_named: bool) -> str:
     model, name = column.model, column.name.removesuffix(", MLE").removesuffix(", posterior")
     errors = column.fit.solution.errors if column.fit.method == "mle" else ""
     subject = name if is_named and name not in ("MLE", "posterior") else "The model"
-    return (
-        f"{subject} is {model.name} with the {model.family.link} link: "
-        f"{model.formula}{errors and f'; {errors} errors'}."
-    )
+    text = f"{subject} is {model.name} with the {model.family.link} link: {model.formula}"
+    return f"{text}; {errors} errors." if errors else f"{text}."
 
 
 def _caption(report: TableFindings) -> str:
     columns, methods = report.columns, {each.fit.method for each in report.columns}
     text = " ".join(dict.fromkeys(_described(each, len(columns) > 1) for each in columns))
     if "mle" in methods:
-        text += f" CI is the {'profile' if report.kind == 'profile' else 'Wald'} confidence interval, and p is from a Wald test."
+        kind = "profile" if report.kind == "profile" else "Wald"
+        text += f" CI is the {kind} confidence interval, and p is from a Wald test."
     text += " CrI is the equal-tail credible interval, about the posterior median." * (
         "mcmc" in methods
     )

@@ -114,7 +114,7 @@ def leave_clusters_out(model: Model, draws: Draws, by: str) -> Loo:
     else:
         codes, labels = (
             block.groups[grouping].codes,
-            model.encoder.groupings[grouping].factor.levels,
+            model.encoder.groupings[grouping].factor.levels or (),
         )
     present, codes = np.unique(codes, return_inverse=True)
     logs = _cluster_logs(draws.values.thinned(1_000), block, codes)
@@ -149,9 +149,10 @@ def _cluster_logs(values: Parameters, block: Block, clusters: Integers) -> Float
             logs = value.likelihood.log_density(block.outcomes, value.first_etas(block))
             found.append(np.bincount(clusters, logs * block.outcomes.frequencies))
             continue
+        assert value.effects is not None
         given = value.effects[:, 0] * np.repeat(
             np.logical_not(inside), [g.count for g in layout.groups]
-        )  # type: ignore[index]
+        )
         offset = block.offset if all(inside) else block.offset + layout.effect_matrix(block) @ given
         modes.block = replace(block, offset=offset, groups=tuple(compress(block.groups, inside)))
         found.append(cluster_integrals(mode_at(modes, value.within(inner)), clusters))

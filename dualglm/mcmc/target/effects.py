@@ -6,6 +6,7 @@ is Σw (r − η) / q + u / √q. That is centred where the data say much, and n
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -143,12 +144,10 @@ def effects_about(model: Model, block: Block, centre: Parameters) -> list[Effect
         mode = mode_at(Modes(block, [each.levels for each in model.layout.groups]), centre)
         found, etas = _of_groups(model.layout, mode)[::-1], mode.etas
     if (given := model.likelihood.given_effects) is not None:
+        plain: Any = model.likelihood.core.family
         sds = np.full(len(block), centre.auxiliaries["effect_sd"][0])
         with np.errstate(all="ignore"):
-            own = (
-                etas[MEAN]
-                + conditional_modes(model.likelihood.core.family, rows, etas[MEAN], sds)[0]
-            )  # type: ignore[arg-type]
+            own = etas[MEAN] + conditional_modes(plain, rows, etas[MEAN], sds)[0]
             at = given.mean_derivatives(rows, {**etas, MEAN: own}, given.family.concave)
         weights, place = np.abs(at.information[MEAN, MEAN]), model.layout["effect_sd"].span.start
         found.append(ScalarEffects(place, weights, weights * own + at.scores[MEAN], weights))

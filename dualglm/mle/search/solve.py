@@ -9,7 +9,6 @@ import numpy as np
 
 from dualglm.arrays import Floats
 from dualglm.errors import FitError
-from dualglm.mle.groups.solve import solve_grouped
 from dualglm.mle.optimiser.newton import Climb, Settings, climb
 from dualglm.mle.optimiser.optimum import Infeasible, Optimum, require_converged
 from dualglm.mle.optimiser.problem import Point, Problem
@@ -24,6 +23,7 @@ from dualglm.mle.optimiser.starts import (
 )
 from dualglm.mle.search.boundary import allow_for_walls, face_through
 from dualglm.mle.search.drift import allow_for_drift
+from dualglm.mle.search.groups.solve import solve_grouped
 from dualglm.mle.search.joint import solve_jointly
 from dualglm.mle.search.separation import at_the_limit, find_separation
 from dualglm.model.families.parameter import MEAN

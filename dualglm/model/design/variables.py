@@ -42,7 +42,7 @@ class Variable:
         """Which rows are in one of a factor's levels."""
         value = evaluate(self.node, scope)
         factor = value if isinstance(value, Factor) else self._as_factor(value, scope)
-        return factor.recoded(self.levels).codes >= 0
+        return factor.recoded(self.levels or ()).codes >= 0
 
     def _as_factor(self, value: Any, scope: Scope) -> Factor:
         value = np.broadcast_to(value, len(scope.names))

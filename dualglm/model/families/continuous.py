@@ -85,6 +85,15 @@ class _Positive(LogMeanFamily):
         )
 
 
+def _far_gamma_tail(a: Floats, x: Floats) -> Floats:
+    """The log of the smaller tail, by continued fractions (DLMF 8.9.1 and 8.9.2)."""
+    lower, upper = a + 40, x + 41 - a
+    for k in range(20, 0, -1):
+        lower = a + 2 * k - 2 - (a + k - 1) * x / (a + 2 * k - 1 + k * x / lower)
+        upper = x + 2 * k - 1 - a - k * (k - a) / upper
+    return a * np.log(x) - x - special.gammaln(a) - np.log(np.where(x < a, lower, upper))
+
+
 class _GammaShaped(_Positive):
     concave_links = ("log", "inverse")
     canonical_link = "inverse"
@@ -130,22 +139,13 @@ class _GammaShaped(_Positive):
         return special.gammainc(shape, scaled), special.gammaincc(shape, scaled)
 
     def log_tails(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, Floats]:
-        """Where a tail underflows, by Kummer's functions (DLMF 8.5.1 and 8.5.3)."""
         below, above = super().log_tails(rows, eta, auxiliary)
         a, x = np.broadcast_arrays(
             shape := self._shape(rows, auxiliary), shape * self._ratio(rows, eta)
         )
-        for tail, series in (
-            (below, lambda a, x: special.hyp1f1(1, a + 1, x) / a),
-            (above, lambda a, x: special.hyperu(1, a + 1, x)),
-        ):
+        for tail in (below, above):
             if (far := (tail < -600) & np.isfinite(x)).any():
-                tail[far] = (
-                    a[far] * np.log(x[far])
-                    - x[far]
-                    - special.gammaln(a[far])
-                    + np.log(series(a[far], x[far]))
-                )
+                tail[far] = np.fmin(_far_gamma_tail(a[far], x[far]), -600)
         return below, above
 
 

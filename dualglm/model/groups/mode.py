@@ -216,7 +216,7 @@ class Modes:
 
         (at, value), previous = evaluate(u), np.inf
         # The last curvature serves for a first step.
-        curvature, is_own = near and near.curvature, False
+        curvature, is_own = None if near is None else near.curvature, False
         for _ in range(200 * math.isfinite(value)):
             try:
                 if curvature is None:

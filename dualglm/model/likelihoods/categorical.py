@@ -88,9 +88,10 @@ class Categorical(DirectFamily):
         return np.sum(cumulative < random.random(cumulative.shape[1:]), axis=0, dtype=float)
 
     def tails(self, rows: Outcomes, etas: Etas) -> tuple[Floats, Floats]:
-        chances = list(enumerate(self._chances(etas)))
-        return sum(p * (code < rows.y) for code, p in chances), sum(
-            p * (code > rows.y) for code, p in chances
+        chances = self._chances(etas)
+        codes = np.arange(len(chances)).reshape(-1, *[1] * (chances.ndim - 1))
+        return np.sum(chances * (codes < rows.y), axis=0), np.sum(
+            chances * (codes > rows.y), axis=0
         )
 
 

@@ -54,7 +54,7 @@ class Beta(DirectFamily):
         return a * b / ((a + b) ** 2 * (a + b + 1) * rows.weights)
 
     def sample(self, rows: Outcomes, etas: Etas, random: np.random.Generator) -> Floats:
-        return random.beta(*np.maximum(self._shapes(etas), 1e-300)).clip(1e-300, 1 - 2**-53)
+        return np.clip(random.beta(*np.maximum(self._shapes(etas), 1e-300)), 1e-300, 1 - 2**-53)
 
     def tails(self, rows: Outcomes, etas: Etas) -> tuple[Floats, Floats]:
         a, b = self._shapes(etas)

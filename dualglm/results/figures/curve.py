@@ -75,8 +75,8 @@ def draw_curve(
             seen = (
                 points
                 if outcome is None
-                else _shares(points, response.labelled.levels.index(outcome))
-            )  # type: ignore[union-attr]
+                else _shares(points, response.outcome_labels.index(str(outcome)))
+            )
             label = ", ".join(
                 filter(None, [inputs.in_words(cell), "" if outcome is None else str(outcome)])
             )

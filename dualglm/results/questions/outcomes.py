@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dualglm import limits
-from dualglm.arrays import Floats
+from dualglm.arrays import Floats, Tensor
 from dualglm.errors import SpecError, choose, warn, whole_number
 from dualglm.model.data.columns import Columns
 from dualglm.model.data.sources import InMemory
@@ -44,7 +44,7 @@ def outcome_probabilities(model: Model, uncertainty: Uncertainty, data: Any, out
         if not len(columns):
             return table
         warn_of_new_groups(encoder, columns)
-        trials = response.trials(encoder.scope(columns)) if model.family.has_trials else 1.0
+        trials: Tensor = response.trials(encoder.scope(columns)) if model.family.has_trials else 1.0
         for block in new_blocks(encoder, columns, len(values)):
             etas, places = values.etas(block), columns.frame_positions()[block.positions]
             own = trials[block.positions, None] if np.ndim(trials) else trials

@@ -249,6 +249,6 @@ class Estimate(Uncertainty):
         for name in self.point.free_auxiliaries.keys() - self._varying:  # A profiled dispersion.
             steps[self.point.layout[name].span] = np.log(ratio)
         moved = self.point.moved(steps)
-        if self.effect_root is None:
+        if self.effect_root is None or self.point.effects is None:
             return moved
-        return replace(moved, effects=np.add(self.effect_root @ normals, self.point.effects))  # type: ignore[call-overload]
+        return replace(moved, effects=self.point.effects + self.effect_root @ normals)

@@ -79,7 +79,7 @@ class Objective:
 
     def roots(self, own: Floats) -> list[Floats]:
         polar = self.polar(self.problem.held) | dict(zip(self.names, own, strict=True))
-        found = []
+        found: list[Floats] = []
         for group in self.groups:
             sds = [polar[name] * self.units[name] for name in group.sd_names]
             if group.pairs.keys() & self.problem.held.keys():  # A sign would reverse it.

@@ -9,12 +9,12 @@ from scipy import linalg
 
 from dualglm.arrays import Floats, Mask
 from dualglm.errors import FitError
-from dualglm.mle.groups.ascent import Ascent
-from dualglm.mle.groups.objective import Objective
 from dualglm.mle.optimiser.newton import Settings
 from dualglm.mle.optimiser.optimum import Infeasible, Optimum, require_converged
 from dualglm.mle.optimiser.problem import Point, Problem
 from dualglm.mle.search.drift import flat_axes
+from dualglm.mle.search.groups.ascent import Ascent
+from dualglm.mle.search.groups.objective import Objective
 from dualglm.mle.search.separation import at_the_limit
 from dualglm.model.families.parameter import Parameter
 from dualglm.model.groups.quadrature import integrate_levels

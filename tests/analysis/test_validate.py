@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import dualglm as dg
+from tests.helpers import close, grouped_data, mle, quick, words, zero_data
+
+DATA = zero_data(120).assign(site=np.arange(120) % 4)
+
+
+def test_scores_on_new_rows_are_their_definitions():
+    fit, new = mle("I(y > 0) ~ x", DATA, family="binomial"), zero_data(80, seed=1)
+    p, y = fit.predict(new)["estimate"].to_numpy(), new["y"].to_numpy() > 0
+    logs, wins = stats.bernoulli.logpmf(y, p), np.greater.outer(p[y], p[~y])
+    found = dg.validate(fit, data=new).table
+    close(
+        found["estimate"],
+        [logs.mean(), np.mean((y - p) ** 2) ** 0.5, np.mean((y - p) ** 2), wins.mean()],
+    )
+    close(found["se"]["log_score"], stats.sem(logs))
+    close(
+        found["se"]["auc"],
+        np.hypot(stats.sem(wins.mean(axis=0)), stats.sem(wins.mean(axis=1))),
+        0.02,
+    )
+
+
+def test_a_fold_learns_its_own_basis_and_keeps_groups_whole():
+    formula, logs = "y ~ ns(x, 3)", []
+    for site in range(4):
+        own = DATA[DATA["site"] == site]
+        means = mle(formula, DATA.drop(own.index), family="poisson").predict(own)["estimate"]
+        logs.append(stats.poisson.logpmf(own["y"], means).mean())
+    found = dg.validate(mle(formula, DATA, family="poisson"), by="site", seed=1).table
+    close(found.loc["log_score"], [np.mean(logs), stats.sem(logs)])
+
+
+def test_several_fits_have_paired_differences():
+    plain, inflated = (
+        mle("y ~ x", DATA, family="poisson", zero_inflation=part) for part in (None, True)
+    )
+    report = dg.validate(plain=plain, inflated=inflated, folds=3, seed=1)
+    scores = report.table.xs("log_score", level="score")
+    close(scores["difference"]["inflated"], scores["estimate"].diff().iloc[1])
+    assert scores["difference_se"]["inflated"] < scores["se"].sum()
+    assert "inflated predicts better than plain" in words(report)
+    assert len(report.plot("lift").axes[0].lines) == 4
+
+
+def test_a_new_groups_effect_is_integrated_out():
+    fit, new = (
+        mle("y ~ 1 + (1|a)", grouped_data("gaussian", sd=2.0)),
+        {"y": [0.0, 4.0], "a": [98, 99]},
+    )
+    spread = np.hypot(fit.auxiliary["sd(Intercept|a)"], fit.dispersion**0.5)
+    close(
+        dg.validate(fit, data=new).table["estimate"]["log_score"],
+        stats.norm.logpdf(new["y"], fit.coef.item(), spread).mean(),
+        1e-6,
+    )
+
+
+def test_a_posterior_is_scored_by_its_predictive_density():
+    post = quick(dg.Spec("y ~ 1", {"y": [2, 4, 3]}, family="poisson", priors="jeffreys"))
+    want = stats.nbinom.logpmf([1, 6], 9.5, 3 / 4).mean()
+    close(dg.validate(post, data={"y": [1, 6]}).table["estimate"]["log_score"], want, 0, 0.04)
+
+
+def test_a_level_that_a_fold_lacks_is_left_out_with_a_warning():
+    fit = mle("y ~ g", DATA.assign(g=DATA["g"].mask(DATA.index == 0, "rare")))
+    with pytest.warns(dg.DualGLMWarning, match="1 observations could not be scored"):
+        assert dg.validate(fit, folds=3, seed=1).n_obs == 119
+
+
+def test_the_prior_predictive_is_what_the_priors_imply():
+    spec = dg.Spec(
+        "y ~ 1", {"y": np.arange(25.0)}, dispersion=25.0, priors={"Intercept": "normal(100, 3)"}
+    )
+    report = dg.prior_predictive(spec, seed=1, draws=4000)
+    close(
+        report.table.loc["mean"].iloc[:4],
+        [12, 100, *stats.norm.interval(0.95, 100, 10**0.5)],
+        0,
+        0.5,
+    )
+    assert "unlikely" in words(report)
+    with pytest.raises(dg.SpecError, match="flat prior"):
+        dg.prior_predictive(spec.replace(priors="flat"))

@@ -1,0 +1,119 @@
+"""The posterior with group effects."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import dualglm as dg
+from dualglm.mcmc.target.posterior import Posterior
+from dualglm.model.spec import model_of
+from tests.helpers import close, fitted, grouped_data, mcmc, noted, within_monte_carlo_error
+from tests.mcmc.test_one_model import differences, evaluator, parts, public_values
+
+SD = "sd(Intercept|a)"
+DATA = grouped_data("gaussian", levels=5, size=6, sd=1.0)
+
+
+@cache
+def known_noise():
+    priors = {"Intercept": "normal(0, 3)", SD: "half_normal(1)"}
+    return mcmc(dg.Spec("y ~ 1 + (1|a)", DATA, dispersion=1.0, priors=priors), chains=2, cores=1)
+
+
+def log_posterior_on_a_grid(means):
+    intercept, sd = np.meshgrid(np.linspace(-6, 6, 401), np.linspace(0.0025, 5, 500), sparse=True)
+    logs = sum(stats.norm.logpdf(each, intercept, np.sqrt(sd**2 + 1 / 6)) for each in means)
+    return intercept, sd, logs - intercept**2 / 18 - sd**2 / 2
+
+
+def test_five_groups_match_numerical_integration():
+    post, means = known_noise(), DATA.groupby("a")["y"].mean()
+    intercept, sd, logs = log_posterior_on_a_grid(means)
+    weights = special.softmax(logs)
+    for name, values in (("Intercept", intercept), (SD, sd)):
+        mean = np.sum(weights * values)
+        within_monte_carlo_error(post, name, mean, np.sum(weights * (values - mean) ** 2) ** 0.5)
+    shrunk = [np.sum(weights * (each - intercept) * sd**2 / (sd**2 + 1 / 6)) for each in means]
+    assert np.all(
+        np.abs(post.group_effects["estimate"] - shrunk) < 4 * post.group_effects["se"] / 1000**0.5
+    )
+    assert not post.divergences
+
+
+def test_loo_by_group_is_the_exact_refit():
+    means, squares = DATA.groupby("a")["y"].mean(), 5 * DATA.groupby("a")["y"].var()
+    whole = special.logsumexp(log_posterior_on_a_grid(means)[2])
+    exact = [
+        whole - special.logsumexp(log_posterior_on_a_grid(means.drop(a))[2]) for a in means.index
+    ]
+    with noted():
+        close(
+            known_noise().loo(by="a").pointwise,
+            exact - (squares + 5 * np.log(2 * np.pi) + np.log(6)) / 2,
+            0,
+            0.2,
+        )
+
+
+def test_the_comparison_blames_few_groups_and_a_saved_posterior_keeps_its_effects(tmp_path):
+    post = known_noise()
+    assert "5 groups of a" in dg.compare(fitted(post.spec), post).explanations[SD]
+    post.save(tmp_path / "post.dualglm")
+    close(dg.load(tmp_path / "post.dualglm").predict(), post.predict(), 1e-12)
+    assert post.idata["posterior"]["a_effect"].dims == ("chain", "draw", "a_level", "a_term")
+
+
+@pytest.mark.parametrize(
+    ("term", "options"),
+    [
+        ("(0 + x|a)", {}),
+        ("(x + I(x^2)|a)", {}),
+        ("(x||a) + (1|b)", {"family": "negative_binomial"}),
+        ("(1|a/b)", {"zero_inflation": True}),
+        ("(1|a)", {"observation_effects": True}),
+    ],
+)
+def test_the_samplers_density_is_the_public_models(term, options):
+    spec = dg.Spec(
+        f"y ~ x + {term}", grouped_data(levels=6, slope_sd=0.4), **{"family": "poisson", **options}
+    )
+    (_, target), random = parts(spec), np.random.default_rng(0)
+    position = random.normal(0, 0.7, target.size)
+    close(target(position)[1], differences(target, position), 1e-4, 1e-5)
+    if spec.observation_effects:
+        return
+    model, groups, gaps = dg.to_pymc(spec), target.layout.groups, []
+    public = evaluator(model.value_vars, model.logp())
+
+    def values(position):
+        vector = target.vectors(position[: target.geometry.size, None])
+        effects = target.layout.split_effects(target.group_effects(vector, position[:, None])[:, 0])
+        free = {name: own[0] for name, own in target.layout.split(vector[:, 0]).items()}
+        normals = [
+            np.linalg.solve(np.array(g.root(free), float), own.T).T
+            for g, own in zip(groups, effects, strict=True)
+        ]
+        return [*public_values(target, vector[:, 0]), *normals]
+
+    for position in random.normal(0, 0.7, (2, target.size)):
+        steps = 1e-6 * np.eye(target.size)
+        flat = [np.hstack([np.ravel(x) for x in values(position + s)]) for s in (*steps, *-steps)]
+        jacobian = np.subtract(*np.split(np.array(flat), 2)) / 2e-6
+        gaps.append(
+            target(position)[0] - public(*values(position)) - np.linalg.slogdet(jacobian)[1]
+        )
+    close(gaps[0], gaps[1], 0, 1e-5)
+
+
+def test_the_prior_on_three_correlations_is_lkj():
+    spec = dg.Spec("y ~ x + (x + I(x^2)|a)", grouped_data(slope_sd=0.4), family="poisson")
+    posterior, random = Posterior.of(model_of(spec)), np.random.default_rng(0)
+    (group,) = posterior.model.layout.groups
+    free = {
+        name: special.logit(posterior.prior.auxiliaries[name].sample(random, 4000))
+        for name in group.pairs
+    }
+    for values in group.correlations(free).values():
+        assert stats.kstest(values, stats.beta(1.5, 1.5, -1, 2).cdf).pvalue > 0.001
