@@ -30,6 +30,11 @@ def fit(spec: Spec, method: str = "mle", **options: Any) -> MLEFit | MCMCFit:
 
     MLE options: start, tol, max_iter, firth, information, integration, reml.
     MCMC options: draws, tune, chains, cores, seed, target_accept, sampler, progress.
+
+    Examples:
+        >>> spec = dg.Spec("weight ~ group", dg.datasets.load("plants"))
+        >>> dg.fit(spec).coef.round(2).tolist()
+        [5.26, -1.02, 0.36]
     """
     check_options(choose("method", method, ("mle", "mcmc")), options)
     spec = require_spec(spec)
@@ -43,12 +48,23 @@ def to_pymc(spec: Spec, *, add_to_predictor: Any = None) -> Any:
 
     `add_to_predictor` is a function, called within the model with the data rows that it uses,
     whose result is added to the linear predictor.
+
+    Examples:
+        >>> model = dg.to_pymc(dg.Spec("weight ~ group", dg.datasets.load("plants")))
+        >>> [each.name for each in model.observed_RVs]
+        ['y']
     """
     return build_model(model_of(spec), add_to_predictor)
 
 
 def load(path: str | os.PathLike[str]) -> MLEFit | MCMCFit:
-    """A fit written by `fit.save(path)`. Nothing in the file is run as code."""
+    """A fit written by `fit.save(path)`. Nothing in the file is run as code.
+
+    Examples:
+        >>> dg.fit(dg.Spec("weight ~ group", dg.datasets.load("plants"))).save("plants.dualglm")
+        >>> dg.load("plants.dualglm").n_obs
+        12
+    """
     saved = read_archive(path)
     try:
         spec = unpack_spec(saved["spec"])

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import dualglm as dg
 
@@ -98,6 +99,15 @@ PAIRS = [
     for family in RESPONSES
     for link in OTHER_LINKS + PROBABILITY_LINKS * (family in GROUPED)
 ]
+
+
+def pairs_in_turn(step):
+    """Every family and every link, but only one pairing in `step` unless the run is thorough."""
+    chosen = [index % step == 0 or family == "binomial" for index, (family, _) in enumerate(PAIRS)]
+    return [
+        pytest.param(*pair, marks=[] if own else pytest.mark.thorough)
+        for pair, own in zip(PAIRS, chosen, strict=True)
+    ]
 
 
 def sample_data(family, rows=45, seed=0):

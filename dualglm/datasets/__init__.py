@@ -32,13 +32,23 @@ _TABLES = {
 
 
 def catalogue() -> pd.DataFrame:
-    """The tables' names, what they hold, and the sources to which they are usually credited."""
+    """The tables' names, what they hold, and the sources to which they are usually credited.
+
+    Examples:
+        >>> dg.datasets.catalogue().columns.tolist()
+        ['description', 'source']
+    """
     table = pd.DataFrame.from_dict(_TABLES, orient="index", columns=["description", "source"])
     return table.rename_axis("name")
 
 
 def load(name: str) -> pd.DataFrame:
-    """A fresh copy of one table; its `attrs` hold the description and source."""
+    """A fresh copy of one table; its `attrs` hold the description and source.
+
+    Examples:
+        >>> dg.datasets.load("beetles").shape
+        (8, 3)
+    """
     description, source = _TABLES[choose("dataset", name, _TABLES)]
     with resources.files(__name__).joinpath(f"{name}.csv").open() as file:
         frame = pd.read_csv(file)

@@ -39,7 +39,16 @@ def fit_mcmc(spec: Spec, mle: MLEFit | None = None, **options: Any) -> "MCMCFit"
 
 
 class MCMCFit(Fit):
-    """Draws from the posterior, made by `dg.fit(spec, method="mcmc")`."""
+    """Draws from the posterior, made by `dg.fit(spec, method="mcmc")`.
+
+    Examples:
+        >>> spec = dg.Spec("y ~ hours", dg.datasets.load("fissures"), family="poisson")
+        >>> post = dg.fit(spec, method="mcmc", sampler="independence", seed=1)
+        >>> post.draws.shape
+        (4000, 2)
+        >>> post.probability("hours > 0") > 0.99
+        True
+    """
 
     method = "mcmc"
     _plots = POSTERIOR_PLOTS

@@ -31,7 +31,19 @@ def fit_mle(spec: Spec, **options: Any) -> "MLEFit":
 
 
 class MLEFit(Fit):
-    """A converged maximum-likelihood fit, made by `dg.fit(spec, method="mle")`."""
+    """A converged maximum-likelihood fit, made by `dg.fit(spec, method="mle")`.
+
+    Examples:
+        >>> fit = dg.fit(dg.Spec("weight ~ group", dg.datasets.load("plants")))
+        >>> fit.means("group")["estimate"].round(2).tolist()
+        [5.26, 4.24, 5.62]
+        >>> fit.pairwise("group", measure="difference")["estimate"].round(2).tolist()
+        [-1.02, 0.36, 1.38]
+        >>> fit.predict({"group": ["B"]})["estimate"].round(2).item()
+        4.24
+        >>> fit.test("group")["statistic"].round(3).item()
+        5.145
+    """
 
     method = "mle"
     solution: Maximum

@@ -43,6 +43,11 @@ class Spec:
         observation_effects: Whether each row's linear predictor has a normal effect of its own.
         priors: "vague", "weak", "bugs", "flat", "jeffreys", or a dict by coefficient or other name.
         missing: "drop" or "raise".
+
+    Examples:
+        >>> spec = dg.Spec("y ~ tnf + ifn", dg.datasets.load("cells"), family="poisson")
+        >>> spec.replace(dispersion="~ tnf", family="negative_binomial").coefficient_names
+        ['Intercept', 'tnf', 'ifn', 'theta~Intercept', 'theta~tnf']
     """
 
     _arguments: dict[str, Any]

@@ -14,6 +14,7 @@ from tests.helpers import (
     sample_data,
     sample_spec,
     table,
+    words,
 )
 
 
@@ -31,7 +32,9 @@ def test_plain_cells_agree_and_the_report_leads_with_their_being_too_narrow():
         0,
         0.004,
     )
-    assert "both are too narrow by a factor of 3.5" in str(report).split("\n\n")[1]
+    verdict = words(str(report).split("\n\n")[2])
+    assert verdict.startswith("! Do not trust these intervals")
+    assert "too narrow by a factor of about 3.5" in verdict
     close(report.criteria.loc["deviance"], [160.16, 163.16], 0, 0.3)
 
 
@@ -152,14 +155,14 @@ def test_a_plain_mle_beside_a_posterior_with_effects_is_a_difference_of_models()
     report = dg.compare(cells_comparison(True).fits["mcmc"], fitted(cells()))
     assert set(report.table["verdict"]) == {"model"}
     assert "Only one of the fits estimates it" in report.explanations["effect_sd"]
-    assert "The MLE's intervals are too narrow" in str(report)
+    assert "Do not trust the MLE's intervals" in str(report)
 
 
 def test_ratios_are_set_beside_posterior_medians():
     spec = dg.Spec("s ~ x", {"s": [1, 2], "x": [0, 1]}, family="binomial", trials=12)
     report = dg.compare(fitted(spec), quick(spec), exponentiate=True)
     row = next(line for line in str(report).splitlines() if line.startswith("x "))
-    close(row.split()[1:3], report.table.loc["x", ["mle", "post_median"]], 5e-3)
+    close(row.split()[1::4], report.table.loc["x", ["mle", "post_median"]], 5e-3)
 
 
 def test_no_credible_interval_is_advised_beside_clustered_errors():

@@ -112,7 +112,7 @@ def test_the_prior_on_three_correlations_is_lkj():
     posterior, random = Posterior.of(model_of(spec)), np.random.default_rng(0)
     (group,) = posterior.model.layout.groups
     free = {
-        name: special.logit(posterior.prior.auxiliaries[name].sample(random, 4000))
+        name: special.logit(posterior.prior.auxiliaries[name].sample(random, 200_000))
         for name in group.pairs
     }
     for values in group.correlations(free).values():

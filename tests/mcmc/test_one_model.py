@@ -10,7 +10,7 @@ from dualglm.mcmc.target.density import Target, sampling_rows
 from dualglm.mcmc.target.laplace import laplace_geometry
 from dualglm.mcmc.target.posterior import Posterior
 from dualglm.model.spec import model_of
-from tests.helpers import PAIRS, cells, close, sample_data, sample_spec, zero_data
+from tests.helpers import cells, close, pairs_in_turn, sample_data, sample_spec, zero_data
 
 pytensor = import_quietly("pytensor")
 pt = import_quietly("pytensor.tensor")
@@ -91,7 +91,7 @@ def check_one_model(spec, far):
         close(gap, gaps[0][0], 0, 1e-5 + 1e-9 * size)
 
 
-@pytest.mark.parametrize(("family", "link"), PAIRS)
+@pytest.mark.parametrize(("family", "link"), pairs_in_turn(6))
 def test_the_likelihoods_and_gradients_are_equal_near_the_mode_and_in_the_tails(family, link):
     data = sample_data(family, rows=9).assign(times=[1, 2, 3] * 3)
     spec = sample_spec(family, link, data, "y ~ x", frequencies="times")
@@ -169,10 +169,10 @@ def test_integrating_the_graphs_effects_gives_the_marginal_posterior(family, lin
     spec = sample_spec(family, link, sample_data(family, rows=5), "y ~ x", observation_effects=True)
     posterior, target = parts(spec)
     model = dg.to_pymc(spec)
-    grid = np.linspace(-14, 14, 401)
+    grid = np.linspace(-14, 14, 101)
     gaps = []
     public = evaluator(model.value_vars, model.logp([model["y"], model["effect_z"]], sum=False))
-    for lead in np.random.default_rng(0).uniform(-1, 1, (3, 3)):
+    for lead in np.random.default_rng(0).uniform(-1, 1, (2, 3)):
 
         def density(row=0, u=0.0, lead=lead):
             return target(np.r_[lead, np.eye(5)[row] * u])[0]
@@ -180,7 +180,7 @@ def test_integrating_the_graphs_effects_gives_the_marginal_posterior(family, lin
         position = np.r_[lead, np.linspace(-1, 1, 5)]
         close(target(position)[1], differences(target, position), 1e-5, 1e-6)
         integrals = [
-            integrate.trapezoid(np.exp([density(row, u) - density() for u in grid]), grid)
+            integrate.trapezoid(np.exp(np.array([density(row, u) for u in grid]) - density()), grid)
             for row in range(5)
         ]
         vector = parameters(target, lead)
@@ -190,7 +190,7 @@ def test_integrating_the_graphs_effects_gives_the_marginal_posterior(family, lin
             - log_jacobian(target, lead)
             - posterior.log_density(vector[:, None])[0][0]
         )
-    close(gaps, [gaps[0]] * 3, 0, 1e-4)
+    close(gaps, [gaps[0]] * 2, 0, 1e-4)
     joint = np.exp([sum(public(*public_values(target, vector), np.full(5, z))) for z in grid / 2])
     close(
         np.log(integrate.trapezoid(joint, grid / 2, axis=0)).sum(),

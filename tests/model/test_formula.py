@@ -214,7 +214,7 @@ def test_a_wide_factor_kept_as_codes_equals_its_dummies():
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x + (1|g)", r"1 \| g.*random effect"),
+        ("y ~ x * (1|g)", r"1 \| g.*on its own"),
         ("y ~ x + 2", "not a term"),
         ("x + g", "needs a response"),
         ("y ~ lgo(x)", "Did you mean 'log'"),

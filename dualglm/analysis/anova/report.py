@@ -75,6 +75,11 @@ def anova(*fits: Any, test: str | None = None, kind: str = "sequential") -> "Ano
     """Test the terms of one MLE, or the steps between nested ones.
 
     `kind` is "sequential", "drop", "type2" or "type3". `test` is "lr", "score" or "f".
+
+    Examples:
+        >>> fit = dg.fit(dg.Spec("weight ~ group", dg.datasets.load("plants")))
+        >>> dg.anova(fit).table["statistic"].round(3).item()
+        5.145
     """
     checked = sorted(map(_checked, fits), key=lambda fit: fit.solution.n_parameters)
     if not checked:

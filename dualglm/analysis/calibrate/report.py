@@ -137,6 +137,12 @@ def calibrate(
     """The bias, error, coverage and width of each interval, over responses simulated from `truth`.
 
     `truth` is any fit to the same rows; by default, the spec's own MLE.
+
+    Examples:
+        >>> spec = dg.Spec("weight ~ group", dg.datasets.load("plants"))
+        >>> report = dg.calibrate(spec, replicates=50, intervals="wald", seed=1, cores=1)
+        >>> bool(report.table["coverage"].min() > 0.85)
+        True
     """
     check_options("mcmc", mcmc_options)
     if not model_of(spec).rows.in_memory:

@@ -255,7 +255,13 @@ def compare(
     exponentiate: bool = False,
     **mcmc_options: Any,
 ) -> "Comparison":
-    """Compare an MLE with a posterior; or, given one Spec, fit it both ways and compare those."""
+    """Compare an MLE with a posterior; or, given one Spec, fit it both ways and compare those.
+
+    Examples:
+        >>> spec = dg.Spec("y ~ tnf + ifn", dg.datasets.load("cells"), family="poisson")
+        >>> dg.compare(spec, sampler="independence", seed=1).table["verdict"].tolist()
+        ['agree', 'agree', 'agree']
+    """
     level = fraction("level", level)
     exponentiate = flag("exponentiate", exponentiate)
     if isinstance(mle, Spec) and post is None:

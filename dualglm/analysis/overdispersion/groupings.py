@@ -7,6 +7,7 @@ from scipy import special
 from dualglm.arrays import Floats, Integers
 from dualglm.mle.fit import MLEFit
 from dualglm.model.data.sources import InMemory
+from dualglm.model.data.threads import quietly
 from dualglm.model.families.base import fractional
 
 _MOST_COLUMNS = 100
@@ -19,7 +20,9 @@ def grouping_p_values(fit: MLEFit) -> dict[str, float]:
         return {}
     block = model.rows.collect(compact=True)
     frame = model.given.frame.iloc[block.positions]
-    residuals = np.nan_to_num(fit.solution.residuals.of(block, "deviance"))
+    residuals = np.nan_to_num(
+        quietly(lambda own: fit.solution.residuals.of(own, "deviance"), block)
+    )
     counts, found = block.full(block.outcomes.frequencies), {}
     unused = [
         name for name in frame.columns.drop_duplicates(keep=False) if name not in model.source.used

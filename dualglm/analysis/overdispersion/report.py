@@ -301,7 +301,14 @@ class Overdispersion(OverdispersionFindings, Report):
 
 
 def overdispersion(spec: Spec, **mcmc_options: Any) -> "Overdispersion":
-    """Weigh the evidence for extra variation, find its cause, and recommend a model."""
+    """Weigh the evidence for extra variation, find its cause, and recommend a model.
+
+    Examples:
+        >>> spec = dg.Spec("y ~ tnf + ifn", dg.datasets.load("cells"), family="poisson")
+        >>> report = dg.overdispersion(spec, sampler="independence", draws=250, seed=1)
+        >>> report.diagnosis, report.recommended.family
+        ('lack_of_fit', 'negative_binomial')
+    """
     check_options("mcmc", mcmc_options)
     options = Options.of(model_of(require_spec(spec)).rows.in_memory, **mcmc_options)
     with progress_bar("Screening models", None, options.progress) as advance:

@@ -150,6 +150,12 @@ class PriorPredictive(Report):
 
 
 def prior_predictive(spec: Spec, seed: Any = None, *, draws: int = 1000) -> PriorPredictive:
-    """The outcomes that the priors imply for these rows, beside the data."""
+    """The outcomes that the priors imply for these rows, beside the data.
+
+    Examples:
+        >>> spec = dg.Spec("weight ~ group", dg.datasets.load("plants"), priors="weak")
+        >>> dg.prior_predictive(spec, seed=1).table.index.tolist()
+        ['mean', 'sd', 'minimum', 'maximum']
+    """
     require_distribution(model_of(spec), "a prior predictive check")
     return PriorPredictive(spec, whole_number("draws", draws, 20), plain_seed(seed))

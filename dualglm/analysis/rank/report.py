@@ -98,7 +98,14 @@ class Ranking(RankingFindings, Report):
 
 
 def rank(*fits: Any, **labelled_fits: Any) -> "Ranking":
-    """AIC and BIC beside DIC and LOO, best first, with the coefficients side by side."""
+    """AIC and BIC beside DIC and LOO, best first, with the coefficients side by side.
+
+    Examples:
+        >>> spec = dg.Spec("y ~ tnf + ifn", dg.datasets.load("cells"), family="poisson")
+        >>> mixed = spec.replace(family="negative_binomial")
+        >>> dg.rank(plain=dg.fit(spec), mixed=dg.fit(mixed)).table["aic"].round(1).to_dict()
+        {'mixed': 155.7, 'plain': 259.5}
+    """
     named = named_fits(fits, labelled_fits, "rank")
     given = list(named.values())
     for fit in given[1:]:

@@ -134,6 +134,13 @@ def table(
 
     `labels` renames a column, a coefficient or a row. `digits` is the number of decimals, and
     `kind` the MLE's interval.
+
+    Examples:
+        >>> fit = dg.fit(dg.Spec("weight ~ group", dg.datasets.load("plants")))
+        >>> table = dg.table(fit, labels={"group": "Treatment"})
+        >>> table.save("table.docx")
+        >>> table.table["label"].tolist()
+        ['Intercept', 'Treatment: A', 'Treatment: B', 'Treatment: C', 'Dispersion']
     """
     if labels is not None and not (
         isinstance(labels, Mapping) and all(isinstance(x, str) for x in labels.values())

@@ -141,6 +141,11 @@ def validate(
     """Scores on new `data`, or by cross-validation that keeps each group of the column `by` whole.
 
     Several fits are scored on the same rows, and their differences are paired.
+
+    Examples:
+        >>> fit = dg.fit(dg.Spec("low ~ smoke", dg.datasets.load("birthweight"), family="binomial"))
+        >>> dg.validate(fit, folds=5, seed=1).table.index.tolist()
+        ['log_score', 'rmse', 'brier', 'auc']
     """
     named = named_fits(fits, labelled_fits, "validate")
     model, *others = (fit.solution.model for fit in named.values())

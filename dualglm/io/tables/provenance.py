@@ -32,7 +32,9 @@ class Provenance:
             found = cls(**frame.attrs[_KEY])
         except (KeyError, TypeError):
             return None
-        texts = {name for name, dtype in frame.dtypes.items() if isinstance(dtype, pd.StringDtype)}
+        texts = {
+            name for name, dtype in frame.dtypes.items() if pd.api.types.is_string_dtype(dtype)
+        }
         return replace(
             found,
             lines=found.lines if frame.index.equals(pd.RangeIndex(found.rows)) else [],

@@ -42,6 +42,11 @@ def read_table(
         header: The line, from 1, that holds the column names.
         na: The texts that mean missing, in place of the usual ones. An empty cell always does.
         wanted: Names that the table should have, by which its sheet and header are found.
+
+    Examples:
+        >>> dg.datasets.load("beetles").to_csv("beetles.csv", sep=";", decimal=",", index=False)
+        >>> dg.read_table("beetles.csv")["dose"].iloc[0].item()
+        49.057
     """
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")

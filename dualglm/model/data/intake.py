@@ -28,7 +28,8 @@ def as_source(data: Any, wanted: Sequence[str] = ()) -> Source:
     frame = _as_frame(data)
     provenance = Provenance.of(frame)
     # Copy-on-write guards a large frame for nothing; a small one is cheap to guard entirely.
-    frame = frame.copy(deep=frame.size <= _ALWAYS_COPIED_CELLS)
+    copies_on_write = not pd.__version__.startswith("2.") or pd.options.mode.copy_on_write is True
+    frame = frame.copy(deep=frame.size <= _ALWAYS_COPIED_CELLS or not copies_on_write)
     frame.attrs = {}
     if frame.columns.inferred_type != "string":
         frame.columns = pd.Index([str(name) for name in frame.columns])
