@@ -219,8 +219,11 @@ def main() -> int:
     parser.add_argument("--every", type=int, default=1, help="take a slice of the cases")
     parser.add_argument("--start", type=int, default=0)
     parser.add_argument("--only", default="", help="text in a case's name")
+    parser.add_argument("--skip", nargs="+", default=[], help="methods to leave out")
     parser.add_argument("--engines", nargs="+", default=["mle", "mcmc"])
     arguments, counts = parser.parse_args(), Counter[str]()
+    for methods, name in product((METHODS, *OF_ENGINE.values()), arguments.skip):
+        methods.pop(name, None)
     matplotlib.use("Agg")
     __import__("matplotlib.pyplot")
     for case in list(cases(arguments.whole))[arguments.start :: arguments.every]:

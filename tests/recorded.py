@@ -28,6 +28,16 @@ def numbers_of(fit):
     return {name: np.ravel(np.asarray(values, float)).tolist() for name, values in found.items()}
 
 
+def answers_of(fit):
+    """A shorter record, which suits every kind of model."""
+    found = {
+        "summary": fit.summary(),
+        "auxiliary": [0, *fit.auxiliary],
+        "predicted": fit.predict(fit.spec.data[2:6]),
+    }
+    return {name: np.ravel(np.asarray(values, float)).tolist() for name, values in found.items()}
+
+
 def words_of(fit):
     return {
         "terms": list(fit.coef.index),

@@ -52,6 +52,12 @@ def _separation(model: Model, optimum: Optimum, coefficients: Floats) -> Note | 
         and not optimum.separation.is_exact
     ]:
         message += f" {listing(drifting)} runs to the end of its range."
+    if drifting and not lost.any():
+        message = (
+            f"The likelihood is highest with {listing(drifting)} at the end of its range, so a "
+            f"simpler family would do as well."
+        )
+        return Note("boundary", message, tuple(drifting))
     remedy = "firth=True, or " if model.takes_firth else ""
     message += (
         " The finite estimates are those of the limit. For finite ones throughout use "

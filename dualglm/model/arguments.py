@@ -114,11 +114,7 @@ def interpret(arguments: Mapping[str, Any], source: Source) -> Interpretation:
     taken = {name for node in nodes.values() for name in column_names(node)}
     others = tuple(name for name in names if name not in taken)
     mean = read_formula(arguments["formula"], others)
-    if mean.response.is_call("Surv"):
-        raise SpecError(
-            "Here censoring is an argument. For Surv(time, status), write time as the response, "
-            "with censored={'right': 'status == 0'}."
-        )
+
     if arguments["zero_inflation"] and arguments["hurdle"]:
         raise SpecError(
             "zero_inflation and hurdle are two accounts of the same zeros. Give one of them."

@@ -185,4 +185,9 @@ def require_spec(spec: Any) -> Spec:
 
 def _mentioned(formula: str) -> list[str]:
     """The formula's names, by which a file's header and sheet can be recognised."""
+    if formula.lstrip().startswith("Surv("):
+        raise SpecError(
+            "Here censoring is an argument. For Surv(time, status), write time as the response, "
+            "with censored={'right': 'status == 0'}."
+        )
     return [name for name in column_names(parse(formula)) if name != "."]

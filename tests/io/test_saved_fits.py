@@ -20,7 +20,7 @@ from tests.helpers import (
     table,
 )
 from tests.own_models import ScaledLog
-from tests.recorded import numbers_of, words_of
+from tests.recorded import answers_of, numbers_of, words_of
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -178,6 +178,17 @@ def test_every_kind_of_version_one_fit_gives_what_it_gave_then(name, tmp_path):
             for key, values in numbers_of(fit).items():
                 then = RECORDED[name]["numbers"][key]
                 close([len(values), *values], [len(then), *then], 1e-5, 1e-8, gaps=True)
+
+
+SECOND = json.loads((FIXTURES / "version_2" / "recorded.json").read_text())
+
+
+@pytest.mark.parametrize("name", SECOND)
+def test_every_kind_of_version_two_fit_gives_what_it_gave_then(name):
+    fit = dg.load(FIXTURES / "version_2" / f"{name}.dualglm")
+    assert words_of(fit) == SECOND[name]["words"]
+    for key, values in answers_of(fit).items():
+        close(values, SECOND[name]["numbers"][key], 1e-5, 1e-8, gaps=True)
 
 
 def test_a_time_zone_survives_however_it_was_made(tmp_path):

@@ -2,6 +2,7 @@
 
 import operator
 import os
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -33,6 +34,15 @@ class _PartitionTask:
 
     def __dask_tokenize__(self) -> str:
         return self._token
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickled once only. A worker passes it on while running it, and so filling its caches."""
+        if "_pickled" not in vars(self):
+            self._pickled = import_module("cloudpickle").dumps(self._function)
+        return {name: value for name, value in vars(self).items() if name != "_function"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _function=pickle.loads(state["_pickled"]))
 
     def __call__(self, frame: pd.DataFrame) -> Any:
         return quietly(self._function, Columns.complete(frame, self._used))

@@ -40,6 +40,8 @@ class Family(Traits, ABC):
     """
 
     auxiliary: ClassVar[Parameter | None] = None
+    has_link_weights: ClassVar[bool] = False
+    """Whether, on the canonical link, the information is a multiple of dμ/dη alone."""
     accuracy: ClassVar[float] = 0.0
     """The error in one row's kernel, where it is not in closed form."""
 

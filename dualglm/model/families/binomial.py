@@ -27,7 +27,7 @@ class Binomial(Family):
         "logit", "probit", "cloglog", "loglog", "log", "identity", "sqrt",
     )  # fmt: skip
     discrete = True
-    has_trials = True
+    has_trials = has_link_weights = True
     takes_effects: ClassVar[bool] = True
     takes_firth: ClassVar[bool] = True
     alternatives: ClassVar[tuple[str, ...]] = ("quasibinomial", "beta_binomial")

@@ -62,6 +62,7 @@ class _Counts(LogMeanFamily):
 
 class Poisson(_Counts):
     name = "poisson"
+    has_link_weights = True
     distribution = "Poisson(mu_i)"
     canonical_link = "log"
     concave_links = ("log", "identity", "sqrt")

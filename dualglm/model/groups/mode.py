@@ -47,7 +47,7 @@ class Mode:
     step: Floats
     """The Newton step that is left, too short to be worth an evaluation."""
 
-    @property
+    @cached_property
     def etas(self) -> Etas:
         return {**self.fixed, MEAN: self.fixed[MEAN] + self.a @ self.u}
 
@@ -80,13 +80,12 @@ class Mode:
     def value(self) -> float:
         return float(self.at.value.sum() - self.u @ self.u / 2 - self.curvature.log_pivots.sum())
 
-    def _derivatives(self, etas: Etas) -> Derivatives:
-        rows = self.block.outcomes
-        return self.likelihood.derivatives(rows, etas).times(rows.frequencies)
-
     @cached_property
     def joint(self) -> Derivatives:
-        return self._derivatives(self.etas) if len(self.layout.predictors) > 1 else self.at
+        if len(self.layout.predictors) == 1:
+            return self.at
+        rows = self.block.outcomes
+        return self.likelihood.derivatives(rows, self.etas).times(rows.frequencies)
 
     def laplace(self, restricted: bool = False) -> Slopes:
         """Differentiated exactly: through the mode by one more solve, and through log |H| by
@@ -116,14 +115,8 @@ class Mode:
             ):
                 v -= np.einsum("njp,np->jn", part[codes], solved)
             value += np.log(np.diagonal(root)).sum()
-        h = self.likelihood.step(MEAN, etas) * (30 if self.likelihood.accuracy else 1)
-        below, above = (
-            self._derivatives({**etas, MEAN: etas[MEAN] + side * h}) for side in (-1, 1)
-        )
-        bends = {
-            n: leverages * (below.between(MEAN, n) - above.between(MEAN, n)) / (4 * h)
-            for n in joint.scores
-        }
+        rises = self.likelihood.weight_slopes(self.block.outcomes, etas, joint)
+        bends = {name: -0.5 * leverages * rise for name, rise in rises.items()}
         pull, left = self.curvature.solve(self.a.T @ bends[MEAN]), self.a @ self.step
         moved = self.a @ pull + left
         scores = {
@@ -217,6 +210,7 @@ class Modes:
         (at, value), previous = evaluate(u), np.inf
         # The last curvature serves for a first step.
         curvature, is_own = None if near is None else near.curvature, False
+        stale = np.inf if len(groups) > 1 and len(u) > 200 else 0.0
         for _ in range(200 * math.isfinite(value)):
             try:
                 if curvature is None:
@@ -248,7 +242,9 @@ class Modes:
                 if reached >= value - slack:
                     u, at, value = u + length * step, trial, reached
                     break
-            curvature = None
+            # Where a new curvature costs far more than a step, it serves while the steps shrink.
+            keeps = 1e-8 < decrement < stale / 30
+            curvature, is_own, stale = curvature if keeps else None, False, stale and decrement
         return None
 
 

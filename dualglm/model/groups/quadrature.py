@@ -10,6 +10,7 @@ from dualglm.arrays import Floats
 from dualglm.model.design.coordinates import cholesky_root
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.families.quadrature import hermite_rule
+from dualglm.model.formula.values import code_type
 from dualglm.model.groups.mode import Mode, Modes, Slopes
 from dualglm.model.likelihoods.base import weighted
 
@@ -37,8 +38,11 @@ def integrate_levels(mode: Mode, nodes: int) -> tuple[Floats, Slopes]:
         mode.by_grouping(mode.u + mode.step),
     )
     points, log_weights = rule(nodes, len(root))
-    order = np.argsort(codes, kind="stable")
-    present, firsts = np.unique(codes[order], return_index=True)
+    order = np.argsort(
+        codes.astype(code_type(len(centres))), kind="stable"
+    )  # Narrow codes sort by radix.
+    present = np.flatnonzero(counts := np.bincount(codes))
+    firsts = (counts.cumsum() - counts)[present]
     bounds, pivots = (
         np.append(firsts, len(codes)),
         mode.curvature.log_pivots.reshape(centres.shape).sum(axis=1),

@@ -42,7 +42,12 @@ class Adapter(Likelihood):
 
     @property
     def is_set_by_means(self) -> bool:
-        return True
+        return self.own.discrete or self.scales_with_link
+
+    def weight_slopes(self, rows: Outcomes, etas: Etas, at: Derivatives) -> dict[str, Tensor]:
+        if not self.own.has_link_weights or self.own.link.name != self.own.canonical_link:
+            return super().weight_slopes(rows, etas, at)
+        return {MEAN: at.information[MEAN, MEAN] * self.own.link.log_slope_gradient(etas[MEAN])}
 
     def log_density(self, rows: Outcomes, etas: Etas, ops: Ops = NUMPY) -> Tensor:
         kernel = self.own.log_kernel(rows, etas[MEAN], self._auxiliary(etas, ops), ops)

@@ -148,6 +148,22 @@ class Likelihood(ABC):
         """The expected information in the mean's predictor, or a positive stand-in for it."""
         return self.mean_slope(MEAN, etas) ** 2 / self.variance(rows, etas)
 
+    def weight_slopes(self, rows: Outcomes, etas: Etas, at: Derivatives) -> dict[str, Tensor]:
+        """The derivative of the mean's observed information in each predictor.
+
+        `at` holds this point's own derivatives. Both count each row as often as it occurred.
+        """
+        h = self.step(MEAN, etas) * (30 if self.accuracy else 1)
+        below, above = (
+            self.derivatives(rows, {**etas, MEAN: etas[MEAN] + side * h}) for side in (-1, 1)
+        )
+        return {
+            n: weighted(
+                (above.between(MEAN, n) - below.between(MEAN, n)) / (2 * h), rows.frequencies
+            )
+            for n in at.scores
+        }
+
     def mean(self, etas: Etas) -> Floats:
         """The expectation of y / trials."""
         return self.family.link.mean(etas[MEAN])
@@ -372,6 +388,7 @@ class Held(Wrapper):
     is_linear_model = _of_base("is_linear_model")
     information = _of_base("information")
     scales_with_link = _of_base("scales_with_link")
+    is_set_by_means = _of_base("is_set_by_means")
     degeneracies = _of_base("degeneracies")
     as_recorded = _of_base("as_recorded")
     starts = _of_base("starts")

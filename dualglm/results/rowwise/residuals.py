@@ -74,7 +74,8 @@ class GroupLeverage(Leverage):
         errors = np.concatenate(
             [whole.summarise_rows(piece, 0.5, False)[:, 1] for piece in block.pieces(whole.width)]
         )
-        return np.minimum(np.nan_to_num(self.weights(block) * errors**2), 1.0)
+        at = whole.centre.likelihood.mean_derivatives(block.outcomes, whole.own_etas(block))
+        return np.clip(np.nan_to_num(at.information[MEAN, MEAN] * errors**2), 0.0, 1.0)
 
 
 @dataclass(frozen=True)
