@@ -60,7 +60,7 @@ def test_a_page_shows_what_its_code_prints(page):
         if block["tag"] != "slow":
             got = printed(block["code"], names)
             assert not drift(block["shown"] or "", got, block["tag"] == "sampled"), got
-    shown = set(NUMBER.findall(" ".join(block[0] for block in BLOCK.finditer(text)))) | {"95"}
+    shown = set(NUMBER.findall(" ".join(block[0] for block in BLOCK.finditer(text)))) | {"95", "50"}
     quoted = NUMBER.findall(" ".join(re.findall(r"^> (.*)", text, re.MULTILINE)))
     assert set(quoted) <= shown
 

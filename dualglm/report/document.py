@@ -47,11 +47,14 @@ class Table:
     def is_numeric(self, column: int) -> bool:
         return column > 0 and column not in self.words
 
+    @staticmethod
+    def is_subheading(row: Sequence[str]) -> bool:
+        return len(row) > 1 and not any(row[1:])
+
     def widths(self, widest_words: int) -> list[int]:
         """In characters, where words and headings may wrap."""
-        cells = [
-            max((len(row[i]) for row in self.rows), default=1) for i in range(len(self.header))
-        ]
+        rows = [row for row in self.rows if not self.is_subheading(row)]
+        cells = [max((len(row[i]) for row in rows), default=1) for i in range(len(self.header))]
         words = [max(map(len, text.split()), default=1) for text in self.header]
         return [
             max(size if self.is_numeric(i) else min(size, widest_words), min(words[i], 20))

@@ -94,12 +94,14 @@ def _word_tables(made: Any, table: Table) -> None:
             row = grid.add_row()
             sides = ["top"] * (place == 0) + ["bottom"] * (place in (0, len(table.rows)))
             rules = "".join(f'<w:{side} w:val="single" w:sz="6"/>' for side in sides)
+            if place and table.is_subheading(texts):
+                row.cells[0].merge(row.cells[-1])
             if not place:
                 row._tr.get_or_add_trPr().append(parse_xml(f"<w:tblHeader {nsdecls('w')}/>"))
             for cell, index in zip(row.cells, panel, strict=True):
                 paragraph = cell.paragraphs[0]
                 run = paragraph.add_run(_clean(texts[index]))
-                run.font.size, run.bold = Pt(9), not place or not any(texts[1:])
+                run.font.size, run.bold = Pt(9), not place or table.is_subheading(texts)
                 paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = (
                     Pt(1.5)
                 )

@@ -83,8 +83,11 @@ def _table(table: Table) -> Iterator[str]:
         ]
         for row in table.rows
     ]
+    ordinary = [
+        own for own, row in zip(cells, table.rows, strict=True) if not table.is_subheading(row)
+    ]
     widths = [
-        max((_width(line) for row in cells for line in row[i]), default=1)
+        max((_width(line) for row in ordinary for line in row[i]), default=1)
         for i in range(len(table.header))
     ]
     head = [
@@ -103,7 +106,7 @@ def _table(table: Table) -> Iterator[str]:
     for panel in column_groups(widths, WIDTH, joined):
         yield ""
         for number, row in enumerate([head, *cells]):
-            if number and len(row) > 1 and not any(table.rows[number - 1][1:]):  # A subheading.
+            if number and table.is_subheading(table.rows[number - 1]):
                 yield from wrap(table.rows[number - 1][0])
                 continue
             for texts in zip_longest(*(row[index] for index in panel), fillvalue=""):

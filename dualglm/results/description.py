@@ -39,6 +39,7 @@ def overview(model: Model) -> str:
     response = model.encoder.response
     parts = [f"Family: {model.name}; {model.family.link} link; {model.census.n_obs:,} observations"]
     parts += [f"{name}: {_as_given(name, node)}" for name, node in response.arguments.items()]
+    parts += part_formulas(model)
     if model.scale.known not in (1, None):
         parts.append(f"dispersion known to be {model.scale.known:g}")
     parts += [f"{group.levels:,} groups of {group.group}" for group in model.layout.groups]
@@ -54,6 +55,18 @@ def overview(model: Model) -> str:
     if baselines := _baselines(model):
         sentences.append(f"Baselines: {'; '.join(baselines)}.")
     return " ".join(sentences)
+
+
+def part_formulas(model: Model) -> list[str]:
+    designs = {
+        name: model.encoder.codings[name].design
+        for name in (ZERO, "dispersion")
+        if name in model.encoder.codings
+    }
+    return [
+        f"{name} part ~ {' + '.join(term.label for term in design.terms if term.variables) or 1}"
+        for name, design in designs.items()
+    ]
 
 
 def _as_given(name: str, node: Node) -> str:

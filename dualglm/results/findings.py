@@ -86,12 +86,15 @@ def _step(model: Model, line: Line) -> tuple[float, str]:
     node = variable.node
     if others or variable.levels is not None or line.parts[0]:
         return 1.0, ""
-    if node.is_call("log", "log2", "log10") and len(node.arguments) == 1 and not node.keywords:
-        return getattr(math, node.value)(2), f"each doubling of {node.arguments[0].label}"
+
     coordinates = model.encoder.codings[str(model.layout[line.parameter].matrix)].coordinates
     spread = coordinates.scale[
         model.coefficients.columns[model.coefficients.names.index(line.name)]
     ]
+    if node.is_call("log", "log2", "log10") and len(node.arguments) == 1 and not node.keywords:
+        log = getattr(math, node.value)
+        factor, words = (2.0, "doubling of") if spread > log(1.25) else (1.1, "10% increase in")
+        return log(factor), f"each {words} {node.arguments[0].label}"
     step = 1.0 if 0.12 < spread < 8 else 10.0 ** math.floor(math.log10(spread) + 0.2)
     return step, f"each increase of {step:,g} in {name}"
 
@@ -220,8 +223,8 @@ def forest_figure(model: Model, tables: Mapping[str, pd.DataFrame], level: float
     for line, (step, words) in zip(shown, steps, strict=True):
         owner = model.layout[line.parameter].parameter.label
         label = (
-            words.replace("each d", "D", 1)
-            if words.startswith("each doubling")
+            words.replace("e", "E", 1)
+            if words and not words.startswith("each increase")
             else line.label() + f", per {step:,g}" * (step != 1)
         )
         labels.append(f"{owner}: {label}" if owner else label)

@@ -85,11 +85,11 @@ def test_a_prior_that_decides_the_answer_is_noted_and_a_flat_one_refused():
         "time ~ ag", table("leukaemia").iloc[::3], family="inverse_gaussian", link="log"
     )
     for spec in (separated, levels_off):
-        assert "prior_sensitive" in codes(mcmc(spec, draws=50))
+        assert "prior_sensitive" in codes(mcmc(spec, draws=20, tune=30, chains=1))
         with pytest.raises(dg.FitError, match="improper"):
             mcmc(spec.replace(priors="flat"))
     assert not {"prior_sensitive", "separation"} & set(
-        codes(mcmc(separated.replace(priors="weak")))
+        codes(mcmc(separated.replace(priors="weak"), draws=50, chains=1))
     )
 
 

@@ -12,6 +12,7 @@ from dualglm.analysis.table.findings import OTHERS, Column, TableFindings
 from dualglm.errors import SpecError, choose, flag, fraction, whole_number
 from dualglm.report import numbers
 from dualglm.report.document import Block, Document, Table
+from dualglm.results.description import part_formulas
 from dualglm.results.findings import LIMITS, trust
 
 
@@ -94,7 +95,7 @@ def _described(column: Column, is_named: bool) -> str:
     errors = column.fit.solution.errors if column.fit.method == "mle" else ""
     subject = name if is_named and name not in ("MLE", "posterior") else "The model"
     text = f"{subject} is {model.name} with the {model.family.link} link: {model.formula}"
-    return f"{text}; {errors} errors." if errors else f"{text}."
+    return "; ".join([text, *part_formulas(model), *[f"{errors} errors"] * bool(errors)]) + "."
 
 
 def _caption(report: TableFindings) -> str:
