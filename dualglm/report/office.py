@@ -46,6 +46,7 @@ def _lines(block: Block) -> list[str]:
 
 def write_docx(document: Document, file: BinaryIO) -> None:
     import docx
+    from docx.enum.section import WD_ORIENT
     from docx.shared import Cm, Pt
 
     made = docx.Document()
@@ -53,8 +54,12 @@ def write_docx(document: Document, file: BinaryIO) -> None:
     made.styles["Normal"].font.name, made.styles["Normal"].font.size = "Calibri", Pt(10.5)
     page = made.sections[0]
     page.left_margin = page.right_margin = Cm(2.2)
+    blocks = (*document.blocks, *document.appendix)
+    if any(isinstance(each, Table) and len(_panels(each, page)) > 1 for each in blocks):
+        page.orientation = WD_ORIENT.LANDSCAPE
+        page.page_width, page.page_height = page.page_height, page.page_width
     made.add_heading(_clean(document.title), 1)
-    for block in (*document.blocks, *document.appendix):
+    for block in blocks:
         match block:
             case Heading(text):
                 made.add_heading(_clean(text), 2)
@@ -75,33 +80,45 @@ def write_docx(document: Document, file: BinaryIO) -> None:
     made.save(file)
 
 
+def _column_widths(table: Table) -> list[int]:
+    """In millimetres, with the margins. A short cell cannot wrap, so it gets room to spare."""
+    return [round(min(2.2 * width, 1.6 * width + 4) + 4) for width in table.widths(30)]
+
+
+def _panels(table: Table, page: Any) -> list[list[int]]:
+    room = page.page_width.mm - page.left_margin.mm - page.right_margin.mm
+    # column_groups counts a gap of two between columns.
+    widths = [width - 2 for width in _column_widths(table)]
+    return list(column_groups(widths, int(room), table.joined))
+
+
 def _word_tables(made: Any, table: Table) -> None:
     """Ruled as in a journal, and in several panels if it is too wide for the page."""
     from docx.enum.text import WD_ALIGN_PARAGRAPH
     from docx.oxml import parse_xml
     from docx.oxml.ns import nsdecls
-    from docx.shared import Cm, Pt
+    from docx.shared import Mm, Pt
 
-    widths = table.widths(30)
-    for number, panel in enumerate(column_groups(widths, 104, table.joined)):
+    widths = _column_widths(table)
+    for number, panel in enumerate(_panels(table, made.sections[0])):
         if number:
             made.add_paragraph()
         grid = made.add_table(0, len(panel))
         grid.autofit = False
         for column, index in zip(grid.columns, panel, strict=True):
-            column.width = Cm(0.158 * widths[index] + 0.45)
+            column.width = Mm(widths[index])
         for place, texts in enumerate([table.header, *table.rows]):
             row = grid.add_row()
             sides = ["top"] * (place == 0) + ["bottom"] * (place in (0, len(table.rows)))
             rules = "".join(f'<w:{side} w:val="single" w:sz="6"/>' for side in sides)
-            if place and table.is_subheading(texts):
+            if is_subheading := bool(place) and table.is_subheading(texts):
                 row.cells[0].merge(row.cells[-1])
             if not place:
                 row._tr.get_or_add_trPr().append(parse_xml(f"<w:tblHeader {nsdecls('w')}/>"))
-            for cell, index in zip(row.cells, panel, strict=True):
+            for cell, index in zip(row.cells, panel[:1] if is_subheading else panel, strict=False):
                 paragraph = cell.paragraphs[0]
                 run = paragraph.add_run(_clean(texts[index]))
-                run.font.size, run.bold = Pt(9), not place or table.is_subheading(texts)
+                run.font.size, run.bold = Pt(9), not place or is_subheading
                 paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = (
                     Pt(1.5)
                 )

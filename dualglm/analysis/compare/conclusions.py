@@ -72,7 +72,8 @@ def _why(pair: Pair, table: pd.DataFrame) -> str:
     ):
         return f"The numbers differ because {cause}."
     widths = (own["post_upper"] - own["post_lower"]) / (own["mle_upper"] - own["mle_lower"])
-    if not (own["verdict"] == "width").any() or not np.isfinite(widths).all():
+    is_wider = (own["verdict"] == "width").any() or (model.layout.groups and widths.median() > 1.1)
+    if not is_wider or not np.isfinite(widths).all():
         return "The numbers differ because the likelihood is skewed."
     if abs(np.log(ratio := widths.median())) < 0.07:
         return "The intervals are alike, though the posterior sd is not the standard error."
