@@ -155,6 +155,11 @@ class Fit(Presentable):
             return source.standardised(block, kind, leverage(block), seed)
 
         scaled_by_weight = leverage is None and kind in ("pearson", "deviance", "anscombe")
+        if leverage and (count := self._model.rows.sum(lambda b: int(np.sum(leverage(b) >= 1)))):
+            warn(
+                f"Rows with a leverage of 1 ({count:,} here) have no standardised residual, so "
+                "theirs are NaN. Use standardized=False to see them."
+            )
         return per_row(self._model, values, [kind], 0.0 if scaled_by_weight else np.nan)[kind]
 
     def simulate(self, n: int = 1, seed: Any = None) -> pd.DataFrame:

@@ -253,3 +253,9 @@ def test_a_column_that_is_cut_into_levels_has_no_slope_and_no_dose():
         fit.slopes("x")
     with pytest.raises(dg.SpecError, match="jumps with cut.*inverted"):
         fit.dose(0.4, of="x")
+
+
+def test_a_row_that_decides_its_own_fit_has_no_standardised_residual_and_says_so():
+    fit = dg.fit(dg.Spec("y ~ g", {"y": [1, 2, 4, 7], "g": list("aaab")}, family="poisson"))
+    with pytest.warns(dg.DualGLMWarning, match=r"leverage of 1 \(1 here\)"):
+        assert fit.residuals(standardized=True).isna().tolist() == [False, False, False, True]

@@ -32,7 +32,18 @@ def _first_seen(schema: pa.Schema) -> list[str]:
     return [name for name in coded if recorded.get(name, {}).get("pandas_type") != "categorical"]
 
 
+def _with_signed_codes(table: pa.Table) -> pa.Table:
+    """Polars numbers its levels without a sign, which older versions of Arrow cannot convert."""
+    for place, field in enumerate(table.schema):
+        kind = field.type
+        if pa.types.is_dictionary(kind) and pa.types.is_unsigned_integer(kind.index_type):
+            signed = pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
+            table = table.set_column(place, field.name, table.column(place).cast(signed))
+    return table
+
+
 def frame_of(table: pa.Table) -> pd.DataFrame:
+    table = _with_signed_codes(table)
     frame = table.to_pandas(date_as_object=False, split_blocks=True)
     recorded, first_seen = _pandas_types(table.schema), _first_seen(table.schema)
     for name, column in zip(table.column_names, table.columns, strict=True):

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from dualglm.arrays import Floats
+from dualglm.errors import FitError, warn
 from dualglm.mle.optimiser.optimum import Infeasible
 from dualglm.mle.optimiser.problem import Problem
 from dualglm.mle.search.solve import solve
@@ -108,4 +109,7 @@ def null_deviance(model: Model, problem: Problem, point: Parameters) -> float:
         null = solve(submodel(problem, point, dict.fromkeys(model.layout.of_formula(MEAN), basis)))
     except Infeasible:
         return np.inf
+    except FitError:
+        warn("The null deviance is NaN, since the model with no predictors could not be fitted.")
+        return np.nan
     return discrepancy(model, null.parameters).deviance

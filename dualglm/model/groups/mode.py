@@ -207,7 +207,7 @@ class Modes:
             )
             return at, float(at.value.sum() - u @ u / 2)
 
-        (at, value), previous = evaluate(u), np.inf
+        (at, value), previous, stalls = evaluate(u), np.inf, 0
         # The last curvature serves for a first step.
         curvature, is_own = None if near is None else near.curvature, False
         stale = np.inf if len(groups) > 1 and len(u) > 200 else 0.0
@@ -237,11 +237,16 @@ class Modes:
                 )
             previous = decrement if is_own else np.inf
             slack = 1e-12 * abs(value) + 1e-9 + likelihood.accuracy * len(block)
+            before = value
             for length in 0.25 ** np.arange(25):
                 trial, reached = evaluate(u + length * step)
                 if reached >= value - slack:
                     u, at, value = u + length * step, trial, reached
                     break
+            # At absurd parameters the likelihood is mostly rounding, and no step gains.
+            stalls += length < 1 and value <= before + slack
+            if stalls > 3:
+                return None
             # Where a new curvature costs far more than a step, it serves while the steps shrink.
             keeps = 1e-8 < decrement < stale / 30
             curvature, is_own, stale = curvature if keeps else None, False, stale and decrement

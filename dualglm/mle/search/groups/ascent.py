@@ -44,6 +44,9 @@ class Ascent:
             self.converged = decrement < tol**2
             if self.converged:
                 break
+            # Where a likelihood is not concave, Laplace's approximation has poles to crawl up.
+            if sum(each.step < 1e-2 and each.decrement > 30 for each in self.history[-12:]) > 9:
+                break
             found, length = self._search(step, decrement, noise)
             if found is None:
                 self.converged = decrement < 1e-5
