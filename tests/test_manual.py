@@ -42,7 +42,7 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 )
 def test_an_example_prints_its_point(path, capsys):
     runpy.run_path(str(path), run_name="__main__")
-    assert EXAMPLES[path.stem] in capsys.readouterr().out
+    assert EXAMPLES[path.stem] in " ".join(capsys.readouterr().out.split())
 
 
 def test_the_notebook_runs():

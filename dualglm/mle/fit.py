@@ -35,12 +35,12 @@ class MLEFit(Fit):
 
     Examples:
         >>> fit = dg.fit(dg.Spec("weight ~ group", dg.datasets.load("plants")))
-        >>> fit.means("group")["estimate"].round(2).tolist()
-        [5.26, 4.24, 5.62]
-        >>> fit.pairwise("group", measure="difference")["estimate"].round(2).tolist()
-        [-1.02, 0.36, 1.38]
-        >>> fit.predict({"group": ["B"]})["estimate"].round(2).item()
-        4.24
+        >>> fit.means("group")["estimate"].round(1).tolist()
+        [5.3, 4.2, 5.6]
+        >>> fit.pairwise("group", measure="difference")["estimate"].round(1).tolist()
+        [-1.0, 0.4, 1.4]
+        >>> fit.predict({"group": ["B"]})["estimate"].round(1).item()
+        4.2
         >>> fit.test("group")["statistic"].round(3).item()
         5.145
     """

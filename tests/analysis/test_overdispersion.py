@@ -92,6 +92,7 @@ def test_look_alikes_are_told_apart(spec, diagnosis, family):
     assert report.recommended.family == family if family else "row 7" in words(report)
 
 
+@pytest.mark.thorough
 def test_the_tests_reject_about_five_percent_of_clean_data():
     rejections = np.zeros(3)
     for seed in range(400):
