@@ -2,7 +2,7 @@
 
 The diagnosis is made by maximum likelihood alone, so no posterior is sampled here.
 
-Usage: python benchmarks/diagnoses.py [--replicates 100]
+Usage: python benchmarks/diagnoses.py [--replicates 100] [--only CAUSE ...]
 """
 
 import argparse
@@ -54,8 +54,10 @@ def simulated(cause: str, seed: int) -> pd.DataFrame:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=100)
-    count, missed = parser.parse_args().replicates, False
-    for cause in CAUSES:
+    parser.add_argument("--only", nargs="+", default=CAUSES, choices=CAUSES)
+    arguments = parser.parse_args()
+    count, missed = arguments.replicates, False
+    for cause in arguments.only:
         specs = (
             dg.Spec("y ~ x + g", simulated(cause, seed), family="poisson") for seed in range(count)
         )

@@ -33,6 +33,8 @@ class Option(NamedTuple):
     tries: int
     subject: str = ""
     """The column or formula."""
+    needs_a_sign: bool = False
+    """Slow to fit, so tried only in a family where a quicker model of its cause lowered the AIC."""
 
 
 @dataclass(frozen=True)
@@ -59,9 +61,9 @@ class Screening:
     def run(self) -> "Screening":
         current = min(self.bases.values(), key=lambda fit: fit.aic)
         for _ in range(_MOST_STEPS):
-            found = [
-                step for option in self._options(current) for step in self._fitted(option, current)
-            ]
+            found: list[Step] = []
+            for option in self._options(current):
+                found += list(self._fitted(option, current, found))
             self.tried += found
             passed = [step for step in found if step.p_value < LEVEL and step.gain > TIE]
             if not passed:
@@ -91,10 +93,11 @@ class Screening:
         if "excess_zeros" not in taken and has_zeros:
             own = self.original.zero_inflation or self.original.hurdle
             formulas = dict.fromkeys(["~ 1", whole, *([own] if isinstance(own, str) else [])])
-            kinds = [("zero_inflation", each) for each in formulas]
-            for argument, formula in kinds + [("hurdle", whole)] * (not model.family.has_trials):
-                key = "hurdle" if argument == "hurdle" else "zero_inflated"
-                yield Option("excess_zeros", key, {argument: formula}, len(kinds), formula)
+            if has_hurdle := not model.family.has_trials:
+                yield Option("excess_zeros", "hurdle", {"hurdle": whole}, len(formulas), whole)
+            for each in formulas:
+                changes, is_slow = {"zero_inflation": each}, has_hurdle and each not in ("~ 1", own)
+                yield Option("excess_zeros", "zero_inflated", changes, len(formulas), each, is_slow)
         texts = [text for text, each in model.design.variables.items() if len(each.labels) <= 12]
         for text in texts[:_MOST_FORMULAS] if "varying_dispersion" not in taken else ():
             yield Option(
@@ -105,11 +108,14 @@ class Screening:
                 text,
             )
 
-    def _fitted(self, option: Option, current: MLEFit) -> Iterator[Step]:
+    def _fitted(self, option: Option, current: MLEFit, found: list[Step]) -> Iterator[Step]:
         """With each family, since the new cause may take the place of plain extra variance."""
         options = [*(step.option for step in self.steps), option]
         changes = {key: value for each in options for key, value in each.changes.items()}
+        signs = [s.fit.spec.family for s in found if s.option.cause == option.cause and s.gain > 0]
         for name, base in self.bases.items():
+            if option.needs_a_sign and base.spec.family not in signs:
+                continue
             try:
                 fit = fit_mle(variant(self.original, base.spec, changes))
             except DualGLMError:
