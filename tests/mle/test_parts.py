@@ -222,3 +222,17 @@ def test_rank_never_sets_a_density_beside_a_probability():
     assert len(dg.rank(tweedie, two_part).table) == 2
     with pytest.raises(dg.SpecError, match="not comparable"):
         dg.rank(tweedie, plain)
+
+
+@pytest.mark.parametrize("gap", [0.5, 1e-3])
+def test_zeros_past_the_last_count_are_cut_off_in_the_limit(gap):
+    """Those rows then have a chance of one, and the rest a plain Poisson likelihood."""
+    random = np.random.default_rng(2)
+    inside = pd.DataFrame({"x": np.linspace(-2, 1, 40), "y": [*random.poisson(1.5, 39), 2]})
+    data = pd.concat([inside, pd.DataFrame({"x": 1 + gap * np.arange(1, 5), "y": 0})])
+    fit = mle("y ~ x", data, family="poisson", zero_inflation="~ x")
+    plain = mle("y ~ x", inside, family="poisson")
+    close(fit.loglik, plain.loglik, 1e-8)
+    close(fit.se.iloc[:2], plain.se, 1e-5)
+    assert fit.coef.iloc[2:].tolist() == [-np.inf, np.inf]
+    assert "separation" in codes(fit)

@@ -1,7 +1,6 @@
 """The maximum over several parameters, reached from those of simpler likelihoods."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +14,7 @@ from dualglm.mle.optimiser.problem import Point, Problem
 from dualglm.mle.optimiser.starts import first_point, guess
 from dualglm.mle.search.boundary import allow_for_walls
 from dualglm.mle.search.drift import allow_for_drift
+from dualglm.mle.search.mixtures import further_climbs
 from dualglm.mle.search.separation import at_the_limit
 from dualglm.model.data.rows import Block
 from dualglm.model.families.base import MixtureFamily
@@ -43,8 +43,8 @@ def solve_jointly(
     bases = list(edges.values()) or [simpler(likelihood.core)]
     climbs = [found for base in bases for found in _climbs(problem, base, settings)]
     if likelihood.relatives and problem.size <= _ROWS_FOR_A_START:
-        climbs += _further_climbs(problem, edges[ZERO], settings, simpler)
-    for found in climbs:
+        climbs += further_climbs(problem, edges[ZERO], settings, simpler)
+    for found in sorted(climbs, key=lambda each: not each.converged):
         # The simpler model stands unless this one is better by more than rounding.
         margin = 1e-9 + (found.point.noise if best is not edge or found.separation else 0.0)
         margin += 1e-6 * (found.separation is not None and not found.separation.is_exact)
@@ -69,45 +69,6 @@ def solve_jointly(
                 "when every row is all successes or all failures. Treat each row as one trial."
             )
     return require_converged(best, settings)
-
-
-def _further_climbs(
-    problem: Problem, plain: Optimum, settings: Settings, simpler: Callable[[Likelihood], Optimum]
-) -> Iterator[Optimum]:
-    """A mixture may have several maxima: start from its relatives, and from steep zero parts."""
-    layout, starts = problem.layout, []
-    for relative in problem.likelihood.relatives:
-        with suppress(FitError):
-            starts.append(simpler(relative).named)
-    starts += [{**plain.named, ZERO: own} for own in _steep_zero_parts(problem)]
-    inside = {
-        n: -1.5 * each.parameter.power * _level(each) for n, each in layout.predictors.items()
-    }
-    settings = replace(settings, observed=True, tol=min(settings.tol, 1e-6))
-    for start in starts if not problem.family.walls else ():
-        if (entry := problem.evaluate(problem.project(layout.joined(inside | start)), True)).valid:
-            attempt = climb(problem, entry, settings)
-            found = allow_for_drift(
-                Optimum(problem, attempt.point, attempt.history, attempt.converged)
-            )
-            if found.converged:
-                yield found
-
-
-def _steep_zero_parts(problem: Problem) -> Iterator[Floats]:
-    """Along each column, either way: a slope, and a cut just past the last row that is not zero."""
-    block, predictor = problem.rows.collect(), problem.layout[ZERO]
-    x, positive = block.matrices[ZERO].dense(), block.outcomes.y > 0
-    if predictor.level is None or predictor.size > 8 or not positive.any():
-        return
-    for axis in (*np.eye(predictor.size), *-np.eye(predictor.size)):
-        if not (spread := np.std(along := x @ axis)) > 1e-8:
-            continue
-        last = along[positive].max()
-        yield 3 * (axis - (along.mean() + spread) * predictor.level) / spread
-        if along.max() > last + 1e-6 * spread:
-            gap = along[along > last].min() - last
-            yield 4 * (axis - (last + gap / 2) * predictor.level) / max(gap, 1e-3 * spread)
 
 
 def _reaches_edge(problem: Problem, name: str) -> bool:
