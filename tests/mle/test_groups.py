@@ -180,3 +180,13 @@ def test_partitions_and_huge_crossed_factors_are_refused():
     rows = np.arange(24_000)
     with pytest.raises(dg.SpecError, match="over the limit of 5,000"):
         dg.Spec("y ~ (1|a) + (1|b)", {"y": rows % 3, "a": rows // 4, "b": rows % 5_001})
+
+
+def test_a_slope_on_a_variable_far_from_zero_needs_no_centring():
+    data = grouped_data()
+    near, far = (
+        mle("y ~ x + (x|a)", data.assign(x=data["x"] + shift), family="poisson")
+        for shift in (0, 2000)
+    )
+    close(far.loglik, near.loglik, 1e-6)
+    close(far.coef["x"], near.coef["x"], 1e-3)

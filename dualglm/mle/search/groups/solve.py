@@ -178,7 +178,8 @@ def _optimum(ascent: Ascent, separation: Separation | None, with_root: bool) -> 
     )
     own = position[size:]
     own[pinned] = np.where(is_sd, 0.0, np.pi * np.round(own / np.pi))[pinned]
-    if with_root and problem.family.link.unitless and np.any(np.abs(own[is_sd]) > _LARGEST_SD):
+    # Judged at the rows: an intercept's own sd is large when a slope's variable is far from zero.
+    if with_root and problem.family.link.unitless and abs(spot.mode.a).max() > _LARGEST_SD:
         raise FitError(
             "The likelihood keeps rising as the groups' sd grows, as when the response never "
             "varies within a group. Analyse one row for each group, or use MCMC."
