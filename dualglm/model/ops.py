@@ -174,7 +174,7 @@ def log_rising_slopes(count: Floats, size: Tensor) -> tuple[Floats, Floats]:
     a, b = 1 / (k + y), 1 / k
     shared = k * (np.log1p(y * b) + (b**2 - a**2) / 12 - (b**4 - a**4) / 120)
     first[large] = shared - y + y * a / 2
-    second[large] = (
-        shared - k * y * a * (1 + a / 2) + k**2 * ((a**3 - b**3) / 6 - (a**5 - b**5) / 30)
-    )
+    ratio = k * a  # k² itself overflows as a size runs to infinity.
+    tail = (ratio**2 * a - b) / 6 - (ratio**2 * a**3 - b**3) / 30
+    second[large] = shared - ratio * y * (1 + a / 2) + tail
     return first, second

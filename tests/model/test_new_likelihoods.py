@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate
 
 import dualglm as dg
+from dualglm.model.ops import log_rising_slopes
 from dualglm.model.outcomes import Outcomes
 from dualglm.model.spec import model_of
 from tests.helpers import close
@@ -259,3 +260,8 @@ def test_the_tweedie_series_holds_where_its_terms_are_many():
     etas = {"mean": 0.0, "dispersion": np.log(1e-4), "power": 0.0}
     y = np.linspace(0.9, 1.1, 2001)
     close(integrate.trapezoid(np.exp(likelihood.log_likelihood(Outcomes(y), etas)), y), 1, 1e-8)
+
+
+def test_the_slopes_of_a_rising_factorial_vanish_at_an_enormous_size():
+    slopes = log_rising_slopes(np.array([7.0]), np.array([1e200]))
+    assert np.abs(slopes).max() < 1e-12

@@ -132,6 +132,7 @@ class Objective:
         spot = Spot(position, slopes.value + plain.constant, self.gradient(position, slopes), mode)
         return spot if np.isfinite(spot.value + spot.gradient.sum()) else None
 
+    @np.errstate(all="ignore")
     def rough_information(self, spot: Spot) -> Floats:
         """Positive definite, and near enough the truth to start a quasi-Newton method."""
         size = self.plain.dimension
@@ -141,7 +142,7 @@ class Objective:
             # The curvature of the map from this coordinate to a variance or a correlation.
             x = spot.position[index] if name in self.units else math.tan(spot.position[index])
             matrix[index, index] += max(-spot.gradient[index] / (x or 1.0), 0.0) + 1e-3
-        return positive_definite(matrix)
+        return positive_definite(np.where(np.isfinite(matrix), matrix, np.eye(len(matrix))))
 
     def information(self, spot: Spot, rough: Floats) -> Floats:
         """By differences of the exact gradient; one-sided where the rows are many."""
