@@ -144,6 +144,7 @@ class Objective:
             matrix[index, index] += max(-spot.gradient[index] / (x or 1.0), 0.0) + 1e-3
         return positive_definite(np.where(np.isfinite(matrix), matrix, np.eye(len(matrix))))
 
+    @np.errstate(invalid="ignore", divide="ignore")
     def information(self, spot: Spot, rough: Floats) -> Floats:
         """By differences of the exact gradient; one-sided where the rows are many."""
         sizes = np.diagonal(rough) ** -0.5
@@ -162,6 +163,8 @@ class Objective:
                 (below.gradient - above.gradient) / ((above.position - below.position) @ axis)
             )
         matrix = np.reshape(rows, rough.shape)
+        # Far out towards a limit, neither neighbour may be distinguishable from the spot itself.
+        matrix = np.where(np.isfinite(matrix), matrix, rough)
         return (matrix + matrix.T) / 2
 
     @cached_property
