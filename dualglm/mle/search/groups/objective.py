@@ -19,6 +19,10 @@ from dualglm.model.design.covariance import Covariance
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.groups.mode import Mode, Modes, Slopes
 from dualglm.model.groups.quadrature import integrate_levels
+from dualglm.model.likelihoods.zeros import ZERO
+
+_LARGEST_LOG = 150.0
+"""A spread this far towards its edge is there within rounding, and further on it overflows."""
 
 
 class Spot(NamedTuple):
@@ -121,7 +125,11 @@ class Objective:
         mode = self.modes.find(
             plain.likelihood, plain.layout, vector, self.roots(position[plain.dimension :])
         )
-        if mode is None:
+        if mode is None or any(
+            np.max(np.abs(mode.fixed[kind.name])) > _LARGEST_LOG
+            for kind in plain.likelihood.parameters
+            if kind.edge is not None and kind.name != ZERO and kind.name in mode.fixed
+        ):
             return None
         try:
             slopes = (
