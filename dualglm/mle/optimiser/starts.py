@@ -13,6 +13,7 @@ from dualglm.mle.optimiser.problem import Point, Problem, saturated_total
 from dualglm.model.data.rows import Block
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.families.traits import Traits, slack
+from dualglm.model.layout import Layout
 from dualglm.model.likelihoods.base import weighted
 
 _MOST_ROWS_SEARCHED = 2_000
@@ -177,3 +178,12 @@ def on_subsample(problem: Problem) -> Problem | None:
     size, n_obs = rows.sum(lambda block: (len(block), block.outcomes.total(1.0)))
     saturated = saturated_total(rows, problem.likelihood) if problem.saturated else 0.0
     return replace(problem, rows=rows, size=size, n_obs=n_obs, constant=0.0, saturated=saturated)
+
+
+def off_the_edges(layout: Layout) -> dict[str, Floats]:
+    """Starts a little way inside, for parameters that a simpler model had on their edge."""
+    return {
+        name: -1.5 * each.parameter.power * each.level
+        for name, each in layout.predictors.items()
+        if each.level is not None
+    }

@@ -12,6 +12,7 @@ from dualglm.errors import FitError
 from dualglm.mle.optimiser.newton import Climb, Settings, climb
 from dualglm.mle.optimiser.optimum import Optimum
 from dualglm.mle.optimiser.problem import Point, Problem
+from dualglm.mle.optimiser.starts import off_the_edges
 from dualglm.mle.search.drift import allow_for_drift
 from dualglm.model.likelihoods.base import Likelihood
 from dualglm.model.likelihoods.zeros import ZERO
@@ -29,11 +30,7 @@ def further_climbs(
         with suppress(FitError):
             starts.append((simpler(relative).named, False))
     starts += [({**plain.named, ZERO: own}, is_cut) for own, is_cut in _steep_zero_parts(problem)]
-    inside = {
-        name: -1.5 * each.parameter.power * each.level
-        for name, each in layout.predictors.items()
-        if each.level is not None
-    }
+    inside = off_the_edges(layout)
     settings = replace(settings, observed=True, tol=min(settings.tol, 1e-6))
     for start, is_cut in starts if not problem.family.walls else ():
         if (entry := problem.evaluate(problem.project(layout.joined(inside | start)), True)).valid:

@@ -12,6 +12,7 @@ from dualglm.errors import FitError
 from dualglm.mle.optimiser.newton import Settings
 from dualglm.mle.optimiser.optimum import Infeasible, Optimum, require_converged
 from dualglm.mle.optimiser.problem import Point, Problem
+from dualglm.mle.optimiser.starts import off_the_edges
 from dualglm.mle.search.drift import flat_axes
 from dualglm.mle.search.groups.ascent import Ascent
 from dualglm.mle.search.groups.objective import Objective
@@ -77,12 +78,7 @@ def _best_ascent(
     restricted: bool,
 ) -> Ascent:
     plain, most = problem.ungrouped, 3 * settings.max_iter
-    # A parameter that was on its edge without the groups starts a little way inside.
-    inside = {
-        name: -1.5 * each.parameter.power * each.level
-        for name, each in plain.layout.predictors.items()
-        if each.level is not None
-    }
+    inside = off_the_edges(plain.layout)
     vector, unit = plain.project(plain.layout.joined(inside | named)), 1.0
     if not problem.family.link.unitless:
         block = problem.modes.block
