@@ -1,7 +1,7 @@
 """The marginal likelihood, in coordinates where every boundary is an ordinary point.
 
 A position is the likelihood's own coordinates, then each sd with a sign, in units that suit its
-column, and each partial correlation as the cosine of an angle.
+column, and each partial correlation as the cosine of an angle. Both are on orthogonal axes.
 """
 
 import math
@@ -15,6 +15,7 @@ from scipy import linalg
 
 from dualglm.arrays import Floats, Mask
 from dualglm.mle.optimiser.problem import Problem
+from dualglm.mle.search.groups.axes import Axes, orthogonal_axes
 from dualglm.model.design.covariance import Covariance
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.groups.mode import Mode, Modes, Slopes
@@ -65,36 +66,53 @@ class Objective:
         return self.problem.layout.group_parameters
 
     @cached_property
+    def axes(self) -> list[Axes]:
+        pairs = zip(self.groups, self.modes.block.groups, strict=True)
+        return [orthogonal_axes(group, rows.z, self.problem.held) for group, rows in pairs]
+
+    @cached_property
     def units(self) -> dict[str, float]:
         """Of each sd."""
         return {
-            n: self.unit / size
-            for g in self.groups
-            for n, size in zip(g.sd_names, g.sizes, strict=True)
+            name: self.unit / size
+            for group, axes in zip(self.groups, self.axes, strict=True)
+            for name, size in zip(group.sd_names, axes.sizes, strict=True)
+        }
+
+    @cached_property
+    def powers(self) -> dict[str, int]:
+        """Of each sd's coordinate. A sign would reverse a held correlation, so it is then
+        squared."""
+        return {
+            name: 2 if group.pairs.keys() & self.problem.held.keys() else 1
+            for group in self.groups
+            for name in group.sd_names
         }
 
     def polar(self, free: Mapping[str, float]) -> dict[str, float]:
         return {
-            name: math.exp(min(value, 700.0)) / self.units[name]
+            name: (math.exp(min(value, 700.0)) / self.units[name]) ** (1 / self.powers[name])
             if name in self.units
             else math.acos(math.tanh(value / 2))
             for name, value in free.items()
         }
 
+    def start_of(self, free: Mapping[str, float]) -> dict[str, float]:
+        """The coordinates of whichever groupings have all their free values given."""
+        found: dict[str, float] = {}
+        for group, axes in zip(self.groups, self.axes, strict=True):
+            if all(kind.name in free for kind in group.parameters):
+                root = np.array(group.root(free), float)
+                found |= group.free_of(np.linalg.solve(axes.mixing, root))
+        return self.polar(found)
+
     def roots(self, own: Floats) -> list[Floats]:
         polar = self.polar(self.problem.held) | dict(zip(self.names, own, strict=True))
         found: list[Floats] = []
-        for group in self.groups:
-            sds = [polar[name] * self.units[name] for name in group.sd_names]
-            if group.pairs.keys() & self.problem.held.keys():  # A sign would reverse it.
-                sds = [sd * np.copysign(1.0, np.real(sd)) for sd in sds]
-            found.append(
-                np.array(
-                    group.polar_root(
-                        sds, {n: (np.cos(polar[n]), np.sin(polar[n])) for n in group.pairs}
-                    )
-                )
-            )
+        for group, axes in zip(self.groups, self.axes, strict=True):
+            sds = [polar[name] ** self.powers[name] * self.units[name] for name in group.sd_names]
+            turns = {name: (np.cos(polar[name]), np.sin(polar[name])) for name in group.pairs}
+            found.append(axes.mixing @ np.array(group.polar_root(sds, turns)))
         return found
 
     def changes(self, position: Floats) -> list[list[Floats]]:

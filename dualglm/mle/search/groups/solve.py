@@ -94,7 +94,9 @@ def _best_ascent(
         )
     objective = Objective(replace(problem, nodes=1), problem.modes, unit, restricted)
     tol = 1e-2 if problem.nodes > 1 else 1e-4 if search else 1e-5
-    given = objective.polar({n: float(named[n][0]) for n in objective.names if n in named})
+    given = objective.start_of(
+        {**problem.held, **{name: float(each[0]) for name, each in named.items() if len(each) == 1}}
+    )
 
     def ascent(sd: float, angle: float) -> Ascent | None:
         # By symmetry a boundary has no gradient, so a start must be off it.
