@@ -7,7 +7,12 @@ import numpy as np
 from dualglm.arrays import Floats
 from dualglm.mcmc.chains import Chains, Record
 from dualglm.mcmc.checks.notes import sampling_notes
-from dualglm.mcmc.checks.sensitivity import prior_sensitivity, refuse_improper, separation_notes
+from dualglm.mcmc.checks.sensitivity import (
+    group_prior_notes,
+    prior_sensitivity,
+    refuse_improper,
+    separation_notes,
+)
 from dualglm.mcmc.samplers.run import Options
 from dualglm.mcmc.samplers.sampling import check_size, sample
 from dualglm.mcmc.target.posterior import Posterior, parameter_names
@@ -33,6 +38,7 @@ def sample_posterior(model: Model, mle: Maximum | None = None, **given: Any) -> 
         *(note for note in posterior.mle.notes if note.code == "overdispersion"),
         *separation_notes(posterior),
         *prior_sensitivity(posterior),
+        *group_prior_notes(posterior),
         *sampling_notes(result, parameter_names(model)),
     )
     chains = Chains(

@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import dualglm as dg
+from dualglm.mcmc.checks.sensitivity import group_prior_notes
 from dualglm.mcmc.target.posterior import Posterior
 from dualglm.model.spec import model_of
 from tests.helpers import close, fitted, grouped_data, mcmc, noted, within_monte_carlo_error
@@ -117,3 +118,21 @@ def test_the_prior_on_three_correlations_is_lkj():
     }
     for values in group.correlations(free).values():
         assert stats.kstest(values, stats.beta(1.5, 1.5, -1, 2).cdf).pvalue > 0.001
+
+
+def test_the_default_prior_is_flagged_when_a_slope_is_on_a_calendar_year():
+    data, found = grouped_data(slope_sd=0.5), []
+    for shift in (0, 2000):
+        spec = dg.Spec("y ~ x + (x|a)", data.assign(x=data["x"] + shift), family="poisson")
+        found.append(group_prior_notes(Posterior.of(model_of(spec))))
+    assert not found[0]
+    assert "centre it" in found[1][0].message
+    assert SD in found[1][0].terms
+
+
+def test_the_sampler_follows_the_ridge_between_an_intercepts_sd_and_its_slopes():
+    random, a, age = np.random.default_rng(0), np.arange(120) // 10, np.arange(120) % 10 - 4.5
+    eta = 1.5 + 0.1 * age + random.normal(0, 0.7, 12)[a] + random.normal(0, 0.15, 12)[a] * age
+    data = {"y": random.poisson(np.exp(eta)), "age": age + 20, "a": a}
+    post = mcmc(dg.Spec("y ~ age + (age|a)", data, family="poisson"), chains=1, draws=300)
+    assert post.diagnostics["ess_bulk"].min() > 150  # It is near 50 if each sd is scaled alone.

@@ -182,11 +182,23 @@ def test_partitions_and_huge_crossed_factors_are_refused():
         dg.Spec("y ~ (1|a) + (1|b)", {"y": rows % 3, "a": rows // 4, "b": rows % 5_001})
 
 
-def test_a_slope_on_a_variable_far_from_zero_needs_no_centring():
-    data = grouped_data()
+@pytest.mark.parametrize("family", ["poisson", "gaussian"])
+def test_a_slope_on_a_variable_far_from_zero_needs_no_centring(family):
+    data = grouped_data(family, slope_sd=0.3)
     near, far = (
-        mle("y ~ x + (x|a)", data.assign(x=data["x"] + shift), family="poisson")
-        for shift in (0, 2000)
+        mle("y ~ x + (x|a)", data.assign(x=data["x"] + shift), family=family) for shift in (0, 2000)
     )
-    close(far.loglik, near.loglik, 1e-6)
-    close(far.coef["x"], near.coef["x"], 1e-3)
+    close(far.loglik, near.loglik, 1e-8)
+    close(far.summary().loc["x"], near.summary().loc["x"], 1e-3)
+    close(far.se["x"], near.se["x"], 1e-5)
+    limits = (fit.interval(kind="profile").loc[["x", "sd(x|a)"]] for fit in (far, near))
+    close(*limits, 1e-4)
+
+
+def test_a_correlation_is_unbounded_when_the_slope_might_not_vary():
+    random, a, x = np.random.default_rng(0), np.arange(120) // 10, np.arange(120) % 10 - 4.5
+    eta = 0.5 + 0.1 * x + random.normal(0, 0.7, 12)[a] + random.normal(0, 0.15, 12)[a] * x
+    fit = mle("y ~ x + (x|a)", {"y": random.normal(eta), "x": x, "a": a})
+    limits = fit.interval(kind="profile")
+    assert limits.loc["sd(x|a)", "lower"] == 0
+    assert limits.loc["cor(Intercept,x|a)"].tolist() == [-1, 1]

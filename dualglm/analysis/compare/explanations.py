@@ -115,6 +115,9 @@ def _cause(pair: Pair, name: str, row: pd.Series) -> str:
 
 def _group_cause(pair: Pair, name: str, row: pd.Series) -> str:
     groups = pair.mle.model.layout.groups
+    if groups and row.verdict == "prior" and name not in pair.mle.terms:
+        notes = (note for note in pair.post.notes if note.code == "prior_sensitive")
+        return next((note.message for note in notes if name in note.terms), "")
     if not groups or row.verdict not in ("boundary", "skew", "width"):
         return ""
     if name in pair.mle.noted("laplace"):

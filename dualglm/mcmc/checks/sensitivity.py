@@ -99,6 +99,36 @@ def prior_sensitivity(posterior: Posterior) -> list[Note]:
     return [Note("prior_sensitive", message, tuple(names[sensitive]))]
 
 
+def group_prior_notes(posterior: Posterior) -> list[Note]:
+    """A half-normal that is vague for most data is not for an intercept far outside them."""
+    model, estimates, found = posterior.model, posterior.mle.auxiliary, []
+    for group in model.layout.groups:
+        # It pulls a log sd down by (sd / scale)² / √(2 levels) standard errors. A half is too much.
+        reach = (group.levels / 2) ** 0.25
+        far = [
+            name
+            for name in group.sd_names
+            if model.priors.auxiliaries[name] in ("vague", "weak")
+            and estimates[name] > reach * posterior.prior.auxiliaries[name].parameters[0]
+        ]
+        if not far:
+            continue
+        remedy = (
+            "If a slope's variable is far from zero, as years are, centre it. Otherwise give"
+            if group.pairs
+            else "Give"
+        )
+        message = (
+            f"The data put {listing(far)} far beyond the default prior, so the posterior "
+            f"understates how the levels of {group.group} vary, and its intervals may be too "
+            f"narrow. {remedy} a wider prior, as in "
+            f"priors={{{far[0]!r}: 'half_normal({estimates[far[0]]:.2g})'}}."
+        )
+        terms = [kind.name for kind in group.parameters] if group.pairs else far
+        found.append(Note("prior_sensitive", message, tuple(terms)))
+    return found
+
+
 def _unbounded(posterior: Posterior, columns: Integers, already: Mask) -> Mask:
     """Each coefficient is moved alone, and with the others following it as best they can."""
     coordinates, problem = posterior.model.coefficients, posterior.mode.problem

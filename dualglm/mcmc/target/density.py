@@ -107,13 +107,13 @@ class Target:
         z = whitened = position[:rank]
         density, gradient = 0.0, np.empty(len(position))
         if spreads := geometry.spreads:
-            v = position[rank:size]
-            if not max(map(abs, plain := v.tolist())) < 100:
+            w = position[rank:size]
+            if not max(map(abs, plain := geometry.mixing.dot(w).tolist())) < 100:
                 return -math.inf, gradient
             stretches = list(map(Spread.at, spreads, plain))
             grown = np.array([math.exp(2 * each.relative) for each in stretches])
             widening = np.sqrt(geometry.fixed_shares + geometry.shares.dot(grown))
-            whitened = geometry.drift.dot(v) + widening * z
+            whitened = geometry.drift.dot(w) + widening * z
             density = sum(each.log_jacobian for each in stretches) + _total(np.log(widening))
         move = geometry.root.dot(whitened)
         if self.bend is not None:
@@ -132,13 +132,12 @@ class Target:
         gradient[:rank] = scaled = along * widening if spreads else along
         if spreads:
             widened = ((scaled * z + 1) / (widening * widening)).dot(geometry.shares) * grown
-            parts = (each.tolist() for each in (widened, slopes[rank:], along.dot(geometry.drift)))
-            gradient[rank:size] = [
-                drift
-                + each.log_jacobian_slope
-                + (wide + own * spread.kind.power) * each.relative_slope
-                for spread, each, wide, own, drift in zip(spreads, stretches, *parts, strict=True)
+            parts = zip(spreads, stretches, widened.tolist(), slopes[rank:].tolist(), strict=True)
+            in_v = [
+                each.log_jacobian_slope + (wide + own * spread.kind.power) * each.relative_slope
+                for spread, each, wide, own in parts
             ]
+            gradient[rank:size] = np.dot(in_v, geometry.mixing) + along.dot(geometry.drift)
         density += value
         return (
             float(density) if math.isfinite(density + gradient.dot(gradient)) else -math.inf

@@ -1,8 +1,8 @@
 """Coordinates in which the posterior is nearly a standard normal. They change nothing else.
 
-A position is (z, v). Each auxiliary's spread follows its v. The coefficients are
-centre + root × (drift v + m z), where m widens with the spreads as their uncertainty does, which
-removes the funnel.
+A position is (z, w). Each auxiliary's spread follows its element of v = mixing × w. The
+coefficients are centre + root × (drift w + m z), where m widens with the spreads as their
+uncertainty does, which removes the funnel.
 """
 
 import math
@@ -69,10 +69,13 @@ class Geometry:
     """Whitened coefficients × spreads."""
     shares: Floats
     """Likewise: how much of each one's variance grows with each spread."""
+    mixing: Floats
+    """A root of the covariance of the spreads' v."""
 
     @classmethod
     def plain(cls, centre: Floats, root: Floats) -> "Geometry":
-        return cls(centre, root, (), *np.zeros((2, len(centre), 0)))
+        no_spreads = np.zeros((len(centre), 0))
+        return cls(centre, root, (), no_spreads, no_spreads, np.eye(0))
 
     @cached_property
     def size(self) -> int:
@@ -87,11 +90,12 @@ class Geometry:
 
     def place(self, positions: Floats) -> tuple[Floats, Tensor]:
         """For columns of positions: the parameter vectors, and the log Jacobians."""
-        z, v = np.split(positions, [len(self.centre)])
+        z, w = np.split(positions, [len(self.centre)])
+        v = self.mixing @ w
         stretches = [spread.at(row) for spread, row in zip(self.spreads, v, strict=True)]
         relatives = np.reshape([each.relative for each in stretches], v.shape)
         widening = self.widening(relatives)
-        coefficients = self.centre[:, None] + self.root @ (self.drift @ v + widening * z)
+        coefficients = self.centre[:, None] + self.root @ (self.drift @ w + widening * z)
         free = map(Spread.free, self.spreads, relatives)
         log_jacobian = sum((each.log_jacobian for each in stretches), np.log(widening).sum(axis=0))
         return np.vstack([coefficients, *free]), log_jacobian
@@ -108,11 +112,12 @@ class Geometry:
         widening = self.widening(
             np.reshape([spread.at(v).relative for spread, v in pairs], free.shape)
         )
-        drift = np.zeros_like(self.drift)
-        for index, (_, v) in enumerate(pairs):
-            precision = (v / widening) ** 2 @ weights + 10 / effective
-            drift[:, index] = (moves * v / widening**2) @ weights / precision
-            moves = moves - np.outer(drift[:, index], v)
+        standard, drift = np.reshape([v for _, v in pairs], free.shape), np.zeros_like(self.drift)
+        mixing = _correlation_root(standard, weights, effective)
+        for index, w in enumerate(np.linalg.solve(mixing, standard)):
+            precision = (w / widening) ** 2 @ weights + 10 / effective
+            drift[:, index] = (moves * w / widening**2) @ weights / precision
+            moves = moves - np.outer(drift[:, index], w)
         moves = moves / widening
         covariance = (moves * weights) @ moves.T
         trust = effective / (effective + 3 * len(centre))
@@ -120,5 +125,14 @@ class Geometry:
         covariance = trust * covariance + np.diag((1 - trust) * (np.diagonal(covariance) + 0.1))
         factor, spreads = np.linalg.cholesky(covariance), tuple(spread for spread, _ in pairs)
         return Geometry(
-            centre, self.root @ factor, spreads, np.linalg.solve(factor, drift), self.shares
+            centre, self.root @ factor, spreads, np.linalg.solve(factor, drift), self.shares, mixing
         )
+
+
+def _correlation_root(values: Floats, weights: Floats, effective: float) -> Floats:
+    """Shrunk on the log scale, so that a few draws can still show a narrow ridge."""
+    if len(values) < 2:
+        return np.eye(len(values))
+    variances, axes = np.linalg.eigh((values * weights) @ values.T)
+    trust = effective / (effective + len(values))
+    return axes * np.maximum(variances, 1e-6) ** (trust / 2) @ axes.T

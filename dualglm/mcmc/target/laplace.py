@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from dualglm.model.families.parameter import MEAN, Parameter
 from dualglm.model.families.traits import Traits, slack
 
 _SOFTPLUS_OF_ONE = float(np.log(np.e - 1))
+_LEAST_CURVATURE = 0.02
 _ROUGH = Settings(tol=0.02, max_iter=60, observed=False)
 
 
@@ -58,7 +60,33 @@ def laplace_geometry(posterior: Posterior) -> Geometry:
     else:
         each = np.tile(np.trace(changes, axis1=1, axis2=2) / len(start), (len(start), 1)).clip(0, 1)
     each /= np.maximum(each.sum(axis=1, keepdims=True), 1.0)
-    return Geometry(start, root, tuple(spreads), np.linalg.solve(root, np.transpose(drifts)), each)
+    mixing = _mixing(spreads, peak_at, start)
+    drift = np.linalg.solve(root, np.transpose(drifts)) @ mixing
+    return Geometry(start, root, tuple(spreads), drift, each, mixing)
+
+
+def _mixing(spreads: list[Spread], peak_at: _PeakAt, start: Floats) -> Floats:
+    """From the mixed second differences of the marginal density. Each v alone is standardised."""
+
+    def density(v: Floats) -> float:
+        free = {s.kind.name: s.free(s.at(x).relative) for s, x in zip(spreads, v, strict=True)}
+        return _marginal(peak_at(free, start))
+
+    axes = np.eye(len(spreads))
+    precision = axes.copy()
+    for first, second in combinations(range(len(spreads)), 2):
+        corners = (
+            a * b * density((a * axes[first] + b * axes[second]) / 2)
+            for a, b in product((1, -1), repeat=2)
+        )
+        precision[first, second] = precision[second, first] = -sum(corners)
+    curvatures, turned = np.linalg.eigh(precision)
+    return turned / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE)) @ turned.T
+
+
+def _marginal(point: Point) -> float:
+    """With the coefficients integrated out, and without the auxiliaries' priors."""
+    return point.value + np.log(np.diagonal(_root(point))).sum()
 
 
 def _spread(
@@ -79,8 +107,7 @@ def _spread(
         below, middle, above = points = [
             peak_at({**free, kind.name: kind.power * at}, start) for at in grid
         ]
-        volumes = np.array([np.log(np.diagonal(_root(point))).sum() for point in points])
-        density = np.array([point.value for point in points]) + volumes
+        density = np.array([_marginal(point) for point in points])
         density += posterior.prior.auxiliaries[kind.name].log_density(kind.power * grid)
         slope = (density[2] - density[0]) / (2 * width)
         curvature = (2 * density[1] - density[0] - density[2]) / width**2

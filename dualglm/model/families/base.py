@@ -187,8 +187,9 @@ class DispersionFamily(Family):
         """`log_normaliser`, for a family in which it depends on the response too."""
         return self.log_normaliser(precision, ops)
 
-    def row_normaliser_slopes(self, rows: Outcomes, precision: Tensor) -> tuple[Tensor, Tensor]:
-        return self.normaliser_slopes(precision)
+    def normaliser_terms(self, rows: Outcomes, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`row_normaliser`, and its first two derivatives in the log of the precision."""
+        return self.row_normaliser(rows, precision, NUMPY), *self.normaliser_slopes(precision)
 
     def log_density(self, rows: Outcomes, eta: Tensor, auxiliary: Tensor, ops: Ops) -> Tensor:
         precision = rows.weights / auxiliary

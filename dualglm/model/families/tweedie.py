@@ -14,7 +14,7 @@ from dualglm.model.families.traits import Objection, Traits
 from dualglm.model.ops import Ops
 from dualglm.model.outcomes import Outcomes
 
-_CELLS = 100_000
+_FEW_CELLS, _CELLS = 10_000, 100_000
 _MOST_TERMS = 1e11
 """Past this many amounts, the series' terms cancel too badly to be summed."""
 
@@ -46,6 +46,8 @@ def log_series(y: Floats, log_dispersion: Tensor, power: Tensor, order: int) -> 
     strides, reach = np.maximum(np.floor(sd / 1.3), 1.0), 8 * sd + 10 * (p - 1) + 2
     first = np.maximum(np.floor(peak - reach), 1.0)
     counts = 4 * np.ceil(np.nan_to_num((peak + reach - first) / strides + 1) / 4).clip(1, 20)
+    if len(z) * counts.max(initial=0) < _FEW_CELLS:  # Spare terms then cost less than more passes.
+        counts[:] = counts.max(initial=0)
     found = np.zeros((6, len(z)))
     for count in np.unique(counts):
         members = np.flatnonzero(counts == count)
@@ -160,12 +162,10 @@ class KnownTweedie(TweedieTraits, LogMeanFamily, DispersionFamily):
             rows.y, -np.log(precision), self.power, 0
         ).value + precision * self._saturated(rows.y)
 
-    def row_normaliser_slopes(self, rows: Outcomes, precision: Tensor) -> tuple[Tensor, Tensor]:
-        sums, own = (
-            log_series(rows.y, -np.log(precision), self.power, 1),
-            precision * self._saturated(rows.y),
-        )
-        return own + sums.z / (self.power - 1), own + sums.zz / (self.power - 1) ** 2
+    def normaliser_terms(self, rows: Outcomes, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        sums, gap = log_series(rows.y, -np.log(precision), self.power, 1), self.power - 1
+        own = precision * self._saturated(rows.y)
+        return own + sums.value, own + sums.z / gap, own + sums.zz / gap**2
 
     def log_mean_derivatives(
         self, rows: Outcomes, eta: Floats, auxiliary: Tensor

@@ -188,19 +188,18 @@ class DispersionAdapter(_WithAuxiliary):
     def scores(self, rows: Outcomes, etas: Etas) -> tuple[Floats, dict[str, Floats]]:
         precision = rows.weights / self._auxiliary(etas)
         kernel, score, _ = self.own.terms(rows, etas[MEAN], None, False)
-        kernel = kernel * precision
-        scores = {
-            MEAN: score * precision,
-            self.kind.name: -self.own.row_normaliser_slopes(rows, precision)[0] - kernel,
-        }
-        return kernel + self.own.row_normaliser(rows, precision, NUMPY), scores
+        kernel, (normaliser, slope, _) = (
+            kernel * precision,
+            self.own.normaliser_terms(rows, precision),
+        )
+        return kernel + normaliser, {MEAN: score * precision, self.kind.name: -slope - kernel}
 
     def derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
         precision = rows.weights / self._auxiliary(etas)
         terms = self.own.terms(rows, etas[MEAN], None, observed)
         kernel, score, information = (precision * term for term in terms)
-        first, second = self.own.row_normaliser_slopes(rows, precision)
-        value = kernel + self.own.row_normaliser(rows, precision, NUMPY)
+        normaliser, first, second = self.own.normaliser_terms(rows, precision)
+        value = kernel + normaliser
         return self._joint(
             JointTerms(value, score, information, -kernel - first, score, -kernel - second)
         )
