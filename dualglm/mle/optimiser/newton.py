@@ -14,6 +14,8 @@ from dualglm.model.families.parameter import MEAN
 _MOST_HALVINGS = 50
 _LONGEST_SPREAD_STEP = 0.75
 _COSTLY_GRAM = 2e7
+_NEAR = 1e-9
+"""A decrement at which the information is that of the maximum, to far more digits than matter."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ def climb(
     observed = settings.observed or problem.is_joint
     previous, length, blocked = np.inf, 0.0, 0
     costly = problem.size * problem.dimension**2 > _COSTLY_GRAM and not problem.is_joint
+    is_canonical = problem.family.link.name == problem.family.canonical_link
     with np.errstate(all="ignore"):
         while True:
             point = result.point
@@ -86,7 +89,10 @@ def climb(
                 Iteration(point.value, relative**0.5, length, point.observed, point.vector)
             )
             unobstructed = point.slack == np.inf and not point.stale
-            if costly and unobstructed and relative < 1e-9 and 0 < rate * decrement <= target:
+            # The true curvature squares the decrement, unless the estimate is running to infinity.
+            is_exact = (point.observed or is_canonical) and not problem.penalty and 0 < rate < 1e-2
+            last_decrement = min(_NEAR * scale, np.inf if is_exact else target / (rate or 1.0))
+            if costly and unobstructed and 0 < decrement <= last_decrement:
                 # The next point will meet the target, and is too near to be worth another pass.
                 last = point.vector + problem.expand(step)
                 result.point = replace(point, vector=last, value=point.value + decrement / 2)
@@ -100,7 +106,7 @@ def climb(
             observed |= len(result.history) > 3 and (rate > 0.3 or len(result.history) > 12)
             # Near the optimum the information hardly changes, and is most of a pass in memory.
             reuse = costly and problem.rows.in_memory and 0 < rate < (1e-3 if point.stale else 0.1)
-            reuse &= relative < 1e-3 * problem.n_obs and rate * decrement > 1e3 * target
+            reuse &= relative < 1e-3 * problem.n_obs and rate * decrement > last_decrement / 2
             found = _line_search(problem, point, step, decrement, observed, reuse)
             if found is None:
                 result.converged = unobstructed and relative < 1e-10

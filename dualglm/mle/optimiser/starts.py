@@ -172,7 +172,9 @@ def on_subsample(problem: Problem) -> Problem | None:
     """A much smaller problem whose answer is a good start, if this one is large."""
     if problem.family.walls or problem.penalty:
         return None
-    rows = problem.rows.subsample(max(15_000, 80 * problem.dimension))
+    # In memory a larger share pays, since the closer start saves a pass.
+    share = problem.size // 20 * (problem.rows.in_memory and not problem.is_joint)
+    rows = problem.rows.subsample(max(15_000, 80 * problem.dimension, share))
     if rows is None:
         return None
     size, n_obs = rows.sum(lambda block: (len(block), block.outcomes.total(1.0)))
