@@ -9,7 +9,7 @@ from scipy import linalg
 
 from dualglm.arrays import Floats
 from dualglm.mle.optimiser.problem import Point, Problem
-from dualglm.model.families.parameter import MEAN
+from dualglm.model.families.parameter import DISPERSION, MEAN
 
 _MOST_HALVINGS = 50
 _LONGEST_SPREAD_STEP = 0.75
@@ -80,7 +80,8 @@ def climb(
             relative = max(decrement, 0.0) / scale if scale else 0.0
             target, rate = settings.tol**2 * scale + point.floor, decrement / previous
             # Rounding, or quadrature's error, can keep the decrement from ever reaching the target.
-            stalled = relative < max(1e-12, problem.likelihood.accuracy) and rate > 0.9 and observed
+            floor = max(1e-10 if 0 < length < 1e-3 else 1e-12, problem.likelihood.accuracy)
+            stalled = relative < floor and rate > 0.9 and observed
             result.converged = decrement <= target or stalled
             if result.converged and point.stale:
                 result.point = problem.evaluate(point.vector, observed)
@@ -139,15 +140,12 @@ def longest_step(problem: Problem, vector: Floats, move: Floats) -> float:
     """Where the curvature has all but vanished, Newton's step is astronomically long."""
     length = 1.0
     for name, each in problem.layout.predictors.items():
-        if name != MEAN:
-            longest = (
-                _LONGEST_SPREAD_STEP * abs(each.parameter.power) if each.matrix is None else 3.0
-            )
-        else:
-            longest = (
-                max(10.0, np.abs(vector[each.span]).max())
-                if problem.family.link.unitless
-                else np.inf
-            )
+        size = np.abs(vector[each.span]).max()
+        if name == MEAN:
+            longest = max(10.0, size) if problem.family.link.unitless else np.inf
+        elif each.matrix is None:
+            longest = _LONGEST_SPREAD_STEP * abs(each.parameter.power)
+        else:  # Log odds may have far to go, across a narrow gap between separated rows.
+            longest = 3.0 if each.parameter.formula == DISPERSION.formula else max(3.0, size / 2)
         length = min(length, longest / max(np.abs(move[each.span]).max(), 1e-290))
     return length

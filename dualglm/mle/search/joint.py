@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,8 +58,29 @@ def solve_jointly(
         raise Infeasible(
             "The likelihood cannot be evaluated at any starting value. Check the link."
         )
+    _refuse_unbounded(problem, best)
+    return require_converged(best, settings)
+
+
+def _refuse_unbounded(problem: Problem, best: Optimum) -> None:
+    layout, is_regular = best.problem.layout, best.converged and best.separation is None
+    for name in layout.of_formula("dispersion"):
+        if (kind := layout[name].parameter).edge is not None:  # There the limit is a result.
+            continue
+        ends = problem.rows.sum(partial(_ends, layout[name], best.named[name]))
+        if np.ptp(ends) / abs(kind.power) > (25 if is_regular else 8):
+            raise FitError(
+                "The likelihood rises without limit as the variance of some rows falls to zero, "
+                "since the mean can pass through them exactly. Simplify the dispersion formula, "
+                "or merge its small levels."
+            )
     for name, free in best.parameters.free_auxiliaries.items():
         kind = problem.layout[name].parameter
+        if kind.collapse and free[0] < -_LARGEST_LOG_SPREAD:
+            raise FitError(
+                f"The likelihood rises without limit as {name} falls to {kind.bounds[0]:g}. "
+                + kind.collapse
+            )
         if (
             kind.edge is not None
             and free[0] / kind.power > _LARGEST_LOG_SPREAD
@@ -68,7 +90,11 @@ def solve_jointly(
                 f"The likelihood rises without limit as the extra variance ({name}) grows, as "
                 "when every row is all successes or all failures. Treat each row as one trial."
             )
-    return require_converged(best, settings)
+
+
+def _ends(predictor: Predictor, own: Floats, block: Block) -> list[float]:
+    values = predictor.dot(block, own)
+    return [values.min(), values.max()] if len(block) else []
 
 
 def _reaches_edge(problem: Problem, name: str) -> bool:

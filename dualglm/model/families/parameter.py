@@ -34,6 +34,8 @@ class Parameter:
     """Of a fraction."""
     label: str | None = None
     """What its coefficients' names begin with, if not its own name."""
+    collapse: str = ""
+    """If the likelihood can rise without limit at its lower end, the cause and the remedy."""
 
     def free(self, value: Tensor) -> Tensor:
         low, high = self.bounds

@@ -20,8 +20,22 @@ from dualglm.model.likelihoods.base import Derivatives, DirectFamily, Etas, Like
 from dualglm.model.ops import NUMPY, Ops
 from dualglm.model.outcomes import Outcomes
 
-POWER = Parameter("power", is_fraction=True, formula=None, symbol="p", bounds=(1, 2))
+POWER = Parameter(
+    "power",
+    is_fraction=True,
+    formula=None,
+    symbol="p",
+    bounds=(1, 2),
+    collapse="The response takes only multiples of one amount, as counts do. Use a family for "
+    "counts, or fix the power, as in 'tweedie(1.5)'.",
+)
 _SCALE = DISPERSION.name
+_LAST_POWER = 2 - 1e-4
+"""Nearer the gamma than this the series' derivatives cancel, so the likelihood is held level."""
+
+
+def _power(etas: Etas) -> Tensor:
+    return np.minimum(POWER.value(etas[POWER.name]), _LAST_POWER)
 
 
 class Tweedie(TweedieTraits, DirectFamily):
@@ -45,7 +59,7 @@ class Tweedie(TweedieTraits, DirectFamily):
         )
 
     def _parts(self, rows: Outcomes, etas: Etas) -> tuple[Tensor, ...]:
-        t, p = etas[_SCALE] - np.log(rows.weights), POWER.value(etas[POWER.name])
+        t, p = etas[_SCALE] - np.log(rows.weights), _power(etas)
         return t, p, *(each * np.exp(-t) for each in kernel_parts(rows.y, etas[MEAN], p))
 
     def log_density(self, rows: Outcomes, etas: Etas, ops: Ops = NUMPY) -> Tensor:
@@ -74,15 +88,16 @@ class Tweedie(TweedieTraits, DirectFamily):
         in_pp = kernel_pp + sums.zz * z_p**2 + (2 * sums.za * z_p + sums.aa * a_p) * a_p
         in_pp += sums.z * z_pp + 2 * sums.a / u**3
         in_tp = -kernel_p - (sums.zz * z_p + sums.za * a_p) / u - sums.z * a_p
+        rise = u * v * (p < _LAST_POWER)
         information = {
             (MEAN, MEAN): u**2 * scaled + v**2 * rate,
             (MEAN, _SCALE): in_mean,
-            (MEAN, POWER.name): eta * in_mean * u * v,
+            (MEAN, POWER.name): eta * in_mean * rise,
             (_SCALE, _SCALE): -kernel - sums.zz / u**2,
-            (_SCALE, POWER.name): -in_tp * u * v,
-            (POWER.name, POWER.name): -(in_pp * u * v + in_p * (v - u)) * u * v,
+            (_SCALE, POWER.name): -in_tp * rise,
+            (POWER.name, POWER.name): -(in_pp * rise + in_p * (v - u)) * rise,
         }
-        scores = {MEAN: in_mean, _SCALE: -kernel - sums.z / u, POWER.name: in_p * u * v}
+        scores = {MEAN: in_mean, _SCALE: -kernel - sums.z / u, POWER.name: in_p * rise}
         return Derivatives(kernel + sums.value, scores, information)
 
     def mean_derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
@@ -97,11 +112,7 @@ class Tweedie(TweedieTraits, DirectFamily):
         return np.exp(etas[_SCALE] + POWER.value(etas[POWER.name]) * etas[MEAN]) / rows.weights
 
     def sample(self, rows: Outcomes, etas: Etas, random: np.random.Generator) -> Floats:
-        return tweedie_draws(
-            etas[MEAN], np.exp(etas[_SCALE]) / rows.weights, POWER.value(etas[POWER.name]), random
-        )
+        return tweedie_draws(etas[MEAN], np.exp(etas[_SCALE]) / rows.weights, _power(etas), random)
 
     def tails(self, rows: Outcomes, etas: Etas) -> tuple[Floats, Floats]:
-        return tweedie_tails(
-            rows.y, etas[MEAN], np.exp(etas[_SCALE]) / rows.weights, POWER.value(etas[POWER.name])
-        )
+        return tweedie_tails(rows.y, etas[MEAN], np.exp(etas[_SCALE]) / rows.weights, _power(etas))

@@ -26,6 +26,12 @@ class Ascent:
     def _step(self) -> Floats:
         return newton_step(Point(self.spot.position, 0.0, self.spot.gradient, self.information))[0]
 
+    @property
+    def _is_in_the_noise(self) -> bool:
+        """Whether many steps, all within a thousandth of a standard error, have got no nearer."""
+        recent = [each.decrement for each in self.history[-16:]]
+        return len(recent) == 16 and max(recent) < 1e-3 and min(recent[8:]) > min(recent[:8]) / 2
+
     def climb(self, tol: float, most: int) -> "Ascent":
         objective, length, has_restarted = self.objective, 0.0, False
         rough = objective.plain.likelihood.accuracy > 0
@@ -41,7 +47,7 @@ class Ascent:
                     spot.value, abs(decrement) ** 0.5, length, True, objective.vector(spot.position)
                 )
             )
-            self.converged = decrement < tol**2
+            self.converged = decrement < tol**2 or self._is_in_the_noise
             if self.converged:
                 break
             # Where a likelihood is not concave, Laplace's approximation has poles to crawl up.

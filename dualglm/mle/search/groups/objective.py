@@ -168,6 +168,7 @@ class Objective:
             # The curvature of the map from this coordinate to a variance or a correlation.
             x = spot.position[index] if name in self.units else math.tan(spot.position[index])
             matrix[index, index] += max(-spot.gradient[index] / (x or 1.0), 0.0) + 1e-3
+        matrix += np.diag(1e-12 * self.is_unitless)  # At a limit there may be none at all.
         return positive_definite(np.where(np.isfinite(matrix), matrix, np.eye(len(matrix))))
 
     @np.errstate(invalid="ignore", divide="ignore")

@@ -17,7 +17,7 @@ from dualglm.mle.search.drift import flat_axes
 from dualglm.mle.search.groups.ascent import Ascent
 from dualglm.mle.search.groups.objective import Objective
 from dualglm.mle.search.separation import at_the_limit
-from dualglm.model.families.parameter import Parameter
+from dualglm.model.families.parameter import MEAN, Parameter
 from dualglm.model.groups.quadrature import integrate_levels
 from dualglm.results.uncertainty.limit import Separation
 
@@ -39,16 +39,16 @@ def solve_grouped(
         start.keys() >= problem.layout.ungrouped.predictors.keys() and not search,
         None,
     )
-    named, floor, own = dict(start), -np.inf, problem
+    starts, floor, own = [dict(start)], -np.inf, problem
     if not hinted:
         plain = solve_plain(problem.ungrouped)
-        named, floor = plain.named, plain.value
+        starts, floor = _starts_from(plain), plain.value
         if plain.separation is not None and plain.separation.is_exact:
             separation = plain.separation.moved(plain.problem.layout, problem.layout)
             own = at_the_limit(problem, separation)
             if not own.rows.sum(len):  # No row is left to say how the groups differ.
                 vector = own.layout.joined(
-                    named | {n: -np.inf for g in own.layout.groups for n in g.sd_names}
+                    plain.named | {n: -np.inf for g in own.layout.groups for n in g.sd_names}
                 )
                 return replace(
                     plain,
@@ -57,7 +57,11 @@ def solve_grouped(
                     separation=separation,
                     root=np.zeros((len(vector), 0)),
                 )
-    best = _best_ascent(own, settings, named, search, floor, restricted)
+    ascents = [_best_ascent(own, settings, named, search, floor, restricted) for named in starts]
+    if (best := _highest(ascents)) is None:
+        raise Infeasible(
+            "The likelihood cannot be evaluated at any starting value. Check the link."
+        )
     for kind in own.likelihood.parameters:
         if kind.edge is not None and _is_at_edge(best, kind):
             simpler = problem.with_likelihood(problem.likelihood.at_edge(kind.name))
@@ -69,6 +73,24 @@ def solve_grouped(
     return require_converged(_optimum(best, separation, search), settings)
 
 
+def _starts_from(plain: Optimum) -> list[dict[str, Floats]]:
+    """No climb returns from a limit, though with groups the maximum may lie short of it."""
+    if plain.separation is None or plain.separation.is_exact:
+        return [plain.named]
+    moves = plain.problem.layout.split(plain.separation.unidentified)
+    kept = {n: x for n, x in plain.named.items() if n == MEAN or np.abs(moves[n]).max() < 1e-3}
+    return [plain.named, kept][: 1 + (len(kept) < len(moves))]
+
+
+def _highest(found: list[Ascent | None]) -> Ascent | None:
+    """Among equals, the first that converged."""
+    return max(
+        filter(None, found),
+        key=lambda each: each.spot.value + 1e-7 * (each is found[0]) + 1e-6 * each.converged,
+        default=None,
+    )
+
+
 def _best_ascent(
     problem: Problem,
     settings: Settings,
@@ -76,7 +98,7 @@ def _best_ascent(
     search: bool,
     floor: float,
     restricted: bool,
-) -> Ascent:
+) -> Ascent | None:
     plain, most = problem.ungrouped, 3 * settings.max_iter
     inside = off_the_edges(plain.layout)
     vector, unit = plain.project(plain.layout.joined(inside | named)), 1.0
@@ -119,16 +141,8 @@ def _best_ascent(
             ascent(2.0, 0.6),
             *([ascent(1.0, np.pi - 0.6)] if len(objective.names) > 1 else []),
         ]
-    best = max(
-        filter(None, found),
-        key=lambda each: each.spot.value + 1e-7 * (each is found[0]),
-        default=None,
-    )
-    if best is None:
-        raise Infeasible(
-            "The likelihood cannot be evaluated at any starting value. Check the link."
-        )
-    return _by_quadrature(best, problem.nodes, search, most) if problem.nodes > 1 else best
+    best = _highest(found)
+    return _by_quadrature(best, problem.nodes, search, most) if best and problem.nodes > 1 else best
 
 
 def _by_quadrature(ascent: Ascent, nodes: int, search: bool, most: int) -> Ascent:
