@@ -15,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
 from typing import Any
 
@@ -91,9 +92,22 @@ def launch(case: str, engine: str, caches: str, fits: int) -> dict[str, float]:
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def leave_one_out() -> None:
+    """The peer is ArviZ, which is handed the matrix of log-likelihoods that ours must compute."""
+    import arviz
+
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.normal(size=(20_000, 5))).add_prefix("x")
+    data["y"] = random.poisson(np.exp(0.5 + data.to_numpy() @ random.normal(0, 0.2, 5)))
+    post = dg.fit(dg.Spec("y ~ .", data, family="poisson"), method="mcmc", seed=1)
+    ours, trace = timeit.timeit(post.loo, number=1), post.to_idata(log_likelihood=True)
+    theirs = timeit.timeit(lambda: arviz.loo(trace), number=1)
+    print(f"loo on 20,000 rows: {ours:.1f} s; ArviZ takes {theirs / ours:.1f} times as long")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", default=[*CASES, "memory"])
+    parser.add_argument("--only", nargs="+", default=[*CASES, "memory", "loo"])
     parser.add_argument("--engines", nargs="+", default=ENGINES)
     parser.add_argument("--child", nargs=4, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -101,6 +115,9 @@ def main() -> None:
         return child(*arguments.child)
     ratios, waits = [], []
     for case in arguments.only:
+        if case == "loo":
+            leave_one_out()
+            continue
         rates, first = {}, {}
         for engine in ["nutpie"] if case == "memory" else arguments.engines:
             with tempfile.TemporaryDirectory() as caches:

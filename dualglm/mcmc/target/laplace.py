@@ -1,6 +1,7 @@
 """A first Geometry for a posterior, from Laplace's approximation."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import combinations, product
 from typing import Any
@@ -15,6 +16,7 @@ from dualglm.mle.intervals import small_log_sds
 from dualglm.mle.optimiser.newton import Settings, climb
 from dualglm.mle.optimiser.problem import Point, Problem
 from dualglm.mle.optimiser.starts import first_point, guess
+from dualglm.mle.search.groups.objective import positive_definite
 from dualglm.mle.search.joint import spreads_to_try
 from dualglm.model.data.rows import Block, MemoryRows
 from dualglm.model.design.coordinates import cholesky_root
@@ -141,12 +143,13 @@ def _starting_spread(posterior: Posterior, kind: Parameter) -> tuple[float, floa
 
 
 def _root(point: Point) -> Floats:
-    try:
+    with suppress(np.linalg.LinAlgError):
         return cholesky_root(point.information)
-    except np.linalg.LinAlgError:
-        raise FitError(
-            "The posterior is flat in some direction. Use a proper prior, such as 'weak'."
-        ) from None
+    # Group effects can leave the rough curvature negative, and its size still gives a scale.
+    if np.linalg.eigvalsh(point.information)[0] < -1e-8 * np.abs(point.information).max():
+        with suppress(np.linalg.LinAlgError):
+            return cholesky_root(positive_definite(point.information))
+    raise FitError("The posterior is flat in some direction. Use a proper prior, such as 'weak'.")
 
 
 def _peak(problem: Problem, start: Floats) -> Point:
