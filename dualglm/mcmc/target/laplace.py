@@ -13,7 +13,7 @@ from dualglm.errors import FitError
 from dualglm.mcmc.target.geometry import Geometry, Spread
 from dualglm.mcmc.target.posterior import Posterior
 from dualglm.mle.intervals import small_log_sds
-from dualglm.mle.optimiser.newton import Settings, climb
+from dualglm.mle.optimiser.newton import Settings, climb, newton_step
 from dualglm.mle.optimiser.problem import Point, Problem
 from dualglm.mle.optimiser.starts import first_point, guess
 from dualglm.mle.search.groups.objective import positive_definite
@@ -104,11 +104,13 @@ def _spread(
     It is found by Newton's method on the approximate marginal density of the log spread.
     """
     log_spread = free[kind.name] / kind.power
-    for _ in range(15):
-        grid = log_spread + width * np.array([-1.0, 0.0, 1.0])
-        below, middle, above = points = [
-            peak_at({**free, kind.name: kind.power * at}, start) for at in grid
-        ]
+    for attempt in range(15):
+        trial = log_spread + width * np.array([-1.0, 0.0, 1.0])
+        points = [peak_at({**free, kind.name: kind.power * at}, start) for at in trial]
+        # At a large sd Laplace's approximation may have a pole and no peak. The last grid stands.
+        if attempt and any(newton_step(point)[0] @ point.score > 0.1 for point in points):
+            break
+        grid, (below, middle, above) = trial, points
         density = np.array([_marginal(point) for point in points])
         density += posterior.prior.auxiliaries[kind.name].log_density(kind.power * grid)
         slope = (density[2] - density[0]) / (2 * width)
@@ -120,7 +122,7 @@ def _spread(
         log_spread, width = log_spread + step, min(sd, 0.5)
     share = (below.information - above.information) / (2 * np.sinh(2 * (grid[2] - grid[1])))
     share = share * (not kind.is_fraction or kind.edge is not None)
-    drift = (above.vector - below.vector) * sd / (2 * width)
+    drift = (above.vector - below.vector) * sd / (grid[2] - grid[0])
     location, scale = (0.0, sd) if kind.edge is None else (_SOFTPLUS_OF_ONE, sd * np.e / (np.e - 1))
     return Spread(kind, grid[1], location, scale), drift, share, middle
 
@@ -159,7 +161,8 @@ def _peak(problem: Problem, start: Floats) -> Point:
             "The posterior cannot be evaluated near its mode. Check the priors' scale against "
             "the data's."
         )
-    return climb(problem, point, _ROUGH, stop_at_walls=False).point
+    settings = replace(_ROUGH, max_iter=12) if problem.layout.groups else _ROUGH
+    return climb(problem, point, settings, stop_at_walls=False).point
 
 
 def _is_near_wall(posterior: Posterior) -> bool:
