@@ -194,12 +194,12 @@ def ranks(model: Model, seed: int) -> list[int]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--only", nargs="+", default=[""], help="text in a model's name")
+    parser.add_argument("--only", nargs="+", default=[""], help="a model's name, or text in it")
     arguments = parser.parse_args()
     count, faults = arguments.replicates, 0
     warnings.simplefilter("ignore", dg.DualGLMWarning)
     for index, (name, model) in enumerate(MODELS.items()):
-        if not any(text in name for text in arguments.only):
+        if not any(text == name if text in MODELS else text in name for text in arguments.only):
             continue
         table = pd.DataFrame(
             [ranks(model, index * count + replicate) for replicate in range(count)]
