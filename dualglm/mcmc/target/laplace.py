@@ -141,7 +141,8 @@ def _starting_spread(posterior: Posterior, kind: Parameter) -> tuple[float, floa
         return small[kind.name], 0.5
     if not kind.has_units and abs(log_spread) > 8:  # It was drifting to a limit.
         return float(np.clip(log_spread, -2, 2)), 0.5
-    return log_spread, min(float(error) or (2 * mle.n_obs) ** -0.5, 0.5)
+    # At a limit the error is zero, but for rounding.
+    return log_spread, min(float(error) if error > 1e-7 else (2 * mle.n_obs) ** -0.5, 0.5)
 
 
 def _root(point: Point) -> Floats:

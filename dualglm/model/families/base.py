@@ -242,6 +242,7 @@ def fractional(values: Floats) -> Mask:
     return values != np.round(values)
 
 
+@np.errstate(divide="ignore")
 def logs_of_tails(below: Floats, above: Floats) -> tuple[Floats, Floats]:
     """For a continuous response, each from whichever tail is the smaller."""
     first, second = (
