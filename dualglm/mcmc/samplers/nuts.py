@@ -36,7 +36,11 @@ def run_nuts(target: Target, options: Options, seed: int) -> Run:
         _gradient_seconds(target) * _GRADIENTS_A_DRAW * length * options.chains
         > _SECONDS_WORTH_WORKERS
     )
-    with progress_bar("Sampling", length * options.chains, options.progress) as advance:
+    # BLAS is found before any thread starts: that search deadlocks with an import in another.
+    with (
+        single_threaded_blas(),
+        progress_bar("Sampling", length * options.chains, options.progress) as advance,
+    ):
         chains = share_out(
             tasks,
             workers=(min(options.cores, options.chains) - 1) * is_long,
