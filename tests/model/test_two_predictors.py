@@ -5,7 +5,7 @@ from scipy import optimize, special, stats
 
 import dualglm as dg
 from dualglm.model.families.parameter import MEAN_PARAMETER, Parameter
-from dualglm.model.likelihoods.base import DirectFamily
+from dualglm.model.likelihoods.direct import DirectFamily
 from dualglm.model.ops import NUMPY
 from tests.helpers import close, fitted, mcmc, within_monte_carlo_error
 

@@ -14,6 +14,7 @@ from dualglm.mle.search.solve import solve
 from dualglm.model.data.rows import Block
 from dualglm.model.families.parameter import DISPERSION, MEAN
 from dualglm.model.likelihoods.base import Etas
+from dualglm.model.likelihoods.wrappers import holding
 from dualglm.model.model import Model
 from dualglm.model.outcomes import Outcomes
 from dualglm.results.rowwise.residuals import pearson_residuals
@@ -96,7 +97,7 @@ def submodel(problem: Problem, point: Parameters, bases: Mapping[str, Floats]) -
     likelihood, free = problem.likelihood, point.free_auxiliaries
     for name in likelihood.held_in_tests:
         likelihood = (
-            likelihood.holding({name: free[name][0]}) if name in free else likelihood.at_edge(name)
+            holding(likelihood, {name: free[name][0]}) if name in free else likelihood.at_edge(name)
         )
     problem = problem.with_likelihood(likelihood)
     return replace(problem, basis=problem.layout.subspace(bases)) if bases else problem

@@ -16,6 +16,7 @@ from dualglm.model.groups.mode import Modes
 from dualglm.model.groups.quadrature import integrate_levels
 from dualglm.model.layout import Layout
 from dualglm.model.likelihoods.base import Likelihood
+from dualglm.model.likelihoods.wrappers import holding
 from dualglm.model.model import Model
 
 Penalty = Callable[[Floats], tuple[float, Floats, Floats]]
@@ -132,7 +133,7 @@ class Problem:
         held = {name: free[name] for name in self.layout.group_parameters if name in free}
         problem = replace(self._within(self.layout.without(held)), held={**self.held, **held})
         return problem.with_likelihood(
-            self.likelihood.holding({n: free[n] for n in free if n not in held})
+            holding(self.likelihood, {n: free[n] for n in free if n not in held})
         )
 
     @property

@@ -33,6 +33,10 @@ class Adapter(Likelihood):
         return (MEAN_PARAMETER,)
 
     @property
+    def core(self) -> Likelihood:
+        return self
+
+    @property
     def information(self) -> str:
         return "expected"
 

@@ -10,7 +10,9 @@ import numpy as np
 from dualglm.arrays import Floats, Tensor
 from dualglm.errors import DataError, listing
 from dualglm.model.families.parameter import MEAN, MEAN_PARAMETER, Parameter
-from dualglm.model.likelihoods.base import Derivatives, DirectFamily, Etas, Likelihood, weighted
+from dualglm.model.likelihoods.base import Derivatives, Etas, Likelihood, weighted
+from dualglm.model.likelihoods.direct import DirectFamily
+from dualglm.model.likelihoods.wrappers import holding
 from dualglm.model.ops import NUMPY, Ops
 from dualglm.model.outcomes import Outcomes
 
@@ -120,8 +122,8 @@ class Ordinal(Categorical):
 
     @property
     def core(self) -> Likelihood:
-        return self.holding(
-            {name: float(index) for index, name in enumerate(self.thresholds) if index}
+        return holding(
+            self, {name: float(index) for index, name in enumerate(self.thresholds) if index}
         )
 
     def starts(self, rows: Outcomes) -> dict[str, float]:

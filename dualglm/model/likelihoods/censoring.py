@@ -8,7 +8,8 @@ import numpy as np
 from dualglm.arrays import Floats, Mask, Tensor
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.families.traits import Objection
-from dualglm.model.likelihoods.base import Etas, Likelihood, Wrapper, weighted
+from dualglm.model.likelihoods.base import Etas, Likelihood, weighted
+from dualglm.model.likelihoods.wrappers import Wrapper
 from dualglm.model.ops import NUMPY, Ops
 from dualglm.model.outcomes import Outcomes
 

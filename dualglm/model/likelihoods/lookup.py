@@ -19,12 +19,14 @@ from dualglm.model.likelihoods.adapters import (
     EffectsAdapter,
     MixtureAdapter,
 )
-from dualglm.model.likelihoods.base import Likelihood, Recipe
+from dualglm.model.likelihoods.base import Likelihood
 from dualglm.model.likelihoods.categorical import Multinomial, Ordinal
 from dualglm.model.likelihoods.censoring import Censored
+from dualglm.model.likelihoods.direct import Recipe
 from dualglm.model.likelihoods.positive import Beta, Weibull
 from dualglm.model.likelihoods.truncation import Truncated, TruncatedNegativeBinomial
 from dualglm.model.likelihoods.tweedie import Tweedie
+from dualglm.model.likelihoods.wrappers import holding
 from dualglm.model.likelihoods.zeros import ZERO, Hurdle, Inflated
 from dualglm.model.links.base import Link
 from dualglm.model.links.lookup import resolve_link
@@ -202,7 +204,7 @@ def _scaled(likelihood: Likelihood, given: str | float | None) -> tuple[Likeliho
     statistic = "deviance" if given == "deviance" else "Pearson"
     is_profiled = likelihood.kernel is not likelihood
     if known is not None and DISPERSION in likelihood.parameters:
-        return likelihood.holding({DISPERSION.name: math.log(known)}), Known(
+        return holding(likelihood, {DISPERSION.name: math.log(known)}), Known(
             known if is_profiled else 1.0
         )
     if is_profiled:

@@ -8,7 +8,8 @@ from scipy import special
 from dualglm.arrays import Floats, Tensor
 from dualglm.model.families.parameter import MEAN, MEAN_PARAMETER, Parameter
 from dualglm.model.families.traits import Objection
-from dualglm.model.likelihoods.base import Derivatives, DirectFamily, Etas, weighted
+from dualglm.model.likelihoods.base import Derivatives, Etas, weighted
+from dualglm.model.likelihoods.direct import DirectFamily
 from dualglm.model.ops import NUMPY, Ops
 from dualglm.model.outcomes import Outcomes
 

@@ -10,7 +10,9 @@ from dualglm.model.families.counts import NegativeBinomial, TruncatedPoisson
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.families.traits import Objection, Traits
 from dualglm.model.likelihoods.adapters import MixtureAdapter
-from dualglm.model.likelihoods.base import Derivatives, Etas, Likelihood, Recipe, Wrapper, weighted
+from dualglm.model.likelihoods.base import Derivatives, Etas, Likelihood, weighted
+from dualglm.model.likelihoods.direct import Recipe
+from dualglm.model.likelihoods.wrappers import Wrapper
 from dualglm.model.ops import NUMPY, Ops
 from dualglm.model.outcomes import Outcomes
 

@@ -16,7 +16,8 @@ from dualglm.model.families.tweedie import (
     tweedie_tails,
 )
 from dualglm.model.likelihoods.adapters import Adapter
-from dualglm.model.likelihoods.base import Derivatives, DirectFamily, Etas, Likelihood
+from dualglm.model.likelihoods.base import Derivatives, Etas, Likelihood
+from dualglm.model.likelihoods.direct import DirectFamily
 from dualglm.model.ops import NUMPY, Ops
 from dualglm.model.outcomes import Outcomes
 

@@ -11,8 +11,9 @@ from scipy import special
 from dualglm.arrays import Floats, Tensor
 from dualglm.model.families.parameter import MEAN, Parameter
 from dualglm.model.families.traits import Objection
-from dualglm.model.likelihoods.base import Derivatives, Etas, Likelihood, Wrapper, weighted
+from dualglm.model.likelihoods.base import Derivatives, Etas, Likelihood, weighted
 from dualglm.model.likelihoods.truncation import Truncated, log_zero_constant
+from dualglm.model.likelihoods.wrappers import Wrapper, holding
 from dualglm.model.ops import NUMPY, Ops
 from dualglm.model.outcomes import Outcomes
 
@@ -164,7 +165,7 @@ class Hurdle(_WithZeros):
 
     @property
     def core(self) -> Likelihood:
-        return Hurdle(self.base.core).holding({ZERO: 0.0})
+        return holding(Hurdle(self.base.core), {ZERO: 0.0})
 
     def _positive(self, rows: Outcomes, ops: Ops = NUMPY) -> Outcomes:
         """A zero is replaced by a response that the base allows, and its result is never used."""
