@@ -13,10 +13,15 @@ from dualglm.errors import FitError
 from dualglm.mcmc.target.geometry import Geometry, Spread
 from dualglm.mcmc.target.posterior import Posterior
 from dualglm.mle.intervals import small_log_sds
-from dualglm.mle.optimiser.newton import Settings, climb, newton_step
+from dualglm.mle.optimiser.newton import (
+    Settings,
+    climb,
+    newton_step,
+    positive_definite,
+    unsigned_curvatures,
+)
 from dualglm.mle.optimiser.problem import Point, Problem
 from dualglm.mle.optimiser.starts import first_point, guess
-from dualglm.mle.search.groups.objective import positive_definite
 from dualglm.mle.search.joint import spreads_to_try
 from dualglm.model.data.rows import Block, MemoryRows
 from dualglm.model.design.coordinates import cholesky_root
@@ -82,8 +87,8 @@ def _mixing(spreads: list[Spread], peak_at: _PeakAt, start: Floats) -> Floats:
             for a, b in product((1, -1), repeat=2)
         )
         precision[first, second] = precision[second, first] = -sum(corners)
-    curvatures, turned = np.linalg.eigh(precision)
-    return turned / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE)) @ turned.T
+    curvatures, turned = unsigned_curvatures(precision, _LEAST_CURVATURE)
+    return turned / np.sqrt(curvatures) @ turned.T
 
 
 def _marginal(point: Point) -> float:

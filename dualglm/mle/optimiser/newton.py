@@ -50,12 +50,23 @@ def newton_step(point: Point) -> tuple[Floats, bool]:
     factor, step, failed = linalg.lapack.dposv(point.information, point.score)
     if not failed and np.all(np.diagonal(factor) ** 2 > 1e-14 * np.diagonal(point.information)):
         return step, False
-    # Take each curvature's size and ignore its sign (Nocedal and Wright 2006, section 3.4).
     sizes = np.sqrt(np.abs(np.diagonal(point.information)))
     sizes = np.maximum(sizes, 1e-12 * sizes.max() or 1.0)
-    curvatures, axes = np.linalg.eigh(point.information / np.outer(sizes, sizes))
-    curvatures = np.maximum(np.abs(curvatures), 1e-15 * max(1.0, np.abs(curvatures).max()))
+    curvatures, axes = unsigned_curvatures(point.information / np.outer(sizes, sizes), 1e-15)
+    curvatures = np.maximum(curvatures, 1e-15 * curvatures.max())
     return axes @ (axes.T @ (point.score / sizes) / curvatures) / sizes, True
+
+
+def unsigned_curvatures(matrix: Floats, least: float) -> tuple[Floats, Floats]:
+    """The eigenvalues' sizes, with their axes (Nocedal and Wright 2006, section 3.4)."""
+    curvatures, axes = np.linalg.eigh(matrix)
+    return np.maximum(np.abs(curvatures), least), axes
+
+
+def positive_definite(matrix: Floats) -> Floats:
+    sizes = np.sqrt(np.abs(np.diagonal(matrix))) + 1e-150
+    curvatures, axes = unsigned_curvatures(matrix / np.outer(sizes, sizes), 1e-12)
+    return (axes * curvatures) @ axes.T * np.outer(sizes, sizes)
 
 
 def climb(

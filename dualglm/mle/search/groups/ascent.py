@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dualglm.arrays import Floats
-from dualglm.mle.optimiser.newton import Iteration, longest_step, newton_step
+from dualglm.mle.optimiser.newton import Iteration, longest_step, newton_step, positive_definite
 from dualglm.mle.optimiser.problem import Point
-from dualglm.mle.search.groups.objective import Objective, Spot, positive_definite
+from dualglm.mle.search.groups.objective import Objective, Spot
 
 
 @dataclass

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from dualglm.arrays import Floats, Mask
+from dualglm.mle.optimiser.newton import positive_definite
 from dualglm.mle.optimiser.problem import Problem
 from dualglm.mle.search.groups.axes import Axes, orthogonal_axes
 from dualglm.model.design.covariance import Covariance
@@ -199,9 +200,3 @@ class Objective:
         mean = self.plain.expand(np.eye(self.plain.dimension))[self.plain.layout[MEAN].span]
         own = self.plain.family.link.unitless | (np.linalg.norm(mean, axis=0) < 1e-9)
         return np.append(own, np.ones(len(self.names), bool))
-
-
-def positive_definite(matrix: Floats) -> Floats:
-    sizes = np.sqrt(np.abs(np.diagonal(matrix))) + 1e-150
-    curvatures, axes = np.linalg.eigh(matrix / np.outer(sizes, sizes))
-    return (axes * np.maximum(np.abs(curvatures), 1e-12)) @ axes.T * np.outer(sizes, sizes)
