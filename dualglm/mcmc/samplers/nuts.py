@@ -72,17 +72,15 @@ def _start(size: int, seed: int) -> Floats:
 def _chain(
     target: Target, options: Options, seed: int, advance: Callable[[], None] = lambda: None
 ) -> _Chain:
-    with single_threaded_blas():
-        return (_by_nutpie if options.sampler == "nutpie" else _by_pymc)(
-            target, options, seed, advance
-        )
+    sampler = _by_nutpie if options.sampler == "nutpie" else _by_pymc
+    with single_threaded_blas():  # A worker does not inherit the limit.
+        return sampler(target, options, seed, advance)
 
 
 def _by_nutpie(target: Target, options: Options, seed: int, advance: Callable[[], None]) -> _Chain:
     nutpie, kept = libraries.import_nutpie(), target.kept
 
     def keep(position: Floats) -> dict[str, Floats]:
-
         advance()
         return {"kept": position[:kept].copy()}
 

@@ -6,20 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from dualglm.arrays import Floats, Tensor
+from dualglm.arrays import Floats
 from dualglm.mcmc.priors.densities import JointPrior
 from dualglm.mcmc.target.cone import Cone
 from dualglm.mcmc.target.effects import Effects, effects_about
-from dualglm.mcmc.target.geometry import Geometry, Spread
+from dualglm.mcmc.target.geometry import Geometry
 from dualglm.mcmc.target.posterior import Posterior
 from dualglm.mcmc.target.walls import Walls
 from dualglm.model.data.rows import Block
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.layout import Layout
-from dualglm.model.likelihoods.base import Likelihood, weighted
+from dualglm.model.likelihoods.base import Likelihood
 from dualglm.model.model import Model
-
-_total = np.add.reduce
 
 
 def sampling_rows(model: Model) -> Block:
@@ -105,39 +103,35 @@ class Target:
         """Small problems spend their time on each call into numpy, so this makes few."""
         geometry, rank, size = self.geometry, self.layout.rank, self.geometry.size
         z = whitened = position[:rank]
-        density, gradient = 0.0, np.empty(len(position))
+        density, gradient, vector = 0.0, np.empty(len(position)), np.empty(size)
         if spreads := geometry.spreads:
-            w = position[rank:size]
-            if not max(map(abs, plain := geometry.mixing.dot(w).tolist())) < 100:
-                return -math.inf, gradient
-            stretches = list(map(Spread.at, spreads, plain))
-            grown = np.array([math.exp(2 * each.relative) for each in stretches])
+            w, stretches, grown = position[rank:size], [], np.empty(size - rank)
+            for index, v in enumerate(geometry.mixing.dot(w).tolist()):
+                if not abs(v) < 100:
+                    return -math.inf, gradient
+                stretches.append(stretch := spreads[index].at(v))
+                density += stretch.log_jacobian
+                grown[index] = math.exp(2 * stretch.relative)
+                vector[rank + index] = spreads[index].free(stretch.relative)
             widening = np.sqrt(geometry.fixed_shares + geometry.shares.dot(grown))
             whitened = geometry.drift.dot(w) + widening * z
-            density = sum(each.log_jacobian for each in stretches) + _total(np.log(widening))
+            density += sum(np.log(widening).tolist())
         move = geometry.root.dot(whitened)
         if self.bend is not None:
             move, log_jacobian, unbent = self.bend.forward(move)
             density += log_jacobian
-        vector = geometry.centre + move
-        if spreads:
-            free = [
-                spread.free(each.relative) for spread, each in zip(spreads, stretches, strict=True)
-            ]
-            vector = np.concatenate([vector, free])
+        vector[:rank] = geometry.centre + move
 
         value, slopes = self.in_the_vector(vector, position[size:], gradient[size:])
 
         along = (slopes[:rank] if self.bend is None else unbent(slopes[:rank])).dot(geometry.root)
-        gradient[:rank] = scaled = along * widening if spreads else along
+        gradient[:rank] = along * widening if spreads else along
         if spreads:
-            widened = ((scaled * z + 1) / (widening * widening)).dot(geometry.shares) * grown
-            parts = zip(spreads, stretches, widened.tolist(), slopes[rank:].tolist(), strict=True)
-            in_v = [
-                each.log_jacobian_slope + (wide + own * spread.kind.power) * each.relative_slope
-                for spread, each, wide, own in parts
-            ]
-            gradient[rank:size] = np.dot(in_v, geometry.mixing) + along.dot(geometry.drift)
+            in_v = ((along * z + np.reciprocal(widening)) / widening).dot(geometry.shares)
+            for index, stretch in enumerate(stretches):
+                pull = in_v[index] * grown[index] + slopes[rank + index] * spreads[index].kind.power
+                in_v[index] = stretch.log_jacobian_slope + pull * stretch.relative_slope
+            gradient[rank:size] = in_v.dot(geometry.mixing) + along.dot(geometry.drift)
         density += value
         return (
             float(density) if math.isfinite(density + gradient.dot(gradient)) else -math.inf
@@ -148,34 +142,35 @@ class Target:
 
         That in the effects is filled in.
         """
-        layout, block, rows = self.layout, self.block, self.block.outcomes
+        layout, block, rank = self.layout, self.block, self.layout.rank
         slopes, start, ways_back = np.empty(layout.size), 0, []
-        density, slopes[: layout.rank] = self.prior.coefficients.with_gradient(
-            vector[: layout.rank]
-        )
+        density, slopes[:rank] = self.prior.coefficients.with_gradient(vector[:rank])
         for name, prior in self.prior.auxiliaries.items():
-            place = layout[name].span.start
-            density, slopes[place] = (
-                density + prior.log_density(vector[place]),
-                prior.slope(vector[place]),
-            )
+            place = layout.predictors[name].span.start
+            density += prior.log_density(vector[place])
+            slopes[place] = prior.slope(vector[place])
         etas = layout.etas(block, vector)
         for effects in self.effects:
             span = slice(start, start := start + effects.size)
             _, etas[MEAN], own, backward = effects.forward(etas[MEAN], vector, u[span], slopes)
             density += own
             ways_back.append((span, backward))
-        values, scores = self.likelihood.scores(rows, etas)
-        counts = self._counts
-        density += _total(weighted(values, counts))
-        scores = {name: weighted(score, counts) for name, score in scores.items()}
+        values, scores = self.likelihood.scores(block.outcomes, etas)
+        density += values.dot(self._counts)
+        if self._is_weighted:
+            scores = {name: score * self._counts for name, score in scores.items()}
         for span, backward in reversed(ways_back):
             scores[MEAN], in_u[span] = backward(scores[MEAN])
         for name, score in scores.items():
-            slopes[layout[name].span] += layout[name].transposed_dot(block, score)
+            predictor = layout.predictors[name]
+            own_slopes = slopes[predictor.span]
+            own_slopes += predictor.transposed_dot(block, score)
         return density, slopes
 
     @cached_property
-    def _counts(self) -> Tensor:
-        counts = self.block.outcomes.frequencies / self.temperature
-        return 1.0 if np.all(counts == 1) else counts
+    def _counts(self) -> Floats:
+        return self.block.full(self.block.outcomes.frequencies) / self.temperature
+
+    @cached_property
+    def _is_weighted(self) -> bool:
+        return bool(np.any(self._counts != 1))

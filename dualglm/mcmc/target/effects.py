@@ -6,6 +6,7 @@ is Σw (r − η) / q + u / √q. That is centred where the data say much, and n
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,11 @@ class ScalarEffects:
     def size(self) -> int:
         return len(self.weights)
 
+    @cached_property
+    def _ones(self) -> Floats:
+        """A product with these is a far quicker sum than numpy's own."""
+        return np.ones(self.size)
+
     def _totals(self, values: Floats) -> Floats:
         return values if self.codes is None else np.bincount(self.codes, values, len(self.weights))
 
@@ -55,22 +61,23 @@ class ScalarEffects:
 
     def forward(self, eta: Floats, vector: Floats, u: Floats, slopes: Floats) -> Placed:
         """The way back adds to the vector's `slopes`."""
-        log_sd = vector[self.place]
-        precision = float(np.exp(-2 * log_sd))
-        variance = 1 / (self.weights + precision)
+        log_sd, ones = vector[self.place], self._ones
+        precision = np.exp(-2 * log_sd)
+        variance = np.reciprocal(self.weights + precision)
         width = np.sqrt(variance)
         centres = (self.pulls - self._totals(self.row_weights * eta)) * variance
         effects = centres + u * width
-        squares = precision * effects.dot(effects)
+        shrinkage = precision * effects
+        squares = shrinkage.dot(effects)
 
         def backward(score: Floats) -> tuple[Floats, Floats]:
-            pull = self._totals(weighted(score, self.z)) - precision * effects
+            pull = self._totals(weighted(score, self.z)) - shrinkage
             damped = pull * variance
-            moved = damped.dot(centres + effects) + variance.sum()
+            moved = damped.dot(centres + effects) + variance.dot(ones)
             slopes[self.place] += precision * moved + squares - len(u)
             return score - self._in_rows(damped) * self.row_weights, pull * width
 
-        density = np.log(width).sum() - squares / 2 - len(u) * log_sd
+        density = np.log(width).dot(ones) - squares / 2 - len(u) * log_sd
         return effects, eta + weighted(self._in_rows(effects), self.z), density, backward
 
 

@@ -62,7 +62,7 @@ class Matrix:
     def dot(self, coefficients: Floats) -> Floats:
         """X β, for a vector or a matrix of coefficients."""
         if not self.coded:
-            return self.numeric.T @ coefficients
+            return self.numeric.T.dot(coefficients)
         product = self.numeric.T @ coefficients[self.places]
         for part in self.coded:
             product += (part.coding @ coefficients[part.span]).take(part.codes, axis=0)
@@ -71,7 +71,7 @@ class Matrix:
     def transposed_dot(self, values: Floats) -> Floats:
         """X′ v."""
         if not self.coded:
-            return self.numeric @ values
+            return self.numeric.dot(values)
         product = np.empty(self.width)
         product[self.places] = self.numeric @ values
         for part in self.coded:
