@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import dualglm as dg
+from dualglm.model.design.matrix import Matrix
 from tests.helpers import PAIRS, RESPONSES, cells, close, fitted, mle, sample_data, sample_spec
 
 MODELS = [*((family, False) for family in RESPONSES), ("poisson", True), ("binomial", True)]
@@ -130,24 +131,38 @@ def test_a_fit_that_has_not_converged_is_never_returned():
             dg.fit(spec, max_iter=1)
 
 
-@pytest.mark.parametrize("family", ["poisson", "gamma", "binomial"])
-def test_the_shortcuts_for_large_data_lose_no_accuracy(family):
+@pytest.mark.parametrize(
+    ("family", "link", "weighted", "products"),
+    [
+        ("poisson", "log", False, 2),
+        ("binomial", "logit", False, 2),
+        ("gamma", "log", False, 1),
+        ("gamma", "log", True, 2),
+        ("gaussian", "identity", False, 1),
+    ],
+)
+def test_large_data_take_few_products_and_lose_no_accuracy(
+    family, link, weighted, products, monkeypatch
+):
     import statsmodels.api as sm
 
+    lengths, gram = [], Matrix.gram
+    monkeypatch.setattr(Matrix, "gram", lambda x, *w: lengths.append(len(x)) or gram(x, *w))
     random = np.random.default_rng(0)
     x = random.normal(size=(100_000, 16))
     mean = 0.4 * np.exp(x @ np.full(16, 0.03))
     y = RESPONSES[family](random, mean, 1)
-    fit = mle(
-        "y ~ .",
-        pd.DataFrame(x).add_prefix("x").assign(y=y),
-        family=family,
-        link="logit" if family == "binomial" else "log",
-    )
+    weights = random.uniform(0.5, 2, len(y)) if weighted else None
+    data = pd.DataFrame(x).add_prefix("x").assign(y=y)
+    fit = mle("y ~ .", data, family=family, link=link, weights=weights)
+    # The subsample's products come to less than one of the whole.
+    assert sum(lengths) // len(y) == products
     theirs = {
         "poisson": sm.families.Poisson(),
         "binomial": sm.families.Binomial(),
         "gamma": sm.families.Gamma(sm.families.links.Log()),
+        "gaussian": sm.families.Gaussian(),
     }[family]
-    peer = sm.GLM(y, sm.add_constant(x), theirs).fit(start_params=fit.coef.to_numpy(), maxiter=2)
+    peer = sm.GLM(y, sm.add_constant(x), theirs, var_weights=weights)
+    peer = peer.fit(start_params=fit.coef.to_numpy(), maxiter=2)
     close([fit.coef, fit.se], [peer.params, peer.bse], 1e-8)

@@ -119,6 +119,7 @@ def climb(
             # Near the optimum the information hardly changes, and is most of a pass in memory.
             reuse = costly and problem.rows.in_memory and 0 < rate < (1e-3 if point.stale else 0.1)
             reuse &= relative < 1e-3 * problem.n_obs and rate * decrement > last_decrement / 2
+            reuse |= costly and point.common_weight > 0 and not point.stale
             found = _line_search(problem, point, step, decrement, observed, reuse)
             if found is None:
                 result.converged = unobstructed and relative < 1e-10
@@ -141,6 +142,8 @@ def _line_search(
             point.vector + length * move, observed, point.information if stale else None
         )
         if trial.valid and trial.value >= point.value + 1e-4 * length * decrement - point.noise:
+            if trial.stale and trial.common_weight == point.common_weight:
+                trial = replace(trial, stale=point.stale)  # The same weights make the same matrix.
             return trial, length, hit_wall
         hit_wall |= not trial.slack > 0
         length /= 2

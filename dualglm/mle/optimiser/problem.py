@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from dualglm.arrays import Floats, Mask
-from dualglm.model.data.rows import Block, Rows
+from dualglm.model.data.rows import Block, Rows, add
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.families.traits import Traits, slack
 from dualglm.model.groups.mode import Modes
@@ -46,6 +46,12 @@ class Point:
     """Whether the information was borrowed from elsewhere."""
     least_information: float = 0.0
     """Of any row."""
+    most_information: float = np.inf
+
+    @property
+    def common_weight(self) -> float:
+        """Each row's information if all have the same, as in a linear model; otherwise NaN."""
+        return self.least_information if self.least_information == self.most_information else np.nan
 
     @property
     def valid(self) -> bool:
@@ -216,6 +222,7 @@ class Problem:
             observed=observed,
             stale=curvature is not None,
             least_information=sums.least_information,
+            most_information=sums.most_information if self.penalty is None else np.inf,
         )
 
 
@@ -235,11 +242,12 @@ class _Sums:
     noise: float = 0.0
     floor: float = 0.0
     least_information: float = 0.0
+    most_information: float = np.inf
 
     def __add__(self, other: "_Sums") -> "_Sums":
-        least = {"slack", "least_information"}
+        joins: dict[str, Any] = {"slack": min, "least_information": min, "most_information": max}
         pairs = ((name, mine, vars(other)[name]) for name, mine in vars(self).items())
-        return _Sums(**{name: min(a, b) if name in least else a + b for name, a, b in pairs})
+        return _Sums(**{name: joins.get(name, add)(a, b) for name, a, b in pairs})
 
 
 @dataclass(frozen=True)
@@ -282,4 +290,5 @@ class _BlockSums:
             noise=8 * _EPSILON * np.abs(values).sum() + np.abs(scores[MEAN]) @ blur + floor,
             floor=floor,
             least_information=information[MEAN, MEAN].min(initial=np.inf),
+            most_information=information[MEAN, MEAN].max(initial=-np.inf),
         )

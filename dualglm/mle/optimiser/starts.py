@@ -162,9 +162,13 @@ def subsample_start(problem: Problem, observed: bool) -> Point | None:
         return None
     start = attempt.point.vector + small.expand(newton_step(attempt.point)[0])
     information = attempt.point.information * problem.size / small.size
+    # The whole information is worth forming now if it will never change, or if reading the rows
+    # is most of a pass, as it is over partitions.
+    borrows = problem.rows.in_memory and np.isnan(
+        small.evaluate(start, observed, information).common_weight
+    )
     del small  # Its rows are a copy.
-    # Reading the rows is most of a pass over partitions, so there the information comes free.
-    point = problem.evaluate(start, observed, information if problem.rows.in_memory else None)
+    point = problem.evaluate(start, observed, information if borrows else None)
     return point if point.valid else None
 
 

@@ -31,7 +31,6 @@ class _Candidates:
 
     def __call__(self, block: Block) -> Floats:
         family, rows = self.core.family, replace(block.outcomes, weights=1.0)
-        eta = block.predictor(self.coefficients)
         sides = np.zeros(len(block))
         kernel, nearest = None, np.full(len(block), np.inf)
         for side, end in zip((-1.0, 1.0), family.predictor_range, strict=True):
@@ -40,7 +39,9 @@ class _Candidates:
             limit = self.core.log_density(rows, {MEAN: np.full(len(block), end)})
             if not np.isfinite(limit).any():
                 continue
-            kernel = self.core.log_density(rows, {MEAN: eta}) if kernel is None else kernel
+            if kernel is None:
+                eta = block.predictor(self.coefficients)
+                kernel = self.core.log_density(rows, {MEAN: eta})
             gap = np.abs(limit - kernel) * np.minimum(1.0, block.outcomes.mass)
             # A row that does best at the limit gains by every step towards it.
             gains = limit == 0 if family.discrete or not self.settled else False

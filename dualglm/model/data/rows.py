@@ -175,9 +175,10 @@ class MemoryRows(Rows):
         if len(self.blocks) >= 10 * share:
             return MemoryRows(self.blocks[share // 2 :: share])
         count = max(1, 2 * len(self.blocks) // share)
-        groups = (self.blocks[start::count] for start in range(count))
-        thinned = ([b.take(slice(None, None, share)) for b in group] for group in groups)
-        return MemoryRows([joined_blocks(group, keep_constants=True) for group in thinned])
+        # Each starts at another row, or a design that repeats might show only some of its levels.
+        thinned = [b.take(slice(i % share, None, share)) for i, b in enumerate(self.blocks)]
+        groups = (thinned[start::count] for start in range(count))
+        return MemoryRows([joined_blocks(group, keep_constants=True) for group in groups])
 
 
 def joined_blocks(blocks: Sequence[Block], keep_constants: bool = False) -> Block:

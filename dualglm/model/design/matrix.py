@@ -122,8 +122,10 @@ class Matrix:
     def _numeric_gram(self, weights: Floats | None) -> Floats:
         if weights is None:
             return self.numeric @ self.numeric.T
+        if (least := weights.min(initial=np.inf)) == weights.max(initial=0.0):
+            return least * self._numeric_gram(None)
         # With a common root numpy takes the symmetric rank-k update, which is half the work.
-        symmetric = weights.min(initial=0.0) >= 0
+        symmetric = least >= 0
         factors = np.sqrt(weights) if symmetric else weights
         step = max(512, _CACHED_NUMBERS // max(1, len(self.numeric)))
         gram = np.zeros((len(self.numeric),) * 2)

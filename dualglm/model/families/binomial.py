@@ -69,20 +69,16 @@ class Binomial(Family):
         expected = rows.trials * unlikely
         return Terms(kernel, turned * (expected - against), expected * (1 - unlikely))
 
-    def _chances(self, eta: Floats) -> tuple[Floats, Floats]:
-        log_success, log_failure = self.link.log_chances(eta)
-        return np.exp(log_success), np.exp(log_failure)
-
     def raw_residual(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> Floats:
-        success, failure = self._chances(eta)
+        success, failure = self.link.chances(eta)
         return (rows.y * failure - (rows.trials - rows.y) * success) / rows.trials
 
     def variance(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> Floats:
-        success, failure = self._chances(eta)
+        success, failure = self.link.chances(eta)
         return success * failure / rows.trials
 
     def excess_kurtosis(self, rows: Outcomes, eta: Floats) -> Tensor:
-        success, failure = self._chances(eta)
+        success, failure = self.link.chances(eta)
         return (1 / (success * failure) - 6) / rows.trials
 
     def starting_mean(self, rows: Outcomes) -> Floats:
@@ -98,7 +94,7 @@ class Binomial(Family):
         return random.binomial(np.asarray(rows.trials, int), self.link.mean(eta)).astype(float)
 
     def tails(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, Floats]:
-        success, failure = self._chances(eta)
+        success, failure = self.link.chances(eta)
         y, failures = rows.y, rows.trials - rows.y
         below = special.betainc(failures + 1, np.maximum(y, 1), failure)
         above = special.betainc(y + 1, np.maximum(failures, 1), success)
@@ -158,7 +154,7 @@ class BetaBinomial(Binomial, MixtureFamily):
         score, information, cross = np.zeros((3, *np.shape(first)))
         for count, chance, slope, curvature in zip(
             (rows.y, rows.trials - rows.y),
-            self._chances(eta),
+            self.link.chances(eta),
             self.link.log_chance_slopes(eta),
             self.link.log_chance_curvatures(eta),
             strict=True,
@@ -183,7 +179,7 @@ class BetaBinomial(Binomial, MixtureFamily):
 
     def joint_scores(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, ...]:
         size = (1 - auxiliary) / auxiliary
-        counts, (success, failure) = (rows.y, rows.trials - rows.y), self._chances(eta)
+        counts, (success, failure) = (rows.y, rows.trials - rows.y), self.link.chances(eta)
         rises = (
             log_rising_slope(counts[0], size * success),
             log_rising_slope(counts[1], size * failure),
@@ -228,7 +224,9 @@ class BetaBinomial(Binomial, MixtureFamily):
 
     def edge_score(self, rows: Outcomes, eta: Floats) -> Floats:
         score = -rows.trials * (rows.trials - 1)
-        for count, chance in zip((rows.y, rows.trials - rows.y), self._chances(eta), strict=True):
+        for count, chance in zip(
+            (rows.y, rows.trials - rows.y), self.link.chances(eta), strict=True
+        ):
             score = score + count * (count - 1) / np.where(count > 1, chance, 1.0)
         return score / 2
 
@@ -239,7 +237,7 @@ class BetaBinomial(Binomial, MixtureFamily):
         self, rows: Outcomes, eta: Floats, auxiliary: Tensor, random: np.random.Generator
     ) -> Floats:
         size = (1 - auxiliary) / auxiliary
-        success, failure = (np.maximum(size * chance, 1e-300) for chance in self._chances(eta))
+        success, failure = (np.maximum(size * chance, 1e-300) for chance in self.link.chances(eta))
         return random.binomial(np.asarray(rows.trials, int), random.beta(success, failure)) * 1.0
 
     def tails(self, rows: Outcomes, eta: Floats, auxiliary: Tensor) -> tuple[Floats, Floats]:

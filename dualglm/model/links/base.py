@@ -66,6 +66,11 @@ class Link(ABC):
         log_mean = self.log_mean(eta, ops)
         return log_mean, ops.log1mexp(log_mean)
 
+    def chances(self, eta: Floats) -> tuple[Floats, Floats]:
+        """μ and 1 − μ, each to full precision."""
+        log_success, log_failure = self.log_chances(eta)
+        return np.exp(log_success), np.exp(log_failure)
+
     def log_chance_slopes(self, eta: Floats) -> tuple[Tensor, Tensor]:
         rise = self.log_mean_slope(eta)
         return rise, -rise / np.expm1(-self.log_mean(eta))

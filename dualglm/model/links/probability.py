@@ -49,6 +49,9 @@ class Logit(ProbabilityLink):
     def log_chances(self, eta: Tensor, ops: Ops = NUMPY) -> tuple[Tensor, Tensor]:
         return ops.log_sigmoids(eta)
 
+    def chances(self, eta: Floats) -> tuple[Floats, Floats]:
+        return special.expit(eta), special.expit(-eta)
+
     def log_chance_slopes(self, eta: Floats) -> tuple[Tensor, Tensor]:
         return special.expit(-eta), -special.expit(eta)
 
