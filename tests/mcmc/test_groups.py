@@ -8,7 +8,9 @@ from scipy import special, stats
 
 import dualglm as dg
 from dualglm.mcmc.checks.sensitivity import group_prior_notes
+from dualglm.mcmc.target.laplace import _root
 from dualglm.mcmc.target.posterior import Posterior
+from dualglm.mle.optimiser.problem import Point
 from dualglm.model.spec import model_of
 from tests.helpers import close, fitted, grouped_data, mcmc, noted, within_monte_carlo_error
 from tests.mcmc.test_one_model import differences, evaluator, parts, public_values
@@ -136,3 +138,13 @@ def test_the_sampler_follows_the_ridge_between_an_intercepts_sd_and_its_slopes()
     data = {"y": random.poisson(np.exp(eta)), "age": age + 20, "a": a}
     post = mcmc(dg.Spec("y ~ age + (age|a)", data, family="poisson"), chains=1, draws=300)
     assert post.diagnostics["ess_bulk"].min() > 150  # It is near 50 if each sd is scaled alone.
+
+
+def test_a_negative_curvature_still_gives_a_scale_but_a_flat_direction_is_refused():
+    def root(information):
+        return _root(Point(np.zeros(2), 0.0, np.zeros(2), np.array(information)))
+
+    found = root([[4.0, 0.0], [0.0, -25.0]])
+    close(found @ found.T, np.diag([1 / 4, 1 / 25]), 1e-12)
+    with pytest.raises(dg.FitError, match="flat in some direction"):
+        root([[1.0, 1.0], [1.0, 1.0]])
