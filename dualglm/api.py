@@ -16,7 +16,7 @@ from dualglm.mle.maximum import Maximum
 from dualglm.model.lookup import is_built_in
 from dualglm.model.saving import unpack_notes, unpack_spec
 from dualglm.model.spec import Spec, model_of, require_spec
-from dualglm.results.uncertainty.effects import marginal_log_likelihoods
+from dualglm.results.uncertainty.marginal import marginal_log_likelihoods
 
 _ROUNDING = 1e-6
 _INTEGRATION_ERROR = 1e-3

@@ -15,7 +15,7 @@ from dualglm.mle.fitting import maximise
 from dualglm.mle.maximum import Maximum
 from dualglm.model.data.rows import Block
 from dualglm.model.model import Model
-from dualglm.results.uncertainty.effects import needs_laplace
+from dualglm.results.uncertainty.marginal import needs_laplace
 
 _MEASURES = (
     "these fits censor different rows, so their likelihoods are of different events. Give them "

@@ -19,11 +19,8 @@ from dualglm.model.terms.base import Term
 from dualglm.results.rowwise.residuals import deviance_draws
 from dualglm.results.solution import Solution
 from dualglm.results.uncertainty.draws import Draws
-from dualglm.results.uncertainty.effects import (
-    FittedEffects,
-    marginal_log_likelihoods,
-    needs_laplace,
-)
+from dualglm.results.uncertainty.effects import FittedEffects
+from dualglm.results.uncertainty.marginal import marginal_log_likelihoods, needs_laplace
 from dualglm.results.uncertainty.parameters import Parameters
 
 _OPTIONS = (

@@ -19,7 +19,7 @@ from dualglm.mle.maximum import Maximum
 from dualglm.model.model import Model
 from dualglm.results.description import library_versions
 from dualglm.results.uncertainty.draws import Draws
-from dualglm.results.uncertainty.effects import marginal_log_likelihoods, needs_laplace
+from dualglm.results.uncertainty.marginal import marginal_log_likelihoods, needs_laplace
 from dualglm.results.uncertainty.parameters import Parameters
 
 

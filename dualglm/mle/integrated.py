@@ -19,7 +19,8 @@ from dualglm.model.integration.mode import Mode
 from dualglm.model.integration.rules import LAPLACE, QUADRATURE, Rule
 from dualglm.model.model import Model
 from dualglm.report import numbers
-from dualglm.results.uncertainty.effects import FittedEffects, found_at, modes_of, needs_laplace
+from dualglm.results.uncertainty.effects import FittedEffects
+from dualglm.results.uncertainty.marginal import found_at, modes_of, needs_laplace
 from dualglm.results.uncertainty.parameters import Parameters
 
 LARGEST_LAPLACE_ERROR = 0.2

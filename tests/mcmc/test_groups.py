@@ -13,7 +13,7 @@ from dualglm.mcmc.density.laplace import _root
 from dualglm.mcmc.density.posterior import Posterior
 from dualglm.mle.optimiser.problem import Point
 from dualglm.model.spec import model_of
-from dualglm.results.uncertainty.effects import marginal_log_likelihoods
+from dualglm.results.uncertainty.marginal import marginal_log_likelihoods
 from tests.helpers import close, fitted, grouped_data, mcmc, noted, within_monte_carlo_error
 from tests.mcmc.test_one_model import (
     check_many_at_once,

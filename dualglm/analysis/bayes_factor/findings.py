@@ -23,7 +23,7 @@ from dualglm.model.ops import NUMPY
 from dualglm.model.priors import Distribution
 from dualglm.model.spec import arguments_of, model_of, restored_spec
 from dualglm.report import plots
-from dualglm.results.uncertainty.effects import marginal_log_likelihoods
+from dualglm.results.uncertainty.marginal import marginal_log_likelihoods
 
 _POINT_MASS = 1e-3
 """A normal prior with this share of a standard error stands for the term's absence.

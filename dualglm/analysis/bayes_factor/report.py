@@ -22,7 +22,7 @@ from dualglm.report import numbers
 from dualglm.report.document import Block, Document, Figure, Finding, Heading, Paragraph, Table
 from dualglm.results import description as shared
 from dualglm.results.findings import doubts_of_the_file, opening, trust
-from dualglm.results.uncertainty.effects import needs_laplace
+from dualglm.results.uncertainty.marginal import needs_laplace
 
 _SIGNIFICANT = 0.05
 _STRENGTHS = ((100, "very strong"), (10, "strong"), (3, "moderate"), (0, "weak"))

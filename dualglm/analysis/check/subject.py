@@ -12,7 +12,7 @@ from dualglm.model.families.base import Etas, Likelihood
 from dualglm.model.model import Model
 from dualglm.model.outcomes import Outcomes
 from dualglm.results.rowwise.simulation import has_distribution
-from dualglm.results.uncertainty.effects import marginal_log_likelihoods
+from dualglm.results.uncertainty.marginal import marginal_log_likelihoods
 from dualglm.results.uncertainty.parameters import Parameters
 
 

@@ -21,7 +21,7 @@ from dualglm.model.terms.latent import Latent
 from dualglm.model.terms.pieces import Conditional
 from dualglm.model.terms.rows import TermRows
 from dualglm.model.terms.structure import Structure
-from dualglm.results.uncertainty.effects import cluster_integrals
+from dualglm.results.uncertainty.marginal import cluster_integrals
 from dualglm.results.uncertainty.parameters import Parameters
 
 _MOST_DRAWS = 1_000

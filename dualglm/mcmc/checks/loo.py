@@ -20,7 +20,7 @@ from dualglm.model.model import Model
 from dualglm.model.terms.base import Term
 from dualglm.model.terms.latent import Latent
 from dualglm.results.uncertainty.draws import Draws
-from dualglm.results.uncertainty.effects import cluster_integrals, mode_at
+from dualglm.results.uncertainty.marginal import cluster_integrals, mode_at
 from dualglm.results.uncertainty.parameters import CELLS_IN_CACHE, Parameters
 
 WORST_PARETO_K = 0.7

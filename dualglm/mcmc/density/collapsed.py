@@ -20,7 +20,7 @@ from dualglm.model.integration.quadrature import (
     scalar_level_integrals,
 )
 from dualglm.model.model import Model
-from dualglm.results.uncertainty.effects import (
+from dualglm.results.uncertainty.marginal import (
     chunks_of,
     cluster_integrals,
     joint_mode,

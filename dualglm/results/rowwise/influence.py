@@ -117,10 +117,9 @@ class _Quadratic:
             return cls(layout, derivatives, root)
         if latent.is_penalised:
             layout = replace(layout, latent=latent)
-            free = {name: x[0] for name, x in centre.free_auxiliaries.items()}
-            root = _joint_root(rows, layout, latent.effect_sds(free), counted)
+            root = _joint_root(rows, layout, latent.effect_sds(centre.first_free), counted)
             return cls(layout, derivatives, root[: layout.size], latent.split(root[layout.size :]))
-        shapes = latent.shapes({name: x[0] for name, x in centre.free_auxiliaries.items()})
+        shapes = latent.shapes(centre.first_free)
         locate = partial(_with_derivatives, centre.likelihood, shapes, counted)
         found = modes_over(rows, latent).located(locate, shapes)
         plain = layout

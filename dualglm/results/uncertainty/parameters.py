@@ -102,6 +102,10 @@ class Parameters:
         }
 
     @property
+    def first_free(self) -> dict[str, float]:
+        return {name: each[0] for name, each in self.free_auxiliaries.items()}
+
+    @property
     def auxiliaries(self) -> dict[str, Floats]:
         free = self.free_auxiliaries
         with np.errstate(over="ignore"):

@@ -9,7 +9,6 @@ from dualglm.arrays import Floats
 from dualglm.errors import FitError
 from dualglm.model.data.rows import Block
 from dualglm.model.integration.joint import JointRows, Peak, Span
-from dualglm.model.layout import Layout
 from dualglm.model.model import Model
 from dualglm.results.uncertainty.limit import Separation
 from dualglm.results.uncertainty.parameters import Parameters
@@ -32,15 +31,12 @@ class JointEffects:
         separation = self.point.limit.separation
         if separation is not None and separation.is_exact:
             rows = rows.transform(partial(_unseparated, separation))
-        return JointRows(rows, self.point.likelihood, self._layout)
-
-    @cached_property
-    def _layout(self) -> Layout:
-        return self.point.layout.within(self.point.likelihood)
+        likelihood = self.point.likelihood
+        return JointRows(rows, likelihood, self.point.layout.within(likelihood))
 
     def _span(self, point: Parameters) -> Span:
         vector = self.rows.plain.joined(point.layout.split(point.vector[:, 0]))
-        return self.rows.span(vector, {name: x[0] for name, x in point.free_auxiliaries.items()})
+        return self.rows.span(vector, point.first_free)
 
     def peak_at(self, point: Parameters) -> Peak:
         if (peak := self.rows.find(self._span(point))) is None:
