@@ -10,6 +10,7 @@ import pandas as pd
 from dualglm.arrays import Floats
 from dualglm.errors import Note, fraction
 from dualglm.mcmc.checks.loo import Loo, leave_one_out
+from dualglm.mcmc.density.collapsed import Integral
 from dualglm.mcmc.density.posterior import Posterior, parameter_draws, parameter_names
 from dualglm.mcmc.samplers.diagnostics import Diagnostics
 from dualglm.mcmc.samplers.run import Options
@@ -134,11 +135,10 @@ class Chains(Solution):
         values = self.uncertainty.values
         if not self.model.has_likelihood:
             return np.full(len(values), np.nan)
-        if "marginals" in self.totals:
-            return values.log_likelihoods(self.model.rows, self.totals["marginals"])
-        if self.options.follows_gradient or self.model.latent:
-            return marginal_log_likelihoods(self.model, values)
-        return values.log_likelihoods(self.model.rows, self.densities)
+        name = Integral.of(self.model).total_name
+        if name in self.totals:
+            return values.log_likelihoods(self.model.rows, self.totals[name])
+        return marginal_log_likelihoods(self.model, values)
 
     @property
     def p_dic(self) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from dualglm.mcmc.chains import Chains
+from dualglm.mcmc.density.collapsed import Integral
 from dualglm.mcmc.figures import draw_densities
 from dualglm.report import numbers
 from dualglm.report.document import Block, Document, Equations, Figure, Heading, Paragraph, Table
@@ -34,9 +35,8 @@ def how_sampled(fit: Chains) -> str:
         what = f"The quasi-posterior (the quasi-likelihood over a dispersion of {dispersion})"
     if fit.model.has_sampling_weights:
         what += " under the sampling weights, whose draws are rescaled to match the sandwich,"
-    if fit.model.latent and not options.follows_gradient:
-        how = "" if fit.model.is_linear else " by quadrature"
-        what += f", with the groups' effects integrated out{how},"
+    if not options.follows_gradient:
+        what += Integral.of(fit.model).words
     thinned = f", thinned by {options.thin}" if options.thin > 1 else ""
     joined = f" (each joined from {options.walkers} independent runs)" * (options.walkers > 1)
     diverged = f"; there were {fit.divergences:,} divergences" if options.follows_gradient else ""

@@ -8,7 +8,7 @@ from dualglm.arrays import Floats
 from dualglm.mcmc.chains import Chains, Record
 from dualglm.mcmc.checks.notes import sampling_notes
 from dualglm.mcmc.checks.sensitivity import prior_notes, refuse_improper
-from dualglm.mcmc.density.collapsed import effect_draws
+from dualglm.mcmc.density.collapsed import Integral
 from dualglm.mcmc.density.laplace import laplace_geometry
 from dualglm.mcmc.density.posterior import Posterior, parameter_names
 from dualglm.mcmc.export.pymc_model import Addition, model_in, source_in_memory
@@ -19,7 +19,7 @@ from dualglm.mle.maximum import Maximum
 from dualglm.model.model import Model
 from dualglm.results.description import library_versions
 from dualglm.results.uncertainty.draws import Draws
-from dualglm.results.uncertainty.marginal import marginal_log_likelihoods, needs_laplace
+from dualglm.results.uncertainty.marginal import marginal_log_likelihoods
 from dualglm.results.uncertainty.parameters import Parameters
 
 
@@ -33,12 +33,13 @@ def sample_posterior(model: Model, mle: Maximum | None = None, **given: Any) -> 
     result = sample(posterior, options)
     run = result.run
     values = posterior.parameters(run.vectors)
-    totals = {} if run.densities is None else {"densities": run.densities}
+    totals = {}
     effects = run.effects
-    if model.latent and not result.options.follows_gradient:
-        effects = effect_draws(model, values, result.options.seed)
-        # DIC compares these with the mode's, so both must come from one rule.
-        totals = {} if needs_laplace(model) else {"marginals": totals["densities"]}
+    if run.densities is not None:  # The sampler integrated any effects out.
+        integral = Integral.of(model)
+        effects = integral.effect_draws(values, result.options.seed)
+        if integral.total_name is not None:
+            totals[integral.total_name] = run.densities
     if model.has_sampling_weights:
         values = rescaled(posterior, values)
         totals = {}

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import dualglm as dg
-from dualglm.mcmc.density.collapsed import collapsed_densities, effect_draws
+from dualglm.mcmc.density.collapsed import Integral
 from dualglm.model.spec import model_of
 from dualglm.results.uncertainty.parameters import Parameters
 from tests.helpers import close, fitted, noted
@@ -143,12 +143,12 @@ def test_nested_quadrature_equals_the_integral_on_a_grid(inner_in_outer):
     """In a large outer group, the effect's mean is many sds from the joint mode."""
     model, values, successes = _binary_pairs(inner_in_outer, 4)
     expected = special.logsumexp(_on_the_grid(successes), axis=1).sum()
-    close(collapsed_densities(model, values, 11), [expected], 2e-5)
+    close(Integral.of(model).densities(values, 11), [expected], 2e-5)
 
 
 def test_the_effects_are_drawn_from_their_skewed_distribution():
     model, values, successes = _binary_pairs(3, 4)
-    draws = effect_draws(model, values.take(np.zeros(4_000, int)), seed=1)["b"]
+    draws = Integral.of(model).effect_draws(values.take(np.zeros(4_000, int)), seed=1)["b"]
     means = special.softmax(_on_the_grid(successes), axis=1) @ (1.5 * GRID)
     assert np.all(np.abs(draws.mean(axis=1) - means) < 4 * draws.std(axis=1) / 4_000**0.5)
 

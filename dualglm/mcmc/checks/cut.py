@@ -14,35 +14,20 @@ from scipy import special
 from dualglm.arrays import Floats, Integers
 from dualglm.errors import FitError
 from dualglm.mcmc.checks.pareto import smoothed_elpd
+from dualglm.mcmc.density.collapsed import Integral, singly
 from dualglm.model.data.rows import Block
-from dualglm.model.integration.modes import Modes
+from dualglm.model.integration.modes import NoMode
 from dualglm.model.terms.base import Term
 from dualglm.model.terms.latent import Latent
 from dualglm.model.terms.pieces import Conditional
 from dualglm.model.terms.rows import TermRows
+from dualglm.model.terms.stand_in import StandIn
 from dualglm.model.terms.structure import Structure
-from dualglm.results.uncertainty.marginal import cluster_integrals
 from dualglm.results.uncertainty.parameters import Parameters
 
 _MOST_DRAWS = 1_000
 """The integrated likelihood varies so little between draws that more would change nothing."""
 _OUTSIDE = -1
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Part(Term):
-    """This stands in for a term, with some of its levels and another precision between them."""
-
-    among: Structure
-    size: int
-
-    @property
-    def structure(self) -> Structure:
-        return self.among
-
-    @property
-    def levels(self) -> int:
-        return self.size
 
 
 @dataclass(frozen=True)
@@ -76,9 +61,9 @@ class Cut:
         return TermRows.of_levels(places[self.rows.codes], len(self.levels))
 
     def _part(self, among: Structure) -> Term:
-        term = self.term
-        names = {"label": term.label, "predictor": term.predictor, "prefix": term.prefix}
-        return _Part(**names, among=among, size=len(self.levels))
+        """It has its own key, so that the whole term can hold the means that it varies about."""
+        part = StandIn.of(self.term, among, range(len(self.levels)))
+        return replace(part, label=f"{part.label} (cut)")
 
     @cached_property
     def as_new(self) -> Term:
@@ -86,51 +71,45 @@ class Cut:
 
     @cached_property
     def given_the_rest(self) -> Term:
-        return self._part(
-            Conditional.of(self.term.structure, self.levels, self.owners[self.levels])
-        )
+        owners = self.owners[self.levels]
+        return self._part(Conditional.of(self.term.structure, self.levels, owners))
 
     def means_given_the_rest(self, value: Parameters) -> Floats:
-        """Return what the effects outside each row's cluster lead one to expect of its own."""
+        """Return what the effects outside each level's cluster lead one to expect of its own."""
         structure = self.term.structure
         values = structure.values_of({name: x[0] for name, x in value.free_auxiliaries.items()})
-        effects = value.effects[self.term.key][:, 0]
-        pulls = structure.precision_times(structure.precision(values), effects)[self.levels]
+        means = value.effects[self.term.key][:, 0].copy()
+        pulls = structure.precision_times(structure.precision(values), means)[self.levels]
         part = self.given_the_rest
         factor = part.band.cholesky(*part.structure.precision(values)[:2])
-        means = effects[self.levels] - part.band.spread(factor, part.band.whiten(factor, pulls))
-        return self.part_rows.dot(means)
+        means[self.levels] -= part.band.spread(factor, part.band.whiten(factor, pulls))
+        return means
 
 
 def scores_apart(
-    values: Parameters, block: Block, clusters: Integers, inner: Latent, cuts: Sequence[Cut]
+    inner: Integral, values: Parameters, block: Block, clusters: Integers, cuts: Sequence[Cut]
 ) -> tuple[Floats, Floats, Floats]:
     """Return each cluster's elpd, Pareto k and in-sample lpd, less the likelihood's constants.
 
     The `inner` terms lie wholly within clusters, so their effects are integrated out too.
     """
     values = values.thinned(_MOST_DRAWS)
-    cut_rows = {cut.term.key: cut.part_rows for cut in cuts}
-    parted = replace(block, term_rows={**block.term_rows, **cut_rows})
+    cut_rows = {cut.as_new.key: cut.part_rows for cut in cuts}
+    block = replace(block, term_rows={**block.term_rows, **cut_rows})
 
-    def logs(parts: list[Term], shift: Callable[[Cut, Parameters], Floats | float]) -> Floats:
-        latent = Latent((*inner, *parts))
-        modes = Modes(latent, parted)
-        columns = []
-        for value in (values.take([index]) for index in range(len(values))):
-            held = {k: x for k, x in value.effects.items() if k not in modes.pattern.spans}
-            etas = dict(replace(value, effects=held).first_etas(block))
-            for cut in cuts:
-                etas[cut.term.predictor] = etas[cut.term.predictor] + shift(cut, value)
-            free = {name: each[0] for name, each in value.free_auxiliaries.items()}
-            mode = modes.find(value.likelihood, etas, latent.shapes(free))
-            if mode is None:
-                raise FitError("The effects have no mode in some draw. Use dg.validate with by=.")
-            columns.append(cluster_integrals(mode, clusters))
-        return np.column_stack(columns)
+    def logs(parts: list[Term], mean: Callable[[Cut, Parameters], Floats]) -> Floats:
+        means = {cut.term.key: np.transpose([mean(cut, x) for x in singly(values)]) for cut in cuts}
+        centred = replace(values, effects={**values.effects, **means})
+        integral = Integral.of(inner.model, Latent((*inner.latent, *parts)))
+        try:
+            return integral.cluster_densities(centred, block, clusters)
+        except NoMode:
+            raise FitError(
+                "The effects have no mode in some draw. Use dg.validate with by=."
+            ) from None
 
     given = logs([cut.given_the_rest for cut in cuts], Cut.means_given_the_rest)
-    as_new = logs([cut.as_new for cut in cuts], lambda *_: 0.0)
+    as_new = logs([cut.as_new for cut in cuts], lambda cut, _: np.zeros(cut.term.levels))
     # The weights are truncated as by Ionides (2008), and judged by the tail's Pareto shape.
     largest = special.logsumexp(-given, axis=1, keepdims=True) - np.log(len(values)) / 2
     weights = special.log_softmax(np.minimum(-given, largest), axis=1)

@@ -44,8 +44,7 @@ class _Prior:
         small = np.flatnonzero(sizes[self.codes] <= _LARGEST_LEVEL)
         self.in_small_levels = dict(zip(block.positions[small], small, strict=True))
         parameters = term.structure.values_of(values.free_auxiliaries)
-        root = [[x + np.zeros(len(values)) for x in row] for row in term.structure.root(parameters)]
-        self._root = np.array(root).transpose(2, 0, 1)
+        self._root = term.structure.roots(values.free_auxiliaries).transpose(2, 0, 1)
         means, spreads = term.conditionals(parameters, values.effects[term.key])
         by_level = (term.levels, term.width, -1)
         self._deviations = (values.effects[term.key] - means).reshape(by_level)

@@ -12,15 +12,13 @@ from dualglm.errors import SpecError
 from dualglm.mcmc.checks.cut import Cut, scores_apart
 from dualglm.mcmc.checks.integrated import IntegratedRows
 from dualglm.mcmc.checks.pareto import smoothed_elpd
+from dualglm.mcmc.density.collapsed import Integral
 from dualglm.mle.sandwich import cluster_labels
 from dualglm.model.data.rows import Block
 from dualglm.model.data.sources import InMemory
-from dualglm.model.integration.modes import Modes
 from dualglm.model.model import Model
-from dualglm.model.terms.base import Term
 from dualglm.model.terms.latent import Latent
 from dualglm.results.uncertainty.draws import Draws
-from dualglm.results.uncertainty.marginal import cluster_integrals, mode_at
 from dualglm.results.uncertainty.parameters import CELLS_IN_CACHE, Parameters
 
 WORST_PARETO_K = 0.7
@@ -136,7 +134,7 @@ def leave_clusters_out(model: Model, draws: Draws, by: str) -> Loo:
         codes = np.asarray(block.term_rows[term.key].codes)
         labels = term.level_values
     present, codes = np.unique(codes, return_inverse=True)
-    elpd, shape, within = _cluster_scores(draws.values, block, codes)
+    elpd, shape, within = _cluster_scores(model, draws.values, block, codes)
     rows = block.outcomes
     constants = block.full(model.likelihood.log_constant(rows) * rows.frequencies)
     lost = within - elpd
@@ -154,37 +152,20 @@ def leave_clusters_out(model: Model, draws: Draws, by: str) -> Loo:
 
 
 def _cluster_scores(
-    values: Parameters, block: Block, clusters: Integers
+    model: Model, values: Parameters, block: Block, clusters: Integers
 ) -> tuple[Floats, Floats, Floats]:
     """Return each cluster's elpd, Pareto k and in-sample lpd, less the likelihood's constants."""
-    inner = Latent(
-        tuple(x for x in values.latent if x.is_redrawn and _lies_within(x, block, clusters))
-    )
+    rows = block.term_rows
+    redrawn = (term for term in values.latent if term.is_redrawn)
+    inner = [x for x in redrawn if x.clusters_of_levels(rows[x.key], clusters) is not None]
     noise = values.latent.noise
     if noise is not None and noise not in inner:
         raise SpecError(
             f"The errors are correlated within each level of {noise.label!r}, so such a level must "
             f"be left out whole. Use by={noise.label!r}, or a column that is constant within it."
         )
+    integral = Integral.of(model, Latent(tuple(inner)))
     others = (term for term in values.latent.redrawn if term not in inner)
-    if cuts := [cut for x in others if (cut := Cut.of(x, block.term_rows[x.key], clusters))]:
-        return scores_apart(values, block, clusters, inner, cuts)
-    modes = Modes(inner, block)
-
-    def logs_at(value: Parameters) -> Floats:
-        if inner:
-            return cluster_integrals(mode_at(modes, value), clusters)
-        logs = value.likelihood.log_density(block.outcomes, value.first_etas(block))
-        return np.bincount(clusters, logs * block.outcomes.frequencies)
-
-    logs = [logs_at(values.take([index])) for index in range(len(values))]
-    return smoothed_elpd(np.column_stack(logs))
-
-
-def _lies_within(term: Term, block: Block, clusters: Integers) -> bool:
-    """Say whether each level lies in one cluster, with all the levels that it is linked to."""
-    codes = block.term_rows[term.key].codes
-    of_levels = np.zeros(term.levels, int)
-    of_levels[codes] = clusters
-    earlier, later = of_levels[term.structure.links]
-    return np.array_equal(of_levels[codes], clusters) and np.array_equal(earlier, later)
+    if cuts := [cut for x in others if (cut := Cut.of(x, rows[x.key], clusters))]:
+        return scores_apart(integral, values, block, clusters, cuts)
+    return smoothed_elpd(integral.cluster_densities(values, block, clusters))

@@ -8,7 +8,7 @@ import numpy as np
 
 from dualglm.arrays import Floats
 from dualglm.errors import FitError
-from dualglm.mcmc.density.collapsed import collapsed_densities
+from dualglm.mcmc.density.collapsed import Integral
 from dualglm.mcmc.priors.choice import build_prior
 from dualglm.mcmc.priors.densities import JointPrior
 from dualglm.mle.fitting import maximise
@@ -66,19 +66,11 @@ class Posterior:
     def log_density(self, vectors: Floats) -> tuple[Floats, Floats]:
         """Return each column's density up to a constant, and its likelihood's part, untempered."""
         values = self.parameters(vectors)
-        if self.model.latent:
-            likelihoods = collapsed_densities(self.model, values, self._nodes)
-        else:
-            likelihoods = values.log_densities(self.model.rows)
+        # Quadrature has as many nodes as the MLE needed, even where Laplace's error was small.
+        nodes = max(self.mle.optimum.problem.rule.nodes, QUADRATURE.nodes)
+        likelihoods = Integral.of(self.model).densities(values, nodes)
         density = likelihoods / self.temperature + self.prior.log_density(values)
         return np.where(np.isnan(density), -np.inf, density), likelihoods
-
-    @property
-    def _nodes(self) -> int:
-        """Quadrature has as many nodes as the MLE needed, even where Laplace's error was small."""
-        if self.model.is_linear:
-            return 1
-        return max(self.mle.optimum.problem.rule.nodes, QUADRATURE.nodes)
 
     def _likelihood_with(self, free: Mapping[str, float]) -> Likelihood:
         layout = self.model.layout.without_terms

@@ -9,6 +9,7 @@ import numpy as np
 
 from dualglm import limits
 from dualglm.errors import SpecError
+from dualglm.mcmc.density.collapsed import Integral
 from dualglm.mcmc.density.cone import Cone
 from dualglm.mcmc.density.geometry import Geometry
 from dualglm.mcmc.density.laplace import laplace_geometry
@@ -36,7 +37,7 @@ _LABOURED_STEPS = 300
 
 def has_closed_density(model: Model) -> bool:
     """Say whether the parameters' density is a sum over blocks, for the independence sampler."""
-    return not model.latent or not model.rows.in_memory
+    return Integral.of(model).suits_independence_sampler
 
 
 def check_size(model: Model, options: Options) -> None:

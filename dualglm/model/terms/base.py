@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -161,8 +161,8 @@ class Term(ABC):
         return np.broadcast_to(shape.root[0, 0] / np.sqrt(shape.precision.diagonal), self.count)
 
     @property
-    def level_values(self) -> tuple[Level, ...]:
-        return tuple(range(self.levels))
+    def level_values(self) -> Sequence[Level]:
+        return range(self.levels)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -249,9 +249,8 @@ class Term(ABC):
 
     @property
     def can_go_beyond_laplace(self) -> bool:
-        """Linked levels can too, one at a time, by expectation propagation."""
-        is_linked = self.is_redrawn and not self.structure.are_levels_independent
-        return self.takes_quadrature or is_linked
+        """Independent levels take quadrature, and linked ones expectation propagation."""
+        return self.is_redrawn
 
     @cached_property
     def key(self) -> str:
@@ -302,10 +301,8 @@ class Term(ABC):
         of_levels = np.zeros(self.levels, int)
         of_levels[rows.codes] = clusters
         earlier, later = of_levels[self.structure.links]
-        is_within = np.array_equal(of_levels[rows.codes], clusters) and np.array_equal(
-            earlier, later
-        )
-        return of_levels if is_within else None
+        is_within = np.array_equal(of_levels[rows.codes], clusters)
+        return of_levels if is_within and np.array_equal(earlier, later) else None
 
     def log_prior_pivots(self, precision: Precision) -> Floats:
         """Return each effect's share of ½ log |Q|."""

@@ -75,7 +75,7 @@ class Grouped(FactorTerm):
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
-        return tuple(name for design in self.designs for name in design.names)
+        return tuple(name for design, _ in self.brackets for name in design.names)
 
     @cached_property
     def structure(self) -> Unstructured:

@@ -178,10 +178,6 @@ class Latent:
         """Turn slopes in the rows' predictors into slopes in each term's effects."""
         return {term.key: rows[term.key].totals(scores[term.predictor]) for term in self}
 
-    def redraw(self, free: Values, random: np.random.Generator) -> dict[str, Floats]:
-        """Draw fresh effects for every level of each redrawn term, at each of some values."""
-        return self.redrawn.draw(free, random)
-
     def draw(self, free: Values, random: np.random.Generator) -> dict[str, Floats]:
         """Draw the effects of every term from their prior, at each of some values."""
         effects = {}
@@ -189,9 +185,8 @@ class Latent:
             values = term.structure.values_of(free)
             count = len(next(iter(values.values())))
             normals = random.standard_normal((term.width, term.levels, count))
-            u = [term.correlated(values, column) for column in normals]
-            by_column = [sum(map(operator.mul, row, u)) for row in term.structure.root(values)]
-            effects[term.key] = np.stack(by_column, axis=1).reshape(term.count, count)
+            u = np.array([term.correlated(values, column) for column in normals])
+            effects[term.key] = term.structure.effects(free, u).reshape(term.count, count)
         return effects
 
     def unknown_sds(

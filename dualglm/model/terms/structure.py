@@ -159,6 +159,15 @@ class Structure(ABC):
         with np.errstate(over="ignore"):
             return {each.name: each.value(free[each.name], ops) for each in self.parameters}
 
+    def roots(self, free: Values) -> Floats:
+        """Return Λ at each of some free values, as one array with Λ's own two axes first."""
+        zeros = np.zeros(np.shape(free[self.parameters[0].name]))
+        return np.array([[each + zeros for each in row] for row in self.root(self.values_of(free))])
+
+    def effects(self, free: Values, u: Floats) -> Floats:
+        """Return Λu as levels × columns × values, from u as columns × levels × values."""
+        return np.einsum("jkv,klv->ljv", self.roots(free), u)
+
     def shape(self, values: Values) -> Shape:
         return Shape(np.array(self.root(values)), self.precision(values))
 
@@ -183,10 +192,8 @@ class Structure(ABC):
         return np.zeros_like(distances), self.level_variance(values)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Linked(Structure):
-    """Each level has one effect, which is correlated with those of other levels."""
-
+@dataclass(frozen=True, eq=False)
+class _OneSd(Structure):
     sd_name: str
 
     @cached_property
@@ -199,6 +206,21 @@ class Linked(Structure):
         return ()
 
     @property
+    def sd_sizes(self) -> dict[str, float]:
+        return {self.sd_name: 1.0}
+
+    def root(self, values: Values, ops: Ops = NUMPY) -> Root:
+        return [[values[self.sd_name]]]
+
+
+class Independent(_OneSd):
+    """Each level has one effect, and all share one sd."""
+
+
+class Linked(_OneSd):
+    """Each level has one effect, which is correlated with those of other levels."""
+
+    @property
     @abstractmethod
     def links(self) -> Integers: ...
 
@@ -207,13 +229,6 @@ class Linked(Structure):
 
     @abstractmethod
     def level_variance(self, values: Values) -> Tensor: ...
-
-    @property
-    def sd_sizes(self) -> dict[str, float]:
-        return {self.sd_name: 1.0}
-
-    def root(self, values: Values, ops: Ops = NUMPY) -> Root:
-        return [[values[self.sd_name]]]
 
     def enters_precision(self, name: str) -> bool:
         return name != self.sd_name
@@ -235,25 +250,6 @@ class Linked(Structure):
         product += np.bincount(earlier, precision.linked * flat[later], len(u))
         product += np.bincount(later, precision.linked * flat[earlier], len(u))
         return product.reshape(u.shape)
-
-
-@dataclass(frozen=True, eq=False)
-class Independent(Structure):
-    """Each level has one effect, and all share one sd."""
-
-    sd_name: str
-    size: float = 1.0
-
-    @cached_property
-    def parameters(self) -> tuple[Parameter, ...]:
-        return (sd_parameter(self.sd_name),)
-
-    @property
-    def sd_sizes(self) -> dict[str, float]:
-        return {self.sd_name: self.size}
-
-    def root(self, values: Values, ops: Ops = NUMPY) -> Root:
-        return [[values[self.sd_name]]]
 
 
 @dataclass(frozen=True, eq=False)

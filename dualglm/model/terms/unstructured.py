@@ -50,6 +50,8 @@ class Unstructured(Structure):
     """These are the columns' root mean squares."""
     mixing: Floats | None = None
     """With this matrix T, the parameters and sizes are those of effects on the columns of ZT."""
+    remainder: float = 0.0
+    """The covariance that is reported is ΛΛ′, plus this on its diagonal."""
 
     @cached_property
     def sd_names(self) -> list[str]:
@@ -75,11 +77,7 @@ class Unstructured(Structure):
 
     def root(self, values: Values, ops: Ops = NUMPY) -> Root:
         sines = {name: ops.sqrt((1 - values[name]) * (1 + values[name])) for name in self.pairs}
-        root = self.polar_root([values[name] for name in self.sd_names], values, sines)
-        if self.mixing is None:
-            return root
-        columns = list(zip(*root, strict=True))
-        return [[_dot(row, column) for column in columns] for row in self.mixing.tolist()]
+        return self.polar_root([values[name] for name in self.sd_names], values, sines)
 
     def polar_root(self, sds: Sequence[Tensor], cosines: Values, sines: Values) -> Root:
         """Each cosine is a partial correlation (Lewandowski, Kurowicka and Joe 2009)."""
@@ -90,7 +88,10 @@ class Unstructured(Structure):
             remaining[later] = remaining[later] * sines[name]
         for index, value in enumerate(remaining):
             root[index][index] = value
-        return root
+        if self.mixing is None:
+            return root
+        columns = list(zip(*root, strict=True))
+        return [[_dot(row, column) for column in columns] for row in self.mixing.tolist()]
 
     def free_of(self, root: Floats) -> dict[str, float]:
         """Return the free values that give the same covariance as any root."""
@@ -108,19 +109,11 @@ class Unstructured(Structure):
             rest[later] -= r * lengths[1] / (lengths[0] or 1.0) * rest[earlier]
         return free
 
+    @np.errstate(invalid="ignore")
     def reported(self, values: Values, ops: Ops = NUMPY) -> dict[str, Tensor]:
-        if self.mixing is not None:
-            return self._reported_from(self.root(values, ops), ops)
-        reported = {name: values[name] for name in self.sd_names}
-        root = self.root({**values, **dict.fromkeys(self.sd_names, 1.0)}, ops)
-        for name, (first, second) in self.pairs.items():
-            correlation = _dot(root[first], root[second])
-            both_vary = values[self.sd_names[first]] * values[self.sd_names[second]] > 0
-            reported[name] = ops.where(both_vary, correlation, np.nan)
-        return reported
-
-    def _reported_from(self, root: Root, ops: Ops) -> dict[str, Tensor]:
-        sds = [ops.sqrt(_dot(row, row)) for row in root]
+        """A correlation with an effect that does not vary is 0 / 0, and so NaN."""
+        root = self.root(values, ops)
+        sds = [ops.sqrt(_dot(row, row) + self.remainder) for row in root]
         reported = dict(zip(self.sd_names, sds, strict=True))
         for name, (first, second) in self.pairs.items():
             reported[name] = _dot(root[first], root[second]) / (sds[first] * sds[second])
@@ -162,7 +155,7 @@ class Unstructured(Structure):
             for name, size in zip(self.sd_names, sizes, strict=True)
         }
         axes |= dict.fromkeys(self.pairs, AngleAxis((-1, 1)))
-        return _OrthogonalCoordinates(ordered, axes, held, self, mixing)
+        return _OrthogonalCoordinates(ordered, axes, held, self)
 
     def orthogonal_axes(self, z: Floats, held: Collection[str]) -> tuple[Floats, Floats]:
         """Return T such that the columns of ZT are orthogonal in each block, and their sizes.
@@ -199,14 +192,13 @@ class _OrthogonalCoordinates(Coordinates):
     structure: Unstructured
     original: Unstructured
     """This has its blocks in the model's own order."""
-    mixing: Floats
 
     def shape(self, position: Floats) -> Shape:
         places = self.places(position)
         sds = [self.every_axis[name].value(places[name]) for name in self.structure.sd_names]
         cosines = {name: np.cos(places[name]) for name in self.structure.pairs}
         sines = {name: np.sin(places[name]) for name in self.structure.pairs}
-        return Shape(self.mixing @ np.array(self.structure.polar_root(sds, cosines, sines)))
+        return Shape(np.array(self.structure.polar_root(sds, cosines, sines)))
 
     def free(self, position: Floats) -> dict[str, float]:
         return self.original.free_of(self.shape(position).root)

@@ -1,6 +1,5 @@
 """unstructured(visit | id): an effect for each visit, with a free covariance between the visits."""
 
-import operator
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -17,7 +16,6 @@ from dualglm.model.formula.evaluate import evaluate
 from dualglm.model.formula.scope import Scope
 from dualglm.model.formula.syntax import Node
 from dualglm.model.formula.terms import GroupTerm, read_formula
-from dualglm.model.ops import NUMPY, Ops
 from dualglm.model.terms.axes import SdAxis
 from dualglm.model.terms.base import Lesson
 from dualglm.model.terms.grouped import Grouped
@@ -95,18 +93,9 @@ class Visits(Grouped):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _NoiseCovariance(Unstructured):
-    """The covariance of a subject's errors is ΛΛ′, plus the remainder on its diagonal."""
+    """This is the covariance of a subject's errors, of which the likelihood has the remainder."""
 
     typical_sds: tuple[float, ...]
-    remainder: float
-
-    def reported(self, values: Values, ops: Ops = NUMPY) -> dict[str, Tensor]:
-        reported = super().reported(values, ops)
-        sds = {name: ops.sqrt(values[name] ** 2 + self.remainder) for name in self.sd_names}
-        shares = [values[name] / sd for name, sd in sds.items()]
-        for name, (first, second) in self.pairs.items():
-            reported[name] = reported[name] * shares[first] * shares[second]
-        return reported | sds
 
     def coordinates(self, rows: TermRows, held: Mapping[str, float], unit: float) -> Coordinates:
         """The likelihood has too little noise to suggest a unit, so each visit has its own.
@@ -150,10 +139,6 @@ class VisitNoise(Visits):
             typical_sds=self.typical_sds, remainder=self.remainder,
         )  # fmt: skip
 
-    @cached_property
-    def columns(self) -> tuple[str, ...]:
-        return tuple(self.brackets[0][0].names)
-
     @property
     def designs(self) -> tuple[Design, ...]:
         """A mean does not depend on the errors, so needs neither their visit nor their subject."""
@@ -193,10 +178,8 @@ class VisitNoise(Visits):
 
     def covariances(self, free: Values) -> Floats:
         """Return values × visits × visits, for rows whose weight is one."""
-        values = self.structure.values_of(free)
-        zeros = np.zeros(np.size(values[self.structure.sd_names[0]]))
-        root = np.array([[x + zeros for x in row] for row in self.structure.root(values)])
-        return np.einsum("ikv,jkv->vij", root, root) + self.remainder * np.eye(self.width)
+        roots = self.structure.roots(free)
+        return np.einsum("ikv,jkv->vij", roots, roots) + self.remainder * np.eye(self.width)
 
     def row_variances(self, free: Values, rows: TermRows) -> Floats:
         """Return rows × values, at a weight of one. A row at no known visit has NaN."""
@@ -207,14 +190,10 @@ class VisitNoise(Visits):
     def draw_errors(self, free: Values, rows: TermRows, random: np.random.Generator) -> Floats:
         """Return rows × values of errors, less the remainder. The rows may be of any subjects."""
         subjects, places = np.unique(np.asarray(rows.codes), return_inverse=True)
-        values = self.structure.values_of(free)
-        normals = random.standard_normal(
-            (self.width, len(subjects), len(free[self.structure.sd_names[0]]))
-        )
-        by_visit = np.array(
-            [sum(map(operator.mul, x, normals)) for x in self.structure.root(values)]
-        )
-        return rows.z.sum(axis=0)[:, None] * by_visit[rows.z.argmax(axis=0), places]
+        count = len(free[self.structure.sd_names[0]])
+        normals = random.standard_normal((self.width, len(subjects), count))
+        errors = self.structure.effects(free, normals)
+        return rows.z.sum(axis=0)[:, None] * errors[places, rows.z.argmax(axis=0)]
 
     def rebalanced(self, free: Values) -> tuple[Self, dict[str, float]]:
         """Return a term and free values that give the same covariance, with a large remainder."""

@@ -126,7 +126,7 @@ class Parameters:
 
     def with_new_groups(self, random: np.random.Generator) -> "Parameters":
         """Return the same values, each with fresh effects for every term that is redrawn."""
-        fresh = self.latent.redraw(self.free_auxiliaries, random)
+        fresh = self.latent.redrawn.draw(self.free_auxiliaries, random)
         return replace(self, effects={**self.effects, **fresh})
 
     def in_new_groups(self) -> "Parameters":
