@@ -3,8 +3,7 @@
 import inspect
 import sys
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,18 +11,10 @@ from typing import Any
 
 import dualglm as dg
 from dualglm.cli.advice import as_commands
-from dualglm.cli.flags import effects, given, model_file_of, pairs
-from dualglm.cli.questions import (
-    QUESTIONS,
-    ask,
-    figure_of_means,
-    is_picture,
-    picture_format,
-    predictions,
-    read_rows,
-    write_pictures,
-    write_plot,
-)
+from dualglm.cli.flags import chosen, effects, given, model_file_of, pairs
+from dualglm.cli.pictures import is_picture, picture_format, with_pictures, write_pictures
+from dualglm.cli.predictions import predictions, read_rows
+from dualglm.cli.questions import QUESTIONS, ask, figure_of_means, plotted
 from dualglm.cli.template import write_template
 from dualglm.errors import DataError, SpecError, warn_of
 from dualglm.io.files import check_writable
@@ -34,8 +25,7 @@ from dualglm.mle.description import describe as describe_mle
 from dualglm.mle.fit import fit_mle
 from dualglm.mle.notes import SANDWICH_CODES
 from dualglm.model.spec import model_of, spec_in
-from dualglm.report import plots
-from dualglm.report.document import Document, Figure, Table
+from dualglm.report.document import Document, Table
 from dualglm.report.formats import Presentable, document_of, require_format
 from dualglm.report.text import printable
 from dualglm.results.fit import is_archive_name
@@ -60,8 +50,12 @@ class _Shown(Presentable):
 
 def run(arguments: Namespace) -> None:
     if arguments.command == "init":
-        reading, guesses = given(arguments, "read"), (arguments.formula, arguments.family)
-        note(write_template(arguments.data, arguments.out, *guesses, reading))
+        reading = given(arguments, "read")
+        note(
+            write_template(
+                arguments.data, arguments.out, arguments.formula, arguments.family, reading
+            )
+        )
         return
     paths = [arguments.source, *getattr(arguments, "others", ())] if "source" in arguments else []
     models = {
@@ -72,30 +66,18 @@ def run(arguments: Namespace) -> None:
     title = models[paths[0]].title if len(paths) == len(models) == 1 else None
     title = arguments.title or title
     with _scheduler(getattr(arguments, "scheduler", None)):
-        if arguments.command == "fit":
-            fit = _fit(arguments, models[paths[0]])
-            fit.title, document = title, _summary(arguments, fit)
-        elif arguments.command in _OF_FITS:
+        fits = {}
+        if arguments.command in ("fit", "compare", *_OF_FITS):
             fits = {x: _fit(arguments, models[x]) if x in models else _loaded(x) for x in paths}
-            if arguments.command == "plot":
-                write_plot(arguments, fits[paths[0]])
-                return
-            document = _of_fits(arguments, fits)
-        elif arguments.command == "anova" and not models:
-            document = document_of(_anova(arguments, _loaded(paths[0])))
-        elif models:
-            document = _drawn(arguments, _analyse(arguments, models[paths[0]]))
-        else:
-            document = (
-                predictions(arguments)
-                if arguments.command == "predict"
-                else _datasets(arguments.name)
-            )
-        result = _Shown(document)
+        if arguments.command == "plot":
+            write_pictures(arguments, plotted(arguments, fits[paths[0]]))
+            return
+        result = _Shown(_document(arguments, fits, models))
         result.title = title
         for path in arguments.out:
             if is_archive_name(path):
-                fit.save(path, columns=arguments.columns)
+                fits[paths[0]].title = title
+                fits[paths[0]].save(path, columns=arguments.columns)
             elif not is_picture(path):
                 result.save(path)
         if arguments.json:
@@ -106,12 +88,24 @@ def run(arguments: Namespace) -> None:
             print(result)
 
 
-def _drawn(arguments: Namespace, report: Any, figures: Sequence[Figure] = ()) -> Document:
-    """Write any pictures, of these figures or else of the report, and return its document."""
-    if any(map(is_picture, arguments.out)):
-        write_pictures(arguments, plots.new_figure(figures[0].draw) if figures else report.plot())
-    document = document_of(report)
-    return replace(document, blocks=[*document.blocks, *figures])
+def _document(arguments: Namespace, fits: dict[str, Any], models: dict[str, ModelFile]) -> Document:
+    """Both `fits` and `models` are keyed by the paths that the user gave."""
+    match arguments.command:
+        case "datasets":
+            return _datasets(arguments.name)
+        case "predict":
+            return predictions(arguments, _loaded(arguments.fit))
+        case "fit":
+            return _summary(arguments, fits[arguments.source])
+        case "compare":
+            return document_of(fits[arguments.source])
+        case "anova":
+            model = models.get(arguments.source)
+            fit = dg.fit(_spec(model), **model.mle) if model else _loaded(arguments.source)
+            return document_of(dg.anova(fit, kind=arguments.kind, test=arguments.test))
+    if fits:
+        return _of_fits(arguments, fits)
+    return with_pictures(arguments, _analyse(arguments, models[arguments.source]))
 
 
 def _is_saved_fit(arguments: Namespace, path: str) -> bool:
@@ -122,11 +116,8 @@ def _is_saved_fit(arguments: Namespace, path: str) -> bool:
             f"{path!r} is a saved fit, and '{arguments.command}' fits a model anew. Give its model "
             "file, or its table with --formula."
         )
-    if flags := [
-        *given(arguments, "spec"),
-        *given(arguments, "mle"),
-        *(n for n in ("robust", "cluster") if getattr(arguments, n, None)),
-    ]:
+    sandwich = [name for name in ("robust", "cluster") if getattr(arguments, name, None)]
+    if flags := [*given(arguments, "spec"), *given(arguments, "mle"), *sandwich]:
         raise SpecError(
             f"{path!r} is already fitted, so --{flags[0].replace('_', '-')} cannot change it. Give "
             f"its model file instead."
@@ -153,23 +144,19 @@ def _check_outputs(arguments: Namespace, inputs: list[Any]) -> None:
             raise DataError(f"--out {path!r} would overwrite an input. Choose another name.")
 
 
-@contextmanager
-def _scheduler(address: str | None) -> Iterator[None]:
+def _scheduler(address: str | None) -> AbstractContextManager[Any]:
     if address is None:
-        yield
-        return
+        return nullcontext()
     try:
         from distributed import Client
 
-        client = Client(address, timeout=10)
+        return Client(address, timeout=10)
     except ImportError:
         raise SpecError("--scheduler needs Dask: install the 'dask' extra.") from None
     except (OSError, ValueError) as error:
         raise SpecError(
             f"Cannot reach a Dask scheduler at {address!r} ({error}). Check the address."
         ) from None
-    with client:
-        yield
 
 
 def _truth(path: str | None) -> Any:
@@ -185,16 +172,8 @@ def _spec(model: ModelFile) -> dg.Spec:
     return spec
 
 
-def _anova(arguments: Namespace, fit: Any) -> Presentable:
-    return dg.anova(fit, kind=arguments.kind, test=arguments.test)
-
-
 def _analyse(arguments: Namespace, model: ModelFile) -> Presentable:
-    if arguments.command == "compare":
-        return _fit(arguments, model)
     spec = _spec(model)
-    if arguments.command == "anova":
-        return _anova(arguments, dg.fit(spec, **model.mle))
     if arguments.command == "bayes-factor":
         return dg.bayes_factor(spec, arguments.term, prior=arguments.prior, **model.mcmc)
     warn_of(model_of(spec).notes)
@@ -222,11 +201,9 @@ def _analyse(arguments: Namespace, model: ModelFile) -> Presentable:
 
 def _fit(arguments: Namespace, model: ModelFile) -> Any:
     """By one method; or by both, as a comparison."""
-    spec, sandwich, method = (
-        _spec(model),
-        arguments.robust or arguments.cluster,
-        getattr(arguments, "method", "both"),
-    )
+    spec = _spec(model)
+    sandwich = arguments.robust or arguments.cluster
+    method = getattr(arguments, "method", "both")
     if method == "mcmc":
         if sandwich or given(arguments, "mle"):
             raise SpecError(
@@ -244,59 +221,47 @@ def _fit(arguments: Namespace, model: ModelFile) -> Any:
     post = None if method == "mle" else fit_mcmc(spec, None if model.mle else plain, **model.mcmc)
     notes = dict.fromkeys((*fit.notes, *(() if post is None else post.notes)))
     warn_of(each for each in notes if each.code not in SANDWICH_CODES)
-    shown = {name: x for name, x in vars(arguments).items() if name in ("level", "exponentiate")}
+    shown = chosen(arguments, "level", "exponentiate")
     return fit if post is None else dg.compare(fit, post, **shown)
 
 
 def _summary(arguments: Namespace, fit: Any) -> Document:
     describe: Any = describe_mle if fit.method == "mle" else describe_posterior
-    return describe(
-        fit.solution,
-        partial(fit.summary, kind=arguments.interval),
-        arguments.exponentiate,
-        arguments.interval,
-    )
+    summary = partial(fit.summary, kind=arguments.interval)
+    return describe(fit.solution, summary, arguments.exponentiate, arguments.interval)
 
 
 def _of_fits(arguments: Namespace, fits: dict[str, Any]) -> Document:
-    first, stems = next(iter(fits.values())), [Path(path).stem for path in fits]
-    if arguments.command in QUESTIONS:
-        fits = {path: ask(arguments, fit) for path, fit in fits.items()}
-    function: Any = dg.validate if arguments.command == "validate" else dg.table
-    # A file's name heads its column, unless that would pass for an option or for another file's.
-    is_named = len(fits) == len(set(stems)) > 1 and not set(stems) & set(
-        inspect.signature(function).parameters
-    )
-    plain, named = (
-        ((), dict(zip(stems, fits.values(), strict=True))) if is_named else (fits.values(), {})
-    )
-    if arguments.command in QUESTIONS:
-        labels = pairs("label", arguments.label)
-        report = function(*plain, labels=labels, digits=arguments.digits, **named)
-        if len(fits) > 1:
-            return _drawn(arguments, report)
-        (answer,) = fits.values()
-        figure = figure_of_means(arguments, first, answer) if arguments.command == "means" else []
-        return replace(_drawn(arguments, report, figure), table=answer)
+    first = fits[arguments.source]
+    if arguments.command == "validate":
+        data = read_rows(arguments, first)
+        options = chosen(arguments, "folds", "by", "seed")
+        return document_of(_called_on(dg.validate, fits, data=data, **options))
+    options = {"labels": pairs("label", arguments.label), "digits": arguments.digits}
     if arguments.command == "table":
-        names = ("exponentiate", "digits", "level", "counts")
-        options = {name: getattr(arguments, name) for name in names}
-        labels = pairs("label", arguments.label)
-        report = function(*plain, labels=labels, kind=arguments.interval, **options, **named)
-        return _drawn(arguments, report)
-    data = None if arguments.data is None else read_rows(arguments, first, arguments.data)
-    return document_of(
-        function(
-            *plain, data=data, folds=arguments.folds, by=arguments.by, seed=arguments.seed, **named
-        )
-    )
+        options |= chosen(arguments, "exponentiate", "level", "counts")
+        report = _called_on(dg.table, fits, kind=arguments.interval, **options)
+        return with_pictures(arguments, report)
+    answers = {path: ask(arguments, fit) for path, fit in fits.items()}
+    report = _called_on(dg.table, answers, **options)
+    if len(answers) > 1:
+        return with_pictures(arguments, report)
+    answer = answers[arguments.source]
+    figures = figure_of_means(arguments, first, answer) if arguments.command == "means" else []
+    return replace(with_pictures(arguments, report, figures), table=answer)
+
+
+def _called_on(analysis: Any, by_path: dict[str, Any], **options: Any) -> Any:
+    """A file's name heads its column, unless that would pass for an option or another file's."""
+    named = {Path(path).stem: each for path, each in by_path.items()}
+    is_clear = named.keys().isdisjoint(inspect.signature(analysis).parameters)
+    if is_clear and len(named) == len(by_path) > 1:
+        return analysis(**named, **options)
+    return analysis(*by_path.values(), **options)
 
 
 def _datasets(name: str | None) -> Document:
     table = dg.datasets.catalogue() if name is None else dg.datasets.load(name)
     flat = table.reset_index(drop=name is not None).astype(str)
-    return Document(
-        name or "Built-in tables",
-        [Table(list(flat.columns), flat.to_numpy().tolist(), words=(1, 2))],
-        table,
-    )
+    shown = Table(list(flat.columns), flat.to_numpy().tolist(), words=(1, 2))
+    return Document(name or "Built-in tables", [shown], table)

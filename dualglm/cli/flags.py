@@ -40,9 +40,13 @@ def effects(texts: list[str]) -> dict[str, Any]:
     return {name: number_or_text(x) for name, _, x in (text.rpartition("=") for text in texts)}
 
 
+def chosen(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Return those of the options that the command has, and that have a value."""
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
 def given(arguments: Namespace, table: str) -> dict[str, Any]:
-    keys = SPEC_KEYS if table == "spec" else TABLE_KEYS[table]
-    return {key: value for key in keys if (value := getattr(arguments, key, None)) is not None}
+    return chosen(arguments, *(SPEC_KEYS if table == "spec" else TABLE_KEYS[table]))
 
 
 def model_file_of(arguments: Namespace, path: str) -> ModelFile:

@@ -140,7 +140,7 @@ def test_a_model_file_saved_by_notepad_finds_its_data_from_anywhere(tmp_path):
     ],
 )
 def test_an_output_path_is_checked_before_any_fitting(run, monkeypatch, out, message):
-    monkeypatch.setattr("dualglm.cli.commands._analyse", lambda *_: pytest.fail("work was started"))
+    monkeypatch.setattr("dualglm.cli.commands._spec", lambda *_: pytest.fail("work was started"))
     status, _, errors = run("compare", "cells.csv", "--formula", "y ~ tnf", "--out", out)
     assert status == 2
     assert message in errors
