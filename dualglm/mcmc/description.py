@@ -38,7 +38,9 @@ def how_sampled(fit: Chains) -> str:
     if not options.follows_gradient:
         what += Integral.of(fit.model).words
     thinned = f", thinned by {options.thin}" if options.thin > 1 else ""
-    joined = f" (each joined from {options.walkers} independent runs)" * (options.walkers > 1)
+    joined = (
+        f" (each joined from {options.walkers} independent runs)" if options.walkers > 1 else ""
+    )
     diverged = f"; there were {fit.divergences:,} divergences" if options.follows_gradient else ""
     chains = "1 chain" if options.chains == 1 else f"{options.chains} chains"
     return (

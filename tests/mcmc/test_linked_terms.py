@@ -44,7 +44,10 @@ def test_the_effects_have_their_normal_prior_and_the_gradient_is_the_densitys(na
     state = np.append(vectors[:, 0], effects[:, 0])[None]
     normals = position[None, placement.span]
     placed = placement.place(placement.pulls(state), state[:, placement.places], normals)
-    sd, rho = placement.values(vectors[-2:, 0]).values()
+    sd, rho = (
+        x.value(free)
+        for x, free in zip(placement.term.structure.parameters, vectors[-2:, 0], strict=True)
+    )
     if name == "map":
         covariance = area_covariance(SHUFFLED, sd, rho)
     else:

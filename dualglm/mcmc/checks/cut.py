@@ -77,7 +77,7 @@ class Cut:
     def means_given_the_rest(self, value: Parameters) -> Floats:
         """Return what the effects outside each level's cluster lead one to expect of its own."""
         structure = self.term.structure
-        values = structure.values_of({name: x[0] for name, x in value.free_auxiliaries.items()})
+        values = structure.values_of(value.first_free)
         means = value.effects[self.term.key][:, 0].copy()
         pulls = structure.precision_times(structure.precision(values), means)[self.levels]
         part = self.given_the_rest

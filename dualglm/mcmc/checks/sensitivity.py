@@ -102,8 +102,7 @@ def group_prior_notes(posterior: Posterior) -> Iterator[Note]:
     """Note any term whose sds the data put far beyond their default priors."""
     model = posterior.model
     estimates = posterior.mle.auxiliary
-    free = {name: x[0] for name, x in posterior.mle.uncertainty.centre.free_auxiliaries.items()}
-    log_sds = posterior.prior.centring.from_model(free)
+    log_sds = posterior.prior.centring.from_model(posterior.mle.uncertainty.centre.first_free)
     for term in model.latent.redrawn:  # The others have priors with heavy tails.
         # It pulls a log sd down by (sd / scale)² / √(2 levels) standard errors. A half is too much.
         reach = (term.levels / 2) ** 0.25

@@ -4,7 +4,6 @@ Each of the nearest separated rows has a margin: its η, signed to point away fr
 standard normal is bent into that margin, moving slowly near the cut and quickly far from it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from dualglm.arrays import Floats
-from dualglm.mcmc.density.geometry import Geometry
+from dualglm.mcmc.density.geometry import Geometry, Unwhitened
 from dualglm.mcmc.density.posterior import Posterior
 from dualglm.model.data.rows import Block
 
@@ -59,18 +58,19 @@ class Cone:
         """The mode lies this far from the cut, where the likelihood's pull balances the prior's."""
         return np.log(self.widths**2 / 5) - 2 * _SLOW
 
-    def forward(self, moves: Floats) -> tuple[Floats, Floats, Callable[[Floats], Floats]]:
-        """Return the rows of moves bent, the log Jacobians, and a gradient's way back."""
-        changes = moves.dot(self.rows.T)
+    def after(self, earlier: Unwhitened) -> Unwhitened:
+        changes = earlier.moves.dot(self.rows.T)
         z = changes / self.errors
         far = np.logaddexp(0.0, _BEND * z)
         share = np.exp(_BEND * z - far)
         bent = _SLOW * z + self.widths * far - self._cut
         slopes = _SLOW + _BEND * self.widths * share
 
-        def backward(gradient: Floats) -> Floats:
+        def backward(gradient: Floats, in_free: Floats) -> Floats:
             along = gradient.dot(self.axes)
             in_z = along * slopes + _BEND * (slopes - _SLOW) * (1 - share) / slopes
-            return gradient + (in_z / self.errors - along).dot(self.rows)
+            return earlier.backward(gradient + (in_z / self.errors - along).dot(self.rows), in_free)
 
-        return moves + (bent - changes).dot(self.axes.T), np.log(slopes).sum(axis=1), backward
+        moves = earlier.moves + (bent - changes).dot(self.axes.T)
+        log_jacobian = earlier.log_jacobian + np.log(slopes).sum(axis=1)
+        return Unwhitened(moves, earlier.free, log_jacobian, backward)

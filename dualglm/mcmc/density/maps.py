@@ -1,7 +1,9 @@
 """Linear maps that act on many states at once. A state is a row, and so is its image."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -15,55 +17,34 @@ _DENSE_SHARE = 0.08
 """So it is if this share of the elements are not zero."""
 
 
-class _Dense:
-    def __init__(self, matrix: Floats) -> None:
-        self._transposed = np.ascontiguousarray(matrix.T)
-
-    def times(self, states: Floats) -> Floats:
-        return states.dot(self._transposed)
-
-    def back(self, slopes: Floats) -> Floats:
-        return slopes.dot(self._transposed.T)
-
-
-class _Sparse:
-    def __init__(self, matrix: Any) -> None:
-        self._matrix = sparse.csr_array(matrix)
-        self._transposed = sparse.csr_array(matrix.T)
-
-    def times(self, states: Floats) -> Floats:
-        return (self._matrix @ states.T).T
-
-    def back(self, slopes: Floats) -> Floats:
-        return (self._transposed @ slopes.T).T
-
-
-class _Identity:
-    def times(self, states: Floats) -> Floats:
-        return states
-
-    back = times
+_Product = Callable[[Floats], Floats]
 
 
 def _as_array(matrix: Any) -> Floats:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
-def _product(matrix: Any) -> _Dense | _Sparse | _Identity:
+def _products(matrix: Any) -> tuple[_Product, _Product]:
+    """Return the quickest ways to multiply each state by the matrix, and by its transpose."""
     height, width = matrix.shape
     filled = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
     if filled == height == width and np.all(matrix.diagonal() == 1):
-        return _Identity()
+        return np.asarray, np.asarray
     if width <= _NARROW or filled > _DENSE_SHARE * height * width:
-        return _Dense(_as_array(matrix))
-    return _Sparse(matrix)
+        dense = np.ascontiguousarray(_as_array(matrix).T)
+        return methodcaller("dot", dense), methodcaller("dot", dense.T)
+    return partial(_times, sparse.csr_array(matrix)), partial(_times, sparse.csr_array(matrix.T))
+
+
+def _times(matrix: Any, states: Floats) -> Floats:
+    return (matrix @ states.T).T
 
 
 @dataclass(frozen=True)
 class LinearMap:
     """This is a constant, plus the sum of some matrices times their spans of the state."""
 
-    parts: tuple[tuple[slice, _Dense | _Sparse | _Identity], ...]
+    parts: tuple[tuple[slice, _Product, _Product], ...]
     constant: Floats | None
 
     @classmethod
@@ -76,11 +57,11 @@ class LinearMap:
             for span, matrix in parts:
                 joined[:, span.start - start : span.stop - start] = _as_array(matrix)
             parts = [(slice(start, stop), joined)]
-        products = tuple((span, _product(matrix)) for span, matrix in parts)
+        products = tuple((span, *_products(matrix)) for span, matrix in parts)
         return cls(products, constant if np.any(constant) else None)
 
     def __call__(self, states: Floats) -> Floats:
-        first, *others = (product.times(states[:, span]) for span, product in self.parts)
+        first, *others = (product(states[:, span]) for span, product, _ in self.parts)
         image = first.copy() if first.base is not None else first
         for other in others:
             image += other
@@ -90,5 +71,5 @@ class LinearMap:
 
     def pull_back(self, slopes: Floats, in_states: Floats) -> None:
         """Add to `in_states` the slopes that follow from these slopes in the image."""
-        for span, product in self.parts:
-            in_states[:, span] += product.back(slopes)
+        for span, _, transposed_product in self.parts:
+            in_states[:, span] += transposed_product(slopes)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -28,7 +28,6 @@ from dualglm.model.integration.modes import Modes
 from dualglm.model.layout import Layout
 from dualglm.model.terms.base import Term
 from dualglm.model.terms.latent import Latent
-from dualglm.model.terms.penalised import Penalised
 from dualglm.model.terms.rows import TermRows
 from dualglm.model.terms.structure import COMPLEX_STEP, Precision, Shape
 
@@ -59,23 +58,22 @@ class Placement(ABC):
     """These are where the term's parameters, and its effects, lie in a state."""
     pulls: LinearMap
     """The pulls, Z′w(r − η), are what the rows ask of the effects, given those placed before."""
-    grams: Floats
-    """These are Z′WZ, as levels × columns × columns. Those between levels are left out."""
+    rows: TermRows
+    weights: Floats
+
+    @cached_property
+    def grams(self) -> Floats:
+        """These are Z′WZ within each level, flattened. Those between levels are left out."""
+        if self.rows.codes is None:
+            return self.rows.z**2 @ self.weights
+        return meeting_of(self.rows, self.rows).grams(self.weights).ravel()
 
     @abstractmethod
     def place(self, pulls: Floats, free: Floats, normals: Floats) -> Placed: ...
 
-    def values(self, free: Floats) -> dict[str, Floats]:
-        parameters = self.term.structure.parameters
-        return {each.name: each.value(x) for each, x in zip(parameters, free, strict=True)}
-
 
 class _Scalar(Placement):
     """The levels are independent, and have one effect each and one sd."""
-
-    @cached_property
-    def _level_weights(self) -> Floats:
-        return self.grams.ravel()
 
     @cached_property
     def _ones(self) -> Floats:
@@ -85,7 +83,7 @@ class _Scalar(Placement):
     def place(self, pulls: Floats, free: Floats, normals: Floats) -> Placed:
         count = self.term.count
         precision = np.exp(-2 * free)
-        variances = np.reciprocal(self._level_weights + precision)
+        variances = np.reciprocal(self.grams + precision)
         widths = np.sqrt(variances)
         centres = pulls * variances
         effects = centres + normals * widths
@@ -103,44 +101,40 @@ class _Scalar(Placement):
         return Placed(effects, density, backward)
 
 
-@dataclass(frozen=True)
 class _Penalised(Placement):
     """This is as `_Scalar`, for a basis in which each sd adds to every effect's precision."""
 
-    penalties: Floats
-    """These are sds × effects."""
-    turn: Floats
-    """This takes the effects to axes along which the rows' information is `grams`."""
+    @cached_property
+    def _axes(self) -> tuple[Floats, Floats, Floats]:
+        """These are sds × penalties, the rows' information along some axes, and those axes.
 
-    @classmethod
-    def of(
-        cls, term: Penalised, places: slice, span: slice, pulls: LinearMap, gram: Floats
-    ) -> Self:
-        """One penalty is the same on any axes, so they can be those that the rows separate."""
-        penalties = np.array(list(term.structure.by_sd.values()))
-        weights, turn = np.diagonal(gram), np.eye(len(gram))
-        if len(penalties) == 1:
-            weights, turn = np.linalg.eigh(gram)
-        return cls(term, places, span, pulls, weights.clip(0), penalties, turn)
+        One penalty is the same on any axes, so they can be those that the rows separate.
+        """
+        penalties = np.array(list(self.term.structure.penalties.values()))
+        if len(penalties) > 1:
+            return penalties, self.grams, np.eye(self.term.count)
+        grams, turn = np.linalg.eigh(self.rows.z * self.weights @ self.rows.matrix)
+        return penalties, grams.clip(0), turn
 
     def place(self, pulls: Floats, free: Floats, normals: Floats) -> Placed:
+        penalties, grams, turn = self._axes
         strengths = np.exp(-2 * free)
-        precisions = strengths.dot(self.penalties)
-        variances = np.reciprocal(self.grams + precisions)
+        precisions = strengths.dot(penalties)
+        variances = np.reciprocal(grams + precisions)
         widths = np.sqrt(variances)
-        centres = pulls.dot(self.turn) * variances
+        centres = pulls.dot(turn) * variances
         turned = centres + normals * widths
         shrinkage = precisions * turned
 
         def backward(in_effects: Floats) -> Pulled:
-            slopes = in_effects.dot(self.turn) - shrinkage
+            slopes = in_effects.dot(turn) - shrinkage
             in_pulls = slopes * variances
             loosened = in_pulls * (centres + turned) + variances + turned**2 - 1 / precisions
-            in_free = strengths * loosened.dot(self.penalties.T)
-            return Pulled(slopes * widths, in_pulls.dot(self.turn.T), in_free)
+            in_free = strengths * loosened.dot(penalties.T)
+            return Pulled(slopes * widths, in_pulls.dot(turn.T), in_free)
 
         density = np.sum(np.log(precisions * variances) - shrinkage * turned, axis=1) / 2
-        return Placed(turned.dot(self.turn.T), density, backward)
+        return Placed(turned.dot(turn.T), density, backward)
 
 
 def _times(first: Floats, second: Floats) -> Floats:
@@ -176,7 +170,8 @@ class _Vector(Placement):
 
     @cached_property
     def _grams(self) -> Floats:
-        return np.moveaxis(self.grams, 0, -1)[:, :, None].copy()
+        width = self.term.width
+        return np.moveaxis(self.grams.reshape(-1, width, width), 0, -1)[:, :, None].copy()
 
     @cached_property
     def _identity(self) -> Floats:
@@ -189,9 +184,10 @@ class _Vector(Placement):
     def _root_and_changes(self, free: Floats) -> tuple[Floats, Floats]:
         """The changes are rows × columns × positions × parameters."""
         stepped = free.T[..., None] + 1j * COMPLEX_STEP * np.eye(free.shape[1])[:, None]
-        zeros = np.zeros(free.shape)
-        rows = self.term.structure.root(self.values(stepped))
-        root = np.array([[each + zeros for each in row] for row in rows])
+        structure = self.term.structure
+        root = structure.roots(
+            {x.name: each for x, each in zip(structure.parameters, stepped, strict=True)}
+        )
         return root.real[..., :1].copy(), root.imag / COMPLEX_STEP
 
     def _by_level(self, flat: Floats) -> Floats:
@@ -265,7 +261,7 @@ class _WithPrecision(Placement):
 
     def place(self, pulls: Floats, free: Floats, normals: Floats) -> Placed:
         structure = self.term.structure
-        values = self.values(free.T[: len(structure.parameters)])
+        values = {x.name: x.value(free[:, index]) for index, x in enumerate(structure.parameters)}
         sd = self._sds(values)
         precision = structure.precisions(values)
         growth: Any = 1.0
@@ -273,7 +269,7 @@ class _WithPrecision(Placement):
             growth = np.exp(2 * (self.noise.centre - free[:, -1:]) / self.noise.power)
             grown = growth * (pulls - self.noise.slack)
             pulls = grown + self.noise.slack
-        grams = (sd**2 * growth) * self.grams.ravel()
+        grams = (sd**2 * growth) * self.grams
         factors = self._factorise(precision.diagonal + grams, precision.linked)
         spread = factors.times(normals)
         v = factors.solve(sd * pulls + spread)
@@ -311,6 +307,8 @@ class _WithPrecision(Placement):
 
 
 def _kind_for(term: Term, shape: Shape, free: Floats) -> type[Placement]:
+    if term.structure.penalties:
+        return _Penalised
     if term.structure.links.size or np.ndim(shape.precision.diagonal):
         return _WithPrecision
     is_one_sd = shape.root.size == len(free) == 1 and np.isclose(shape.root[0, 0], np.exp(free[0]))
@@ -383,28 +381,17 @@ class Start:
             pulls = LinearMap.of(parts, rows.totals(asked))
             spans = [self.layout[each.name].span for each in term.structure.parameters]
             places = slice(spans[0].start, spans[-1].stop)
-            if isinstance(term, Penalised):
-                gram = rows.z * weights @ rows.matrix
-                yield _Penalised.of(term, places, self._spans[index], pulls, gram)
-                continue
-            if term.may_replace_noise and name == MEAN and (own := self.layout.replaceable_noise):
-                place = self.layout[own.name].span.start
-                responses = self.likelihood.family.starting_predictor(self.block.outcomes)
-                slack = rows.totals(asked - weights * (responses - self._offset(name)))
-                noise = _Noise(own.power, self.vector[place], slack)
-                grams = _grams(rows, weights)
-                yield _WithPrecision(
-                    term, np.r_[places, place], self._spans[index], pulls, grams, noise
-                )
-                continue
             kind = _kind_for(term, mode.density.shapes[term.key], self.vector[places])
-            yield kind(term, places, self._spans[index], pulls, _grams(rows, weights))
-
-
-def _grams(rows: TermRows, weights: Floats) -> Floats:
-    if rows.codes is None:
-        return (rows.z**2 @ weights)[:, None, None]
-    return meeting_of(rows, rows).grams(weights).reshape(-1, rows.width, rows.width)
+            own = self.layout.replaceable_noise
+            if own is None or name != MEAN or not term.may_replace_noise or kind is _Penalised:
+                yield kind(term, places, self._spans[index], pulls, rows, weights)
+                continue
+            place = self.layout[own.name].span.start
+            responses = self.likelihood.family.starting_predictor(self.block.outcomes)
+            slack = rows.totals(asked - weights * (responses - self._offset(name)))
+            noise = _Noise(own.power, self.vector[place], slack)
+            with_noise = np.r_[places, place]
+            yield _WithPrecision(term, with_noise, self._spans[index], pulls, rows, weights, noise)
 
 
 def _spare_weights(mode: Mode, term: Term, finer: Sequence[Term]) -> Floats:

@@ -94,11 +94,10 @@ class Posterior:
         if self.model.scale.is_profiled and self.mle.fits_exactly:
             draws = self.prior.auxiliaries[DISPERSION.name].sample(np.random.default_rng(0), 1_000)
             return {DISPERSION.name: float(np.log(np.median(draws)))}
-        free = self.mle.likelihood_point.free_auxiliaries
         # The terms of a part that is on its edge are taken to have no effects.
         latent = self.model.latent
         absent = dict.fromkeys(latent.parameters, 0.0) | dict.fromkeys(latent.sd_sizes, -np.inf)
-        return absent | {name: float(values[0]) for name, values in free.items()}
+        return absent | self.mle.likelihood_point.first_free
 
     @cached_property
     def mode(self) -> Optimum:

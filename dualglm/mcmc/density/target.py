@@ -4,7 +4,6 @@ Its gradient is chained from the likelihood's own score. A small problem spends 
 call into numpy, so twenty positions cost little more than one. Each array has a row for each.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
@@ -13,7 +12,7 @@ import numpy as np
 
 from dualglm.arrays import Floats
 from dualglm.mcmc.density.cone import Cone
-from dualglm.mcmc.density.geometry import Geometry
+from dualglm.mcmc.density.geometry import Geometry, Unwhitened
 from dualglm.mcmc.density.maps import LinearMap
 from dualglm.mcmc.density.placements import Placed, Placement, Start
 from dualglm.mcmc.density.posterior import Posterior
@@ -23,7 +22,6 @@ from dualglm.model.data.rows import Block
 from dualglm.model.families.base import Likelihood, Scores
 from dualglm.model.layout import Layout
 from dualglm.model.model import Model
-from dualglm.model.terms.rows import TermRows
 
 _CELLS_AT_ONCE = 200_000
 
@@ -34,8 +32,7 @@ def with_row_effects(model: Model, block: Block) -> tuple[Likelihood, Block]:
     for term in model.row_terms:
         likelihood = cast(Likelihood, likelihood.given_effects)
         block = block.repeated()
-        rows = TermRows.of_levels(np.arange(term.levels), term.levels)
-        block = replace(block, term_rows={**block.term_rows, term.key: rows})
+        block = replace(block, term_rows={**block.term_rows, term.key: term.own_rows})
     return likelihood, block
 
 
@@ -112,9 +109,10 @@ class Target:
     @np.errstate(all="ignore")
     def at(self, positions: Floats) -> tuple[Floats, Floats]:
         """Return the log densities and their gradients. What cannot be evaluated has −∞."""
+        rank = self.layout.rank
         size = self.geometry.size
         states = np.empty(positions.shape)
-        log_jacobians, backward = self._set_vectors(positions, states)
+        vectors = self._set_vectors(positions, states)
         placed = [_place(placement, positions, states) for placement in self.placements]
         densities, slopes = self.at_states(states)
         for placement, each in zip(self.placements[::-1], placed[::-1], strict=True):
@@ -123,28 +121,19 @@ class Target:
             slopes[:, placement.span] = pulled.in_normals
             slopes[:, placement.places] += pulled.in_free
             placement.pulls.pull_back(pulled.in_pulls, slopes)
-        slopes[:, :size] = backward(slopes)
-        densities += log_jacobians
+        slopes[:, :size] = vectors.backward(slopes[:, :rank], slopes[:, rank:size])
+        densities += vectors.log_jacobian
         densities[~np.isfinite(densities + np.vecdot(slopes, slopes))] = -np.inf
         return densities, slopes
 
-    def _set_vectors(
-        self, positions: Floats, states: Floats
-    ) -> tuple[Floats, Callable[[Floats], Floats]]:
-        """Write the states' parameters. Return the log Jacobians, and a gradient's way back."""
-        rank = self.layout.rank
-        size = self.geometry.size
-        moves, states[:, rank:size], logs, whitened = self.geometry.forward(positions[:, :size])
+    def _set_vectors(self, positions: Floats, states: Floats) -> Unwhitened:
+        """Write the states' parameters, and return how they were found."""
+        found = self.geometry.forward(positions[:, : self.geometry.size])
         if self.bend is not None:
-            moves, of_bend, unbent = self.bend.forward(moves)
-            logs = logs + of_bend
-        states[:, :rank] = self.geometry.centre + moves
-
-        def backward(slopes: Floats) -> Floats:
-            in_moves = slopes[:, :rank] if self.bend is None else unbent(slopes[:, :rank])
-            return whitened(in_moves, slopes[:, rank:size])
-
-        return logs, backward
+            found = self.bend.after(found)
+        states[:, : self.layout.rank] = self.geometry.centre + found.moves
+        states[:, self.layout.rank : self.geometry.size] = found.free
+        return found
 
     def at_states(self, states: Floats) -> tuple[Floats, Floats]:
         """Return the log of the likelihood times the parameters' prior, and its gradient."""

@@ -5,12 +5,12 @@ never meets a wall. With r the length of a move over the distance to the first w
 direction, the move is multiplied by tanh(r) / r.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from dualglm.arrays import Floats
+from dualglm.mcmc.density.geometry import Unwhitened
 from dualglm.model.data.rows import Block
 from dualglm.model.model import Model
 
@@ -33,8 +33,8 @@ class Walls:
             rows.append(-gaps / (gaps @ centre)[:, None])
         return cls(np.unique(np.vstack(rows), axis=0)) if rows else None
 
-    def forward(self, moves: Floats) -> tuple[Floats, Floats, Callable[[Floats], Floats]]:
-        """Return the rows of moves shortened, the log Jacobians, and a gradient's way back."""
+    def after(self, earlier: Unwhitened) -> Unwhitened:
+        moves = earlier.moves
         nearest = self.rows[moves.dot(self.rows.T).argmax(axis=1)]
         reach = np.maximum(np.vecdot(moves, nearest), _LEAST_REACH)
         way = np.tanh(reach)
@@ -42,10 +42,11 @@ class Walls:
         others = moves.shape[1] - 1
         log_sech = np.log(2) - np.logaddexp(reach, -reach)
 
-        def backward(gradients: Floats) -> Floats:
+        def backward(gradients: Floats, in_free: Floats) -> Floats:
             slope = (1 - way * way - factor) / reach
             along = slope * (np.vecdot(gradients, moves) + others / factor) - 2 * way
             along[reach == _LEAST_REACH] = 0.0
-            return factor[:, None] * gradients + along[:, None] * nearest
+            return earlier.backward(factor[:, None] * gradients + along[:, None] * nearest, in_free)
 
-        return factor[:, None] * moves, others * np.log(factor) + 2 * log_sech, backward
+        log_jacobian = earlier.log_jacobian + (others * np.log(factor) + 2 * log_sech)
+        return Unwhitened(factor[:, None] * moves, earlier.free, log_jacobian, backward)

@@ -14,8 +14,7 @@ from dualglm.mcmc.density.geometry import Geometry, Spread
 from dualglm.mcmc.density.posterior import Posterior
 from dualglm.mcmc.density.target import with_row_effects
 from dualglm.mcmc.export.names import as_stored, exported
-from dualglm.mcmc.export.pymc_noise import add_correlated_response
-from dualglm.mcmc.export.pymc_terms import row_effects
+from dualglm.mcmc.export.pymc_terms import add_correlated_response, row_effects
 from dualglm.mcmc.libraries import density_op, elementwise_op, import_quietly
 from dualglm.mcmc.priors.densities import log_student
 from dualglm.model.data.columns import Columns

@@ -18,7 +18,7 @@ from dualglm.mcmc.density.geometry import Geometry
 from dualglm.mcmc.density.posterior import Posterior
 from dualglm.mcmc.export.names import term_name
 from dualglm.mcmc.export.pymc_model import WHITENED, free_name, model_in
-from dualglm.mcmc.samplers.run import Options, Run
+from dualglm.mcmc.samplers.run import Options, Run, thinned_statistics
 from dualglm.report.progress import progress_bar
 
 
@@ -79,9 +79,11 @@ def run_pymc(posterior: Posterior, geometry: Geometry, options: Options, seed: i
         raise KeyboardInterrupt  # It swallowed Ctrl-C later, and returned what it had.
 
     def columns(name: str) -> Floats:
-        return trace["posterior"][name].to_numpy().reshape(options.chains * count, -1).T
+        draws = trace["posterior"][name].to_numpy()[:, options.kept]
+        return draws.reshape(options.total_draws, -1).T.copy()
 
     coefficients = geometry.centre[:, None] + geometry.root @ columns(WHITENED)
     vectors = np.vstack([coefficients, *map(columns, free)])
     drawn = {key: columns(name) for key, name in effects.items()}
-    return Run(vectors, libraries.pymc_statistics(trace), effects=drawn).thinned(options.thin)
+    statistics = thinned_statistics(libraries.pymc_statistics(trace), options.thin)
+    return Run(vectors, statistics, effects=drawn)

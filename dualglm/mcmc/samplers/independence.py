@@ -8,7 +8,7 @@ from dualglm.arrays import Floats
 from dualglm.errors import FitError
 from dualglm.mcmc.density.geometry import Geometry
 from dualglm.mcmc.density.posterior import Posterior
-from dualglm.mcmc.samplers.run import Options, Run
+from dualglm.mcmc.samplers.run import Options, Run, thinned_statistics
 
 _LEAST_EFFICIENCY = 0.08
 _GOOD_EFFICIENCY = 0.6
@@ -159,10 +159,10 @@ def run_independence(posterior: Posterior, geometry: Geometry, options: Options,
                 current = index
             path.append(current)
         states.append(chain * length + np.array(path[options.tune :]))
-    kept = np.ravel(states)
+    kept = np.array(states)[:, options.kept].ravel()
     accepted = np.array(states) % length == np.arange(options.tune, length)
-    statistics = {"diverging": np.zeros_like(accepted), "accepted": accepted}
+    every = {"diverging": np.zeros_like(accepted), "accepted": accepted}
+    statistics = thinned_statistics(every, options.thin)
     is_doubtful = proposals.efficiency < _NEARLY_NORMAL
-    vectors = proposals.vectors[:, kept]
-    run = Run(vectors, statistics, proposals.likelihoods[kept], may_miss_tails=is_doubtful)
-    return run.thinned(options.thin)
+    vectors = proposals.vectors.take(kept, axis=1)
+    return Run(vectors, statistics, proposals.likelihoods[kept], may_miss_tails=is_doubtful)

@@ -42,7 +42,7 @@ def run_nuts(target: Target, options: Options, seed: int) -> Run:
             for chain in _in_workers(workers, partial(_chain, target, options), seeds):
                 chains.append(chain)
                 advance(length)
-    positions = np.vstack([draws[options.thin - 1 :: options.thin] for draws, _ in chains])
+    positions = np.vstack([draws[options.kept] for draws, _ in chains])
     statistics = {name: np.array([each[name] for _, each in chains]) for name in chains[0][1]}
     vectors, effects = target.unfolded(positions)
     return Run(vectors, thinned_statistics(statistics, options.thin), effects=effects)

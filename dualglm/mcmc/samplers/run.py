@@ -100,6 +100,11 @@ class Options:
     def total_draws(self) -> int:
         return self.chains * self.draws
 
+    @property
+    def kept(self) -> slice:
+        """This picks the draws from a chain's transitions, once its warm-up is left out."""
+        return slice(self.thin - 1, None, self.thin)
+
 
 @dataclass(frozen=True)
 class Run:
@@ -117,17 +122,6 @@ class Run:
     @property
     def divergences(self) -> int:
         return int(self.statistics["diverging"].sum())
-
-    def thinned(self, step: int) -> "Run":
-        """Keep every `step`th draw."""
-        kept = slice(step - 1, None, step)
-        return replace(
-            self,
-            vectors=self.vectors[:, kept].copy(),
-            statistics=thinned_statistics(self.statistics, step),
-            densities=None if self.densities is None else self.densities[kept].copy(),
-            effects={key: each[:, kept].copy() for key, each in self.effects.items()},
-        )
 
 
 def thinned_statistics(statistics: dict[str, Floats], step: int) -> dict[str, Floats]:

@@ -1,9 +1,7 @@
 """Choosing a sampler, and running it until its draws can be trusted, within a bound."""
 
-from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import numpy as np
 
@@ -142,28 +140,24 @@ class _Sampling:
                 if is_spent or found.needs_smaller_steps or not found.poorly_mixed:
                     return found
 
-    def _attempts(self, geometry: Geometry, options: Options) -> Iterator[Sample]:
-        while True:
-            yield (attempt := self.once(geometry, options))
-            refitted, options = _repaired(attempt, geometry)
-            # Bent coordinates were made for this geometry, and the draws describe the bend too.
-            if not (options.follows_gradient and self._is_bent_for(geometry)):
-                geometry = refitted
-
     def _is_bent_for(self, geometry: Geometry) -> bool:
         block = self.posterior.model.rows.collect(compact=True)
         return Cone.of(self.posterior, block, geometry) is not None
 
     def until_sound(self, geometry: Geometry, options: Options, most: int = MOST_RUNS) -> Sample:
         attempts = []
-        for attempt in islice(self._attempts(geometry, options), most):
-            attempts.append(attempt)
+        while True:
+            attempts.append(attempt := self.once(geometry, options))
             # Once trajectories are this long after a refit, a longer run would only take for ever.
             is_laboured = len(attempts) > 1 and attempt.steps_a_draw > _LABOURED_STEPS
-            if attempt.is_sound or is_laboured:
+            if attempt.is_sound or is_laboured or len(attempts) == most:
                 break
             if options.sampler == "hmc" and not attempt.needs_smaller_steps:
                 break  # It has already been carried on for as long as is useful.
+            refitted, options = _repaired(attempt, geometry)
+            # Bent coordinates were made for this geometry, and the draws describe the bend too.
+            if not (options.follows_gradient and self._is_bent_for(geometry)):
+                geometry = refitted
         return replace(min(reversed(attempts), key=lambda x: x.faults), runs=len(attempts))
 
     def by_the_quickest(self, geometry: Geometry, options: Options) -> Sample:

@@ -53,6 +53,10 @@ class Penalty(Structure):
     def sd_sizes(self) -> dict[str, float]:
         return dict.fromkeys(self.by_sd, self.size)
 
+    @property
+    def penalties(self) -> dict[str, Floats]:
+        return self.by_sd
+
     def _total_variance(self, values: Values) -> Tensor:
         return sum(values[name] ** 2 for name in self.by_sd) + _LEAST_VARIANCE
 

@@ -108,6 +108,11 @@ class Structure(ABC):
         each = (dict(zip(values, x, strict=True)) for x in zip(*values.values(), strict=True))
         return Precision(*map(np.array, zip(*map(self.precision, each), strict=True)))
 
+    @property
+    def penalties(self) -> dict[str, Floats]:
+        """If each sd adds to every effect's precision, this has what it adds at a value of one."""
+        return {}
+
     def sd_growth(self, values: Values) -> Tensor:
         """Return a factor by which the sd must grow with the other parameters, to fit as well."""
         return 1.0
