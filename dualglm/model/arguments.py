@@ -141,10 +141,7 @@ def interpret(arguments: Mapping[str, Any], source: Source) -> Interpretation:
     formula_of = {"zero_inflation": ZERO, "hurdle": ZERO, "dispersion": "dispersion"}
     modelled = [name for name in formula_of if is_formula(arguments[name])]
     parts = {formula_of[name]: _part(name, arguments[name], mean) for name in modelled}
-    present = {**parts, "groups": mean.has_effects, "censored": arguments["censored"]}
-    present["censored"] = present["censored"] or mean.response.is_call("between")
-    present[NATURAL_RESPONSE] = arguments[NATURAL_RESPONSE] is not None
-    likelihood, scale = likelihood_of(arguments, [name for name, given in present.items() if given])
+    likelihood, scale = likelihood_of(arguments, mean, parts)
     if likelihood.family.is_ordered:
         if not mean.intercept:
             raise SpecError(

@@ -16,6 +16,7 @@ from dualglm.model.families.parameter import DISPERSION
 from dualglm.model.families.traits import FAMILIES, Traits
 from dualglm.model.families.tweedie import Tweedie
 from dualglm.model.families.wrappers import holding
+from dualglm.model.formula.terms import Formula
 from dualglm.model.links.base import Link
 from dualglm.model.links.lookup import resolve_link
 from dualglm.model.modifiers.censoring import Censored
@@ -23,7 +24,7 @@ from dualglm.model.modifiers.natural_response import NATURAL_RESPONSE, NaturalRe
 from dualglm.model.modifiers.weights import Weighted
 from dualglm.model.modifiers.zeros import ZERO, Hurdle, Inflated
 from dualglm.model.registry import is_ours
-from dualglm.model.scale import Estimated, Known, Quasi, Scale
+from dualglm.model.scale import Scale
 
 # A family is known by its name once its class is defined, so a new file needs no other change.
 for _module in pkgutil.iter_modules(families.__path__):
@@ -36,6 +37,16 @@ _R_SPELLINGS = {
     "betabinomial": "beta_binomial", "cumulative": "ordinal", "categorical": "multinomial",
     "compois": "com_poisson", "t_family": "student_t", "student": "student_t",
 }  # fmt: skip
+_CONFLICTS = {
+    (NATURAL_RESPONSE, ("zero_inflation", "observation_effects")): "natural_response is not "
+    "offered with zero_inflation or observation_effects. For extra variance use "
+    "family='beta_binomial'.",
+    (ZERO, ("observation_effects",)): "A zero part is not offered with observation_effects. Use "
+    "'negative_binomial' or 'beta_binomial' for the extra variance.",
+    ("censored", ("hurdle", "observation_effects")): "between() or censored is not offered with a "
+    "hurdle or with observation_effects. Leave one out.",
+}
+"""This gives the message for an addition to the plain model, beside any of some arguments."""
 
 
 def resolve_family(family: str | type[Traits], link: str | Link | None) -> Traits:
@@ -81,26 +92,36 @@ def _checked_power(text: str) -> float:
     )
 
 
-def likelihood_of(arguments: Mapping[str, Any], parts: Collection[str]) -> tuple[Likelihood, Scale]:
-    """`parts` names the formulas beside the mean's, and "groups" or a modifier if there is any."""
+def likelihood_of(
+    arguments: Mapping[str, Any], mean: Formula, parts: Collection[str]
+) -> tuple[Likelihood, Scale]:
+    """Build the likelihood from the inside out. `parts` names the formulas beside the mean's."""
+    additions = {*parts, *mean.effect_labels}  # R's glm has none of these.
+    if arguments["censored"] or mean.response.is_call("between"):
+        additions.add("censored")
+    if arguments[NATURAL_RESPONSE] is not None:
+        additions.add(NATURAL_RESPONSE)
     family = resolve_family(arguments["family"], arguments["link"])
-    likelihood = family.as_likelihood(follows_r=not parts)
+    likelihood = family.as_likelihood(follows_r=not additions)
     if arguments["sampling_weights"] is not None and not likelihood.scales_with_link:
         likelihood = family.as_likelihood()  # The mean moves with φ, so the sandwich must hold it.
-    if NATURAL_RESPONSE in parts:
+    if NATURAL_RESPONSE in additions:
         likelihood = _with_floor(likelihood, arguments)
     if arguments["observation_effects"]:
         likelihood = _with_effects(likelihood)
-    if "groups" in parts:
-        _check_takes_groups(likelihood)
-    if ZERO in parts:
+    for _ in mean.effect_labels:
+        _check_takes_any_predictor(family)
+    if ZERO in additions:
         likelihood = _with_zeros(likelihood, arguments)
-    if "censored" in parts:
-        likelihood = _with_censoring(likelihood, arguments)
+    if "censored" in additions:
+        likelihood = _with_censoring(likelihood)
+    for (addition, rivals), message in _CONFLICTS.items():
+        if addition in additions and any(arguments[name] for name in rivals):
+            raise SpecError(message)
     likelihood = Weighted(likelihood)
-    if "dispersion" not in parts:
+    if "dispersion" not in additions:
         likelihood, scale = _scaled(likelihood, arguments["dispersion"])
-        if set(parts) - {NATURAL_RESPONSE} and scale.is_quasi:
+        if additions - {NATURAL_RESPONSE} and scale.is_quasi:
             raise SpecError(
                 "A quasi-likelihood gives only a mean and a variance, so cannot have group "
                 "effects, curves or further parts. Use 'negative_binomial' or 'beta_binomial'."
@@ -111,15 +132,15 @@ def likelihood_of(arguments: Mapping[str, Any], parts: Collection[str]) -> tuple
             f"The {likelihood.title} model has no parameter for a dispersion formula to predict. "
             "Use a family that has one, such as 'negative_binomial' or 'beta_binomial'."
         )
-    return likelihood, Known(1.0)
+    return likelihood, Scale(1.0)
 
 
-def _check_takes_groups(likelihood: Likelihood) -> None:
-    if likelihood.family.walls:
+def _check_takes_any_predictor(family: Traits) -> None:
+    if family.walls:
         raise SpecError(
-            f"The effects of groups and curves are normal, so can take any value, but the "
-            f"{likelihood.family.link} link restricts the linear predictor's range. Use "
-            "link='log', or a probability link."
+            "The effects of groups and curves are normal, so can take any value, but the "
+            f"{family.link} link restricts the linear predictor's range. Use link='log', or a "
+            "probability link."
         )
 
 
@@ -130,11 +151,6 @@ def _with_floor(likelihood: Likelihood, arguments: Mapping[str, Any]) -> Likelih
         raise SpecError(
             "natural_response is a floor under a chance, so needs family='binomial' or "
             "'beta_binomial', with a link such as logit or probit."
-        )
-    if arguments["zero_inflation"] or arguments["observation_effects"]:
-        raise SpecError(
-            "natural_response is not offered with zero_inflation or observation_effects. For extra "
-            "variance use family='beta_binomial'."
         )
     is_quasi = family.quasi or (arguments["dispersion"] and len(likelihood.parameters) == 1)
     if given is True and is_quasi:
@@ -148,11 +164,6 @@ def _with_floor(likelihood: Likelihood, arguments: Mapping[str, Any]) -> Likelih
 def _with_zeros(likelihood: Likelihood, arguments: Mapping[str, Any]) -> Likelihood:
     family = likelihood.family
     is_count = family.discrete and not (family.is_categorical or family.excludes_zero)
-    if arguments["observation_effects"]:
-        raise SpecError(
-            "A zero part is not offered with observation_effects. Use 'negative_binomial' or "
-            "'beta_binomial' for the extra variance."
-        )
     if arguments["zero_inflation"]:
         if not is_count:
             remedy = (
@@ -176,16 +187,11 @@ def _with_zeros(likelihood: Likelihood, arguments: Mapping[str, Any]) -> Likelih
     return Hurdle.of(likelihood)
 
 
-def _with_censoring(likelihood: Likelihood, arguments: Mapping[str, Any]) -> Likelihood:
+def _with_censoring(likelihood: Likelihood) -> Likelihood:
     if likelihood.family.discrete or not likelihood.family.takes_censoring:
         raise SpecError(
             "between() or censored is for continuous families such as 'gaussian', 'lognormal' and "
             f"'weibull', not {likelihood.family.name}."
-        )
-    if arguments["hurdle"] or arguments["observation_effects"]:
-        raise SpecError(
-            "between() or censored is not offered with a hurdle or with observation_effects. Leave "
-            "one out."
         )
     return Censored(likelihood)
 
@@ -212,17 +218,17 @@ def _scaled(likelihood: Likelihood, given: str | float | None) -> tuple[Likeliho
     is_profiled = likelihood.kernel is not likelihood
     if known is not None and likelihood.has_dispersion:
         held = holding(likelihood, {DISPERSION.name: math.log(known)})
-        return held, Known(known if is_profiled else 1.0)
+        return held, Scale(known if is_profiled else 1.0)
     if is_profiled:
-        return likelihood, Estimated(None, statistic)
+        return likelihood, Scale(None, statistic, is_profiled=True)
     if not likelihood.family.quasi and given in (None, 1):
-        return likelihood, Known(1.0)
+        return likelihood, Scale(1.0)
     if others := likelihood.parameters[1:]:
         raise SpecError(
             f"This model estimates its extra variance by maximum likelihood, as {others[0].name}, "
             "so dispersion would count it twice. Leave dispersion out."
         )
-    return likelihood, Quasi(known, statistic)
+    return likelihood, Scale(known, statistic, is_quasi=True)
 
 
 def is_built_in(likelihood: Likelihood) -> bool:

@@ -2,17 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 
 @dataclass(frozen=True)
 class Scale:
     known: float | None
-    """This is None if it is estimated from the residuals."""
+    """It is None if the residuals estimate it, and one if the likelihood has all the variance."""
     statistic: str = "Pearson"
-
-    is_quasi: ClassVar[bool] = False
-    is_profiled: ClassVar[bool] = False
+    is_quasi: bool = False
+    """Whether the variance is rescaled in a way that no likelihood describes."""
+    is_profiled: bool = False
+    """Whether it is a parameter that, as in R, IRLS leaves out and estimates afterwards."""
 
     def estimate(self, deviance: float, pearson: float, df: int) -> float:
         if self.known is not None:
@@ -25,19 +25,3 @@ class Scale:
     def temperature(self, dispersion: float) -> float:
         """Return what a posterior divides the log-likelihood by."""
         return dispersion if self.is_quasi else 1.0
-
-
-class Known(Scale):
-    """It was given, or is one because the likelihood's parameters describe all the variance."""
-
-
-class Estimated(Scale):
-    """It is a parameter that, as in R, IRLS leaves out and estimates afterwards."""
-
-    is_profiled = True
-
-
-class Quasi(Scale):
-    """The variance is rescaled in a way that no likelihood describes."""
-
-    is_quasi = True

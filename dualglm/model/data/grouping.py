@@ -37,42 +37,29 @@ class _Kept:
         return self.size
 
 
-def _labelled(source: Source, encoder: Encoder, frame: pd.DataFrame, number: int) -> pd.DataFrame:
+def _labelled(encoder: Encoder, columns: Columns, number: int) -> pd.DataFrame:
     """Keep the rows that occur, with each one's outermost group and its place in the data."""
-    columns = Columns.complete(frame, source.used, None, source.open_ended)
-    if len(columns):
-        columns = encoder.response.occurring(columns, encoder.state)
+    columns = encoder.response.occurring(columns, encoder.state)
     positions = columns.frame_positions().astype(np.int64)
     groups = positions
     if len(columns):
         groups = encoder.latent.from_the_finest[-1].codes(encoder.scope(columns)).astype(np.int64)
     labels = {_GROUP: groups, _ORDER: number * _PLACES_IN_A_PARTITION + positions}
-    return frame.iloc[positions].assign(**labels)
+    return columns.frame.iloc[positions].assign(**labels)
 
 
 def of_some_groups(source: Source, encoder: Encoder, stride: int) -> pd.DataFrame:
     """Gather all the rows of one outermost group in every `stride`, in the order of the data."""
-    blank = replace(source, frame=None)
 
     def chosen(columns: Columns) -> list[pd.DataFrame]:
-        frame = _labelled(blank, encoder, columns.frame, 0)
+        frame = _labelled(encoder, columns, 0)
         return [frame[frame[_GROUP] % stride == 0].drop(columns=[_GROUP, _ORDER])]
 
     return pd.concat(source.sum(chosen), ignore_index=True)
 
 
-def _encoded(source: Source, encoder: Encoder, frame: pd.DataFrame) -> _Kept:
-    """Sort the rows first, since they arrive in an order that changes from run to run."""
-    if not len(frame):
-        return _Kept(None)
-    frame = frame.iloc[np.argsort(frame[_ORDER].to_numpy())]
-    columns = Columns.complete(frame, source.used, None, source.open_ended)
-    block = joined_blocks(list(encoder.stream(columns)), keep_constants=True)
-    return _Kept(block, len(pickle.dumps(block)))
-
-
 @dataclass(eq=False)
-class _Shuffle:
+class Shuffle:
     """The blocks are made when first needed, and again if the scheduler that held them has gone."""
 
     source: Source
@@ -91,16 +78,25 @@ class _Shuffle:
         return over_partitions(Hidden(function), self._partitions[which])
 
     def _persisted(self) -> list[Any]:
-        frame = self.source.partitioned_frame()
-        blank = replace(self.source, frame=None)
-        label = Hidden(partial(_labelled, blank, self.encoder))
-        no_labels = dict.fromkeys((_GROUP, _ORDER), np.zeros(0, np.int64))
-        labelled = frame.map_partitions(
-            _numbered, label, meta=frame._meta.assign(**no_labels), enforce_metadata=False
-        )
-        encode = Hidden(partial(_encoded, blank, self.encoder))
+        complete_rows = self.source.complete_rows
+        encoder = self.encoder
+
+        def label(frame: pd.DataFrame, number: int) -> pd.DataFrame:
+            return _labelled(encoder, complete_rows(frame), number)
+
+        def encode(frame: pd.DataFrame) -> _Kept:
+            """Sort the rows first, since they arrive in an order that changes from run to run."""
+            if not len(frame):
+                return _Kept(None)
+            columns = complete_rows(frame.sort_values(_ORDER))
+            block = joined_blocks(list(encoder.stream(columns)), keep_constants=True)
+            return _Kept(block, len(pickle.dumps(block)))
+
+        frame = self.source.needed
+        meta = frame._meta.assign(**dict.fromkeys((_GROUP, _ORDER), np.zeros(0, np.int64)))
+        labelled = frame.map_partitions(_numbered, Hidden(label), meta=meta, enforce_metadata=False)
         shuffled = labelled.shuffle(_GROUP)
-        blocks = shuffled.map_partitions(encode, meta=shuffled._meta, enforce_metadata=False)
+        blocks = shuffled.map_partitions(Hidden(encode), meta=meta, enforce_metadata=False)
         return blocks.persist().to_delayed()
 
 
@@ -120,13 +116,9 @@ def _on_block(
 class GroupedRows(Rows):
     """Each block has all the rows of some levels of the outermost grouping."""
 
-    shuffle: _Shuffle
+    shuffle: Shuffle
     changes: tuple[Callable[[Block], Block], ...] = ()
     _stand_ins: dict[str, tuple[TermRows, Floats]] = field(default_factory=dict, compare=False)
-
-    @classmethod
-    def of(cls, source: Source, encoder: Encoder) -> "GroupedRows":
-        return cls(_Shuffle(source, encoder))
 
     def _map(self, function: Callable[[Block], Any], which: slice = slice(None)) -> list[Any]:
         results = self.shuffle.map(partial(_on_block, self.changes, function), which)
@@ -151,7 +143,7 @@ class GroupedRows(Rows):
     def growing_samples(self) -> Iterator[Block]:
         blocks: list[Block] = []
         start = 0
-        count = self.shuffle.source.partitioned_frame().npartitions
+        count = self.shuffle.source.needed.npartitions
         while start < count and sum(map(len, blocks)) < _MOST_ROWS_GATHERED:
             stop = 2 * start + 1
             if more := list(filter(len, self._map(lambda block: block, slice(start, stop)))):

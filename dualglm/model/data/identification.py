@@ -24,8 +24,9 @@ from dualglm.model.design.design import INTERCEPT, Term
 from dualglm.model.design.matrix import Matrix
 from dualglm.model.families.base import Likelihood
 from dualglm.model.families.parameter import MEAN
-from dualglm.model.formula.terms import Formula
+from dualglm.model.formula.terms import Formula, term_text
 from dualglm.model.modifiers.zeros import ZERO
+from dualglm.model.terms import base
 from dualglm.model.terms.grouped import Grouped
 from dualglm.model.terms.latent import Latent
 
@@ -33,7 +34,6 @@ _NEGLIGIBLE = 1e-9
 """Each Gₖ is scaled to a trace near one. One row in ten million still counts for more than this."""
 _SPARE_PROBES = 2
 _ROUNDING = 1e-12
-_CONSTANT = Term((), ())
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,10 @@ class _GroupTerm:
     parts: tuple[tuple[Term, Floats], ...]
     """Each term before the bar comes with its columns × rows."""
     is_correlated: bool
+
+    @classmethod
+    def intercepts(cls, factor: str, codes: Integers) -> "_GroupTerm":
+        return cls(factor, codes, ((Term((), ()), np.ones((1, len(codes)))),), False)
 
     @property
     def columns(self) -> Floats:
@@ -75,7 +79,7 @@ class _GroupTerm:
         )
         if slopes:
             yield replace(self, parts=slopes)
-        yield replace(self, parts=((_CONSTANT, np.ones((1, len(self.codes)))),))
+        yield self.intercepts(self.factor, self.codes)
 
 
 def _solver(gram: Floats) -> Callable[[Floats], Floats]:
@@ -136,57 +140,64 @@ class _Probes:
 def check_identified(
     formulas: Mapping[str, Formula], latent: Latent, rows: Rows, likelihood: Likelihood
 ) -> None:
-    """Raise a DataError that gives an identified formula, unless each of these is identified.
+    """Raise a DataError that gives an identified formula, unless each of these is identified."""
+    grouped: dict[str, list[tuple[Grouped, str]]] = {}
+    for name, formula in formulas.items():
+        # A multinomial's predictors have copies of the same terms, so the first stands for all.
+        predictors = [each.name for each in likelihood.parameters if each.formula == name]
+        terms = latent.on(predictors[:1])
+        texts = {each.label: term_text(each.factors) for each in formula.groups}
+        for term in (term for term in terms if term.label in texts):
+            grouped.setdefault(name, []).append((cast(Grouped, term), texts[term.label]))
+        for term in terms.linked:
+            _check_levels_are_left(term, name, rows.collect(compact=True))
+    for name, own in grouped.items():
+        _on_enough_rows(rows, partial(_check_formula, name, formulas[name], own, likelihood))
 
-    What some whole groups identify, all the rows do too.
-    """
-    if not any(term.is_redrawn for term in latent):
-        return
+
+def _on_enough_rows(rows: Rows, check: Callable[[Block], None]) -> None:
+    """What some whole groups identify, all the rows do too."""
     faults = []
     for block in rows.growing_samples():
         try:
-            return _check_block(formulas, latent, block, likelihood)
+            return check(block)
         except DataError as fault:
             faults.append(fault)
     raise faults[-1]
 
 
-def _check_block(
-    formulas: Mapping[str, Formula], latent: Latent, block: Block, likelihood: Likelihood
-) -> None:
-    for name, formula in formulas.items():
-        predictors = [each.name for each in likelihood.parameters if each.formula == name]
-        terms = list(_group_terms(formula, latent.on(predictors[:1]), block))
-        if terms:
-            _check_formula(name, formula, terms, block, likelihood)
-        for linked in latent.linked.on(predictors[:1]):
-            codes = np.asarray(block.term_rows[linked.key].codes)
-            if _fits_each_level(block, block.matrices[name], codes):
-                raise DataError(
-                    f"The predictors already fit each of the {linked.levels_in_words} separately, "
-                    "so nothing is left to show their variance. Remove the term, or the "
-                    "predictors that tell them apart."
-                )
-
-
-def _fits_each_level(block: Block, x: Matrix, codes: Integers) -> bool:
+def _check_levels_are_left(linked: base.Term, name: str, block: Block) -> None:
+    x = block.matrices[name]
+    codes = np.asarray(block.term_rows[linked.key].codes)
     if x.width < np.count_nonzero(np.bincount(codes)):
-        return False
-    intercepts = _GroupTerm("", codes, ((_CONSTANT, np.ones((1, len(codes)))),), False)
-    return not _rank(_Probes(block, x, _SPARE_PROBES).of_term(intercepts))
+        return
+    if not _rank(_Probes(block, x, _SPARE_PROBES).of_term(_GroupTerm.intercepts("", codes))):
+        raise DataError(
+            f"The predictors already fit each of the {linked.levels_in_words} separately, so "
+            "nothing is left to show their variance. Remove the term, or the predictors that tell "
+            "them apart."
+        )
+
+
+def _probe_count(terms: list[_GroupTerm], other_parameters: int = 0) -> int:
+    """A symmetric matrix of m probes has m²/2 entries, which must outnumber the parameters."""
+    widths = [len(term.columns) for term in terms]
+    parameters = sum(math.comb(width + 1, 2) for width in widths) + other_parameters
+    return math.isqrt(2 * parameters) + max(widths) + _SPARE_PROBES
 
 
 def _check_formula(
-    name: str, formula: Formula, terms: list[_GroupTerm], block: Block, likelihood: Likelihood
+    name: str,
+    formula: Formula,
+    grouped: list[tuple[Grouped, str]],
+    likelihood: Likelihood,
+    block: Block,
 ) -> None:
+    terms = [bracket for term, factor in grouped for bracket in _brackets(term, factor, block)]
     for term in terms:
         _check_slopes_vary(term)
     row_predictors = _row_variance_predictors(name, block, likelihood)
-    widths = [len(term.columns) for term in terms]
-    parameters = sum(math.comb(width + 1, 2) for width in widths)
-    parameters += 0 if row_predictors is None else row_predictors.width
-    # A symmetric matrix of m probes has m²/2 entries, which must outnumber the parameters.
-    count = math.isqrt(2 * parameters) + max(widths) + _SPARE_PROBES
+    count = _probe_count(terms, 0 if row_predictors is None else row_predictors.width)
     probes = _Probes(block, block.matrices[name], count)
     of_rows = probes.nothing
     if row_predictors is not None:
@@ -212,12 +223,6 @@ def _check_formula(
         else:
             cause = f"In the {name} part: {cause}"
         raise DataError(f"{cause} Write {identified!r}. {alternative}".rstrip())
-
-
-def _group_terms(formula: Formula, latent: Latent, block: Block) -> Iterator[_GroupTerm]:
-    texts = {term.label: ":".join(node.text for node in term.factors) for term in formula.groups}
-    for term in (term for term in latent if term.label in texts):
-        yield from _brackets(cast(Grouped, term), texts[term.label], block)
 
 
 def _brackets(term: Grouped, factor: str, block: Block) -> Iterator[_GroupTerm]:
@@ -260,9 +265,7 @@ def is_identified_beside(term: Grouped, others: Latent, block: Block) -> bool:
         if isinstance(each, Grouped)
         for bracket in _brackets(each, each.label, block)
     ]
-    widths = [len(bracket.columns) for bracket in brackets]
-    parameters = sum(math.comb(width + 1, 2) for width in widths)
-    probes = _Probes(block, block.x, math.isqrt(2 * parameters) + max(widths) + _SPARE_PROBES)
+    probes = _Probes(block, block.x, _probe_count(brackets))
     own, *known = map(probes.of_term, brackets)
     return _adds_to(np.vstack([probes.nothing, *known]), own)
 
@@ -332,11 +335,11 @@ def _check_slopes_vary(term: _GroupTerm) -> None:
 
 
 def _text(term: Term) -> str:
-    return ":".join(variable.node.text for variable in term.variables)
+    return term_text(variable.node for variable in term.variables)
 
 
 def _formula_text(formula: Formula, groups: list[_GroupTerm]) -> str:
-    parts = [":".join(node.text for node in term) for term in formula.terms]
+    parts = list(map(term_text, formula.terms))
     if not formula.intercept:
         parts.insert(0, "0")
     parts = parts or ["1"]

@@ -12,7 +12,7 @@ from dualglm.arrays import Floats
 from dualglm.errors import DataError
 from dualglm.model.data.columns import Columns
 from dualglm.model.data.encoder import Encoder
-from dualglm.model.data.grouping import GroupedRows
+from dualglm.model.data.grouping import GroupedRows, Shuffle
 from dualglm.model.data.passes import Hidden, over_partitions
 from dualglm.model.data.rows import Block, MemoryRows, Rows, add, joined_blocks
 from dualglm.model.data.sources import Source
@@ -23,46 +23,46 @@ _LEAST_STRIDE = 10
 _PIECES_IN_A_BLOCK = 32
 
 
-def _on_complete_rows(function: Callable[[Columns], Any], source: Source) -> Hidden:
-    used, open_ended = source.used, source.open_ended
-    return Hidden(lambda frame: function(Columns.complete(frame, used, None, open_ended)))
-
-
-@dataclass(frozen=True)
 class Partitioned(Source):
-    also: tuple[str, ...] = ()
-    """These columns are read beside those that the model uses."""
-
-    @cached_property
-    def _needed(self) -> Any:
-        return self.frame[list(dict.fromkeys(self.used + self.also))]
-
     @cached_property
     def _partitions(self) -> list[Any]:
-        return self._needed.to_delayed()
+        return self.needed.to_delayed()
+
+    def _on_frames(self, function: Callable[[Columns], Any]) -> Hidden:
+        complete_rows = self.complete_rows
+        return Hidden(lambda frame: function(complete_rows(frame)))
 
     def map(self, function: Callable[[Columns], Any]) -> list[Any]:
-        return self._compute(function, self._partitions)
+        return over_partitions(self._on_frames(function), self._partitions)
 
     def first(self, function: Callable[[Columns], Any]) -> Any:
-        results = (self._compute(function, [partition])[0] for partition in self._partitions)
+        on_frames = self._on_frames(function)
+        results = (over_partitions(on_frames, [each])[0] for each in self._partitions)
         return next(result for result in results if result is not None)
 
-    def _compute(self, function: Callable[[Columns], Any], partitions: list[Any]) -> list[Any]:
-        return over_partitions(_on_complete_rows(function, self), partitions)
+    def _in_whole_groups(self, encoder: Encoder) -> Rows:
+        return GroupedRows(Shuffle(self, encoder))
 
-    def partitioned_frame(self) -> Any:
-        return self._needed
-
-    def rows(self, encoder: Encoder) -> Rows:
-        return _rows_of(self, encoder)
+    def _in_any_blocks(self, encoder: Encoder) -> Rows:
+        return _PartitionedRows(self, encoder)
 
     def per_row(self, function: Callable[[Columns], Floats], names: Sequence[str]) -> Any:
         def framed(columns: Columns) -> pd.DataFrame:
             return pd.DataFrame(function(columns), index=columns.frame.index, columns=list(names))
 
-        meta = pd.DataFrame(index=self.frame._meta.index, columns=list(names), dtype=float)
-        return self._needed.map_partitions(_on_complete_rows(framed, self), meta=meta)
+        meta = pd.DataFrame(index=self.needed._meta.index, columns=list(names), dtype=float)
+        return self.needed.map_partitions(self._on_frames(framed), meta=meta)
+
+
+@dataclass(frozen=True)
+class Absent(Partitioned):
+    """This stands for a saved fit's partitioned data, which are no longer where they were."""
+
+    reason: str = ""
+
+    @cached_property
+    def needed(self) -> Any:
+        raise DataError(f"This needs the fit's own data, but {self.reason}. Give other data.")
 
 
 @dataclass(frozen=True)
@@ -109,28 +109,3 @@ class _PartitionedRows(Rows):
     def subsample(self, count: int) -> Rows | None:
         """Return the whole sample, since a pass over the partitions costs so much more."""
         return self.sample if self.sample and 4 * self.sample.sum(len) > count else None
-
-
-def _rows_of(source: Source, encoder: Encoder) -> Rows:
-    if encoder.latent.redrawn:
-        return GroupedRows.of(source, encoder)
-    return _PartitionedRows(source, encoder)
-
-
-@dataclass(frozen=True)
-class Absent(Source):
-    """This stands for a saved fit's partitioned data, which are no longer where they were."""
-
-    reason: str = ""
-
-    def map(self, function: Callable[[Columns], Any]) -> list[Any]:
-        return self.partitioned_frame()
-
-    def partitioned_frame(self) -> Any:
-        raise DataError(f"This needs the fit's own data, but {self.reason}. Give other data.")
-
-    def rows(self, encoder: Encoder) -> Rows:
-        return _rows_of(self, encoder)
-
-    def per_row(self, function: Callable[[Columns], Floats], names: Sequence[str]) -> Any:
-        return self.map(function)

@@ -29,6 +29,7 @@ from dualglm.model.formula.scope import Scope
 from dualglm.model.formula.syntax import Node
 from dualglm.model.formula.terms import Formula
 from dualglm.model.terms.latent import Latent
+from dualglm.model.terms.per_row import PerRow
 
 _SAMPLED_ROWS = 1024
 _LEAST_MEAN_SQUARE = 1e-8
@@ -83,8 +84,8 @@ def prepare(
     notes = reading_notes(source, nodes)
     designs, latent, response, remarks, sizes = learn_designs(source, formulas, response, arguments)
     notes += remarks
-    has_effects = bool(latent) or arguments["observation_effects"]
-    response, remarks = learn_sampling(source, response, designs[MEAN].state, has_effects)
+    terms = [*latent, *PerRow.within(response.likelihood, sum(sizes))]
+    response, remarks = learn_sampling(source, response, designs[MEAN].state, terms)
     notes += remarks
     widest = designs[MEAN].widest.label
     remedy = f"Simplify {widest!r}, or give the data as a folder of Parquet files."

@@ -1,5 +1,6 @@
 """Sampling weights: recognising them, and learning the mean by which they are divided."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -13,28 +14,50 @@ from dualglm.model.data.sources import Source
 from dualglm.model.families.base import fractional
 from dualglm.model.formula.scope import Scope
 from dualglm.model.outcomes import Outcomes
+from dualglm.model.terms.base import Term
+
+_TAKEN_AS_SAMPLING = Note(
+    "sampling_weights",
+    "Fractional weights on a 0/1 response are taken as sampling weights, so their scale changes "
+    "nothing. To have them multiply the log-likelihood instead, give trials=1.",
+)
+_LEFT_AS_WEIGHTS = Note(
+    "weights",
+    "These fractional weights multiply the log-likelihood, so the errors depend on their scale. If "
+    "they are a survey's, give them as sampling_weights, drop the effects, and use "
+    "fit.robust(cluster=...).",
+)
 
 
 def learn_sampling(
-    source: Source, response: Response, state: dict[str, Any], has_effects: bool
+    source: Source, response: Response, state: dict[str, Any], terms: Sequence[Term]
 ) -> tuple[Response, list[Note]]:
-    """Return the response with any sampling weights, and put their mean in the state."""
+    """Return the response with any sampling weights, and put their mean in the state.
+
+    Weights that look like a survey's are taken as such wherever sampling_weights would be accepted.
+    """
     notes = []
     if _has_fractional_weights_on_binary_rows(source, response, state):
-        notes.append(_note_on_weights(has_effects))
-        if not has_effects:
-            response = response.with_weights_as_sampling()
-    if not response.has_sampling_weights:
-        return response, notes
-    if has_effects:
+        try:
+            _check_terms_take_sampling(terms)
+        except SpecError:
+            return response, [_LEFT_AS_WEIGHTS]
+        response = response.with_weights_as_sampling()
+        notes.append(_TAKEN_AS_SAMPLING)
+    if response.has_sampling_weights:
+        _check_terms_take_sampling(terms)
+        total, count = source.sum(partial(_totals, response, state))
+        state[MEAN_SAMPLING_WEIGHT] = float(total / count) if count else 1.0
+    return response, notes
+
+
+def _check_terms_take_sampling(terms: Sequence[Term]) -> None:
+    for _ in terms:
         raise SpecError(
             "sampling_weights are not offered with group terms or other effects, whose estimates "
             "would depend on the chance of each group's being sampled too. Drop the term, and for "
             "a survey's clusters use fit.robust(cluster=...). For a curve use ns(x, 4)."
         )
-    total, count = source.sum(partial(_totals, response, state))
-    state[MEAN_SAMPLING_WEIGHT] = float(total / count) if count else 1.0
-    return response, notes
 
 
 def _outcomes(response: Response, state: dict[str, Any], columns: Columns) -> Outcomes:
@@ -63,18 +86,3 @@ def _has_fractional_weights_on_binary_rows(
 
     fractions, shares = source.sum(counts)
     return bool(fractions and not shares)
-
-
-def _note_on_weights(has_effects: bool) -> Note:
-    if has_effects:
-        return Note(
-            "weights",
-            "These fractional weights multiply the log-likelihood, so the errors depend on their "
-            "scale. If they are a survey's, give them as sampling_weights, drop the effects, and "
-            "use fit.robust(cluster=...).",
-        )
-    return Note(
-        "sampling_weights",
-        "Fractional weights on a 0/1 response are taken as sampling weights, so their scale "
-        "changes nothing. To have them multiply the log-likelihood instead, give trials=1.",
-    )

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain
+from itertools import chain, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,20 +92,21 @@ def learn_designs(
 
 def _refuse_on_partitions(formulas: list[Formula]) -> None:
     """Groups can each be kept within a partition, and curves alone need only sums over rows."""
-    has_groups = any(formula.groups for formula in formulas)
-    for call in (call for formula in formulas for call in formula.calls):
+    calls = [call for formula in formulas for call in formula.calls]
+    brackets = [bracket for formula in formulas for bracket in formula.groups]
+    for call in calls:
         if not TERMS[call.value].is_penalised:
             raise SpecError(
                 f"{call.text} needs the data in memory, not in partitions on Dask, because it ties "
                 "rows together in a way that is no sum over partitions. Give a pandas frame, or "
                 "use a group term such as (1 | g)."
             )
-        if has_groups:
-            raise SpecError(
-                f"{call.text} beside group terms needs the data in memory, not in partitions on "
-                "Dask, because every group shares its effects. Give a pandas frame, or use "
-                "ordinary terms such as ns(x, df=4)."
-            )
+    for call, _ in product(calls, brackets):
+        raise SpecError(
+            f"{call.text} beside group terms needs the data in memory, not in partitions on "
+            "Dask, because every group shares its effects. Give a pandas frame, or use "
+            "ordinary terms such as ns(x, df=4)."
+        )
 
 
 def _blame_gaps(source: Source, variables: list[Variable], surveys: list["_Survey"]) -> None:

@@ -1,6 +1,6 @@
 """From a formula to its response, offsets and list of terms. formulaic does the algebra."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -11,6 +11,10 @@ from dualglm.model.formula.syntax import Node, name_node, parse
 from dualglm.model.registry import TERMS
 
 Term = tuple[Node, ...]
+
+
+def term_text(variables: Iterable[Node]) -> str:
+    return ":".join(node.text for node in variables)
 
 
 @dataclass(frozen=True)
@@ -44,8 +48,14 @@ class Formula:
     """These are the other terms that have normal effects, such as s(x)."""
 
     @property
-    def has_effects(self) -> bool:
-        return bool(self.groups or self.calls)
+    def effect_labels(self) -> list[str]:
+        """These name the brackets and calls that have normal effects."""
+        return [f"({group.label})" for group in self.groups] + [call.text for call in self.calls]
+
+    @property
+    def is_bare(self) -> bool:
+        """Say whether it has nothing but columns, as a formula within a bracket or call must."""
+        return not (self.offsets or self.groups or self.calls)
 
     @property
     def variables(self) -> dict[str, Node]:
@@ -133,8 +143,7 @@ def _intercept_marks(node: Node, is_added: bool) -> Iterator[bool]:
 def with_terms_for_dot(node: Node, formula: Formula) -> Node:
     """Put a formula's terms wherever '.' stands among these."""
     if node == name_node("."):
-        terms = (":".join(variable.text for variable in term) for term in formula.terms)
-        return parse(f"({' + '.join(terms) or 1})")
+        return parse(f"({' + '.join(map(term_text, formula.terms)) or 1})")
     if node.kind == "call":
         return node
     arguments = tuple(with_terms_for_dot(argument, formula) for argument in node.arguments)
@@ -157,7 +166,7 @@ def _is_bar(node: Node) -> bool:
 
 def _group_terms(response: Node, bar: Node) -> list[GroupTerm]:
     within, groups = (read_formula(f"({response.text}) ~ {x.text}", ()) for x in bar.arguments)
-    if not groups.terms or any(each.offsets or each.has_effects for each in (within, groups)):
+    if not (groups.terms and within.is_bare and groups.is_bare):
         raise SpecError(f"Cannot read ({bar.text}). Write a group term as (1 | g) or (x | g).")
     return [GroupTerm(factors, within, bar.value == "|") for factors in groups.terms]
 

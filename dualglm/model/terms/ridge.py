@@ -35,7 +35,7 @@ class Ridge(Penalised):
     def _formula(call: Node) -> Formula:
         if len(call.arguments) == 1 and not call.keywords:
             formula = read_formula(f"`(ridge)` ~ {call.arguments[0].text}", ())
-            if formula.terms and not (formula.offsets or formula.has_effects):
+            if formula.terms and formula.is_bare:
                 return formula
         raise SpecError(
             f"Cannot read {call.text[:120]}. Join its columns with '+', as in ridge(a + b + g). "

@@ -34,7 +34,7 @@ def _bracket(call: Node) -> GroupTerm:
     bar = call.arguments[0] if len(call.arguments) == 1 and not call.keywords else call
     if bar.kind == "infix" and bar.value == "|":
         visits, subjects = (read_formula(f"0 ~ {side.text}", ()) for side in bar.arguments)
-        is_plain = not any(each.offsets or each.has_effects for each in (visits, subjects))
+        is_plain = visits.is_bare and subjects.is_bare
         if is_plain and len(visits.variables) == len(subjects.terms) == 1:
             (visit,) = visits.variables.values()
             text = visit.text if visit.is_call("factor") else f"factor({visit.text})"
