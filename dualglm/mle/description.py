@@ -22,7 +22,6 @@ _MOST_DF_SHOWN = 1_000
 _ALGORITHMS = {
     "expected": "iteratively reweighted least squares",
     "observed": "Newton's method",
-    "least squares": "generalised least squares",
 }
 _INTEGRATIONS = {
     "laplace": "by Laplace's approximation",
@@ -32,7 +31,7 @@ _INTEGRATIONS = {
 _SOURCES = {
     "expected": "the expected information",
     "observed": "the observed information",
-    "least squares": "generalized least squares",
+    "least squares": "generalised least squares",
 }
 
 

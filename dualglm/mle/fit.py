@@ -17,6 +17,7 @@ from dualglm.mle.notes import SANDWICH_CODES
 from dualglm.mle.sandwich import covers_autocorrelation, with_sandwich
 from dualglm.model.spec import Spec, model_of
 from dualglm.report.document import Document
+from dualglm.results.curves import curve_parameters
 from dualglm.results.fit import Fit
 from dualglm.results.rowwise.autocorrelation import AUTOCORRELATION
 from dualglm.results.rowwise.placing import per_row
@@ -199,8 +200,8 @@ class MLEFit(Fit):
         return "; ".join(errors)
 
     def _packed(self) -> dict[str, Any]:
-        if self._model.latent.redrawn and not self._model.rows.in_memory:
-            auxiliary_table(self.solution, 0.95)  # Its profiles are kept, since the rows are not.
+        if not self._model.rows.in_memory:  # Any profiles are kept, since the rows are not.
+            auxiliary_table(self.solution, 0.95, without=curve_parameters(self._model))
         return super()._packed()
 
     def _document(self) -> Document:

@@ -179,8 +179,7 @@ def _group_limits(fit: Maximum, name: str, level: float, wald: Floats) -> Floats
 
 def profile_curve(fit: Maximum, name: str, estimate: float, error: float) -> tuple[Any, Any] | None:
     """Return values of a parameter, and the signed root of the likelihood ratio at each."""
-    # The root is nearly linear, so few points will do where each is a search for effects.
-    outwards = np.array([1.5, 3.5] if fit.model.latent else [1, 2, 3.5])
+    outwards = np.array(fit.problem.objective.profile_steps)
     steps = np.r_[0, outwards, -outwards]
     if name in fit.terms:
         curve = profile_of(fit, fit.terms.get_loc(name))

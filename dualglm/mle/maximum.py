@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from dualglm.arrays import Floats
-from dualglm.errors import DataError, Note
+from dualglm.errors import Note
+from dualglm.mle import packing
 from dualglm.mle.inference.covariance import unit_root
 from dualglm.mle.inference.curves import flat_p_value, may_mislead
 from dualglm.mle.inference.edges import edge_p_value
@@ -32,15 +33,13 @@ from dualglm.results.solution import Solution
 from dualglm.results.uncertainty.base import Uncertainty
 from dualglm.results.uncertainty.effects import FittedEffects
 from dualglm.results.uncertainty.estimate import Estimate
-from dualglm.results.uncertainty.freedom import Freedom
-from dualglm.results.uncertainty.limit import Limit, Separation
 from dualglm.results.uncertainty.parameters import Parameters, user_coefficients
 
 _METHOD = ("firth", "errors", "clusters", "integration", "reml", "small_sample")
 _TOTALS = (
     "deviance", "scaled_deviance", "pearson", "kurtosis", "dispersion", "null_deviance", "loglik",
 )  # fmt: skip
-_HISTORY = ("deviance", "decrement", "step", "observed", "coefficients")
+_SEARCHED = ("problem", "optimum", "restricted_optimum", "effects")
 _FIXED_BY_A_WALL = 1e-9  # A coefficient with this share of the errors has none.
 
 
@@ -70,6 +69,17 @@ class Maximum(Solution):
 
     method = "mle"
     engine = "MLE"
+
+    def changed(self, **fields: Any) -> "Maximum":
+        """Return the same maximum with other errors, keeping what was found by searching."""
+        changed = replace(self, **fields)
+        vars(changed).update({name: x for name, x in vars(self).items() if name in _SEARCHED})
+        return changed
+
+    def __getstate__(self) -> dict[str, Any]:
+        if "optimum" in vars(self):  # It is not pickled, and the log-likelihood rests on it.
+            self.totals["loglik"] = self.loglik
+        return super().__getstate__()
 
     @cached_property
     def problem(self) -> Problem:
@@ -327,17 +337,12 @@ class Maximum(Solution):
     def loglik(self) -> float:
         if self.model.family.quasi or self.model.has_sampling_weights:
             return np.nan
-        if "loglik" not in self.totals and self.model.latent:
-            # With the intercept to fit what centred columns cannot, no noise means no bound.
-            densities = np.array([np.nan if self.optimum.is_noiseless else self.optimum.value])
-            point = self.likelihood_point
-            self.totals["loglik"] = float(point.log_likelihoods(self.model.rows, densities)[0])
         if "loglik" not in self.totals:
             point = self.likelihood_point
-            exact = point.likelihood.dispersion(point.free_auxiliaries) == 0
-            self.totals["loglik"] = (
-                np.inf if exact else float(point.log_likelihoods(self.model.rows)[0])
-            )
+            # With the intercept to fit what centred columns cannot, no noise means no bound.
+            is_unbounded = self.optimum.is_noiseless and self.model.latent.is_penalised
+            value = self.problem.objective.log_likelihood(point, self.optimum.value)
+            self.totals["loglik"] = np.nan if is_unbounded else value
         return self.totals["loglik"]
 
     @property
@@ -354,25 +359,18 @@ class Maximum(Solution):
 
     def pack(self) -> dict[str, Any]:
         estimate = self.uncertainty
-        point = self.uncertainty.centre
-        split = self.model.layout.split
-        separation: Any = point.limit.separation
-        if separation is not None:
-            saved = fields_of(separation, ("direction", "generators", "is_exact"))
-            separation = {**saved, "unidentified": split(separation.unidentified)}
         totals = {"null_deviance": self.null_deviance, "loglik": self.loglik, **self.totals}
         return {
-            "parameters": split(point.vector),
-            "edges": point.edges,
-            "effects": dict(point.effects),
+            **packing.pack_point(estimate.centre),
+            **packing.pack_errors(estimate),
+            "inference": None
+            if self.inference is estimate
+            else packing.pack_errors(self.inference),
+            "unit_root": self.model.layout.split(self.unit_root),
             "edfs": self.edfs,
             "curve_p_values": self.curve_p_values,
-            "limit": {"separation": separation, "wall_tolerance": point.limit.wall_tolerance},
-            **self._packed(estimate),
-            "unit_root": split(self.unit_root),
             "totals": {name: totals[name] for name in _TOTALS},
-            "history": {name: self.history[name] for name in _HISTORY},
-            "inference": None if self.inference is estimate else self._packed(self.inference),
+            "history": self.history,
             **fields_of(self, _METHOD),
             **self._packed_groups(),
         }
@@ -383,71 +381,21 @@ class Maximum(Solution):
         limits = [[*key, ends] for key, ends in self.group_limits.items()]
         return {"groups": self.effects.pack(), "group_limits": limits}
 
-    def _packed(self, estimate: Estimate) -> dict[str, Any]:
-        split = self.model.layout.split
-        shift = estimate.restricted_shift
-        return {
-            "root": split(estimate.root),
-            "blind": None if estimate.blind is None else split(estimate.blind),
-            "df": estimate.df,
-            "freedom": estimate.freedom and estimate.freedom.pack(),
-            "effect_roots": dict(estimate.effect_roots),
-            "effect_axes": estimate.effect_axes,
-            "restricted_shift": None if shift is None else split(shift),
-        }
-
     @classmethod
     def unpack(cls, model: Model, notes: tuple[Note, ...], saved: dict[str, Any]) -> "Maximum":
-        joined = model.layout.joined
-        likelihood = model.likelihood
-        if separation := saved["limit"]["separation"]:
-            separation = Separation(
-                **{**separation, "unidentified": joined(separation["unidentified"])}
-            )
-        # A term's parameters go to the edge with the part that the term is in.
-        for name in (name for name in saved["edges"] if name not in model.latent.parameters):
-            likelihood = likelihood.at_edge(name)
-        limit = Limit(separation, saved["limit"]["wall_tolerance"])
-        vector = joined(saved["parameters"])
-        point = Parameters(likelihood, model.layout, vector, limit, saved.get("effects", {}))
-        estimate = _unpacked(point, saved)
-        rest = {key: saved[key] for key in ("totals", "history", *_METHOD)}
-        rest["edfs"] = saved.get("edfs", {})
-        rest["saved_groups"] = saved.get("groups")
-        limits = saved.get("group_limits", ())
-        rest["group_limits"] = {(name, level): ends for name, level, ends in limits}
-        if saved["inference"] is not None:
-            rest["saved_inference"] = _unpacked(point, saved["inference"])
-        if "scaled_deviance" not in rest["totals"]:
-            rest["totals"] = _restated(model, point, rest["totals"])
-        maximum = cls(model, estimate, notes, joined(saved["unit_root"]), **rest)
+        point = packing.unpack_point(model, saved)
+        maximum = cls(
+            model,
+            packing.unpack_errors(point, saved),
+            notes,
+            model.layout.joined(saved["unit_root"]),
+            packing.current_totals(model, point, saved["totals"]),
+            saved["history"],
+            saved_inference=saved["inference"] and packing.unpack_errors(point, saved["inference"]),
+            edfs=saved.get("edfs", {}),
+            group_limits={(name, level): x for name, level, x in saved.get("group_limits", ())},
+            saved_groups=saved.get("groups"),
+            **{name: saved[name] for name in _METHOD},
+        )
         maximum.curve_p_values = saved.get("curve_p_values", {})
         return maximum
-
-
-def _unpacked(point: Parameters, saved: dict[str, Any]) -> Estimate:
-    joined = point.layout.joined
-    blind = saved["blind"] and joined(saved["blind"])
-    freedom = Freedom.unpack(saved["freedom"])
-    of_effects = saved.get("effect_roots", {}), saved.get("effect_axes", 0)
-    shift = joined(saved["restricted_shift"]) if saved.get("restricted_shift") else None
-    return Estimate(point, joined(saved["root"]), saved["df"], blind, freedom, *of_effects, shift)
-
-
-def _restated(model: Model, point: Parameters, saved: dict[str, float]) -> dict[str, float]:
-    """Return the totals of a fit saved in format 1 or 2, as they are now defined.
-
-    Those formats divided by a dispersion that was fitted jointly, and refitted the variance
-    parameters for the null deviance. Without its data, such a fit has NaN for these totals.
-    """
-    totals = {**saved, "scaled_deviance": saved["deviance"]}
-    likelihood = model.likelihood
-    is_as_in_r = likelihood.information == "expected" and likelihood.is_orthogonal
-    if is_as_in_r:
-        return totals
-    try:
-        now = discrepancy(model, point)
-    except DataError:
-        return totals | dict.fromkeys(("deviance", "pearson", "null_deviance"), np.nan)
-    del totals["null_deviance"]
-    return totals | {"deviance": now.deviance, "pearson": now.pearson}

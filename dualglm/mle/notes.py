@@ -1,5 +1,6 @@
 """What a user must know of a likelihood fit."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import compress
 
@@ -15,6 +16,7 @@ from dualglm.model.modifiers.zeros import ZERO
 from dualglm.report import numbers
 from dualglm.results.rowwise.simulation import has_distribution
 from dualglm.results.uncertainty.estimate import Estimate
+from dualglm.results.uncertainty.parameters import Parameters, user_coefficients
 
 SANDWICH_CODES = ("few_clusters", "one_cluster")
 _FEW_CLUSTERS = 10
@@ -27,17 +29,20 @@ _NEGLIGIBLE_SHARE = 1e-9
 
 
 def fit_notes(
-    model: Model, optimum: Optimum, coefficients: Floats, totals: Discrepancy, df: int
+    model: Model, optimum: Optimum, point: Parameters, totals: Discrepancy, df: int
 ) -> list[Note]:
     """Return a note for each way in which the fit is not an ordinary one."""
+    coefficients = user_coefficients(model.coefficients, point)[:, 0]
     notes = (
         _separation(model, optimum, coefficients),
         _wall(model, optimum),
-        *(_edge(model, optimum, name) for name in edges(model, optimum)),
+        *(_edge(model, optimum, name) for name in _edges(model, optimum)),
         _rivals(optimum),
         _saturated(model, df),
         _overdispersion(model, totals, df),
         _falling_dose(model, coefficients),
+        *_term_edges(point),
+        _noiseless(optimum),
     )
     return [note for note in notes if note is not None]
 
@@ -48,7 +53,7 @@ def _separation(model: Model, optimum: Optimum, coefficients: Floats) -> Note | 
     names = np.array(model.coefficients.names, object)
     is_lost = ~np.isfinite(coefficients)
     is_lost[model.coefficients.aliased] = False
-    is_lost &= ~np.isin(model.coefficients.parameters, edges(model, optimum))
+    is_lost &= ~np.isin(model.coefficients.parameters, _edges(model, optimum))
     drifting = optimum.drifting_auxiliaries
     if drifting and not is_lost.any():
         message = (
@@ -90,7 +95,7 @@ def _wall(model: Model, optimum: Optimum) -> Note | None:
     return Note("boundary", message, terms)
 
 
-def edges(model: Model, optimum: Optimum) -> list[str]:
+def _edges(model: Model, optimum: Optimum) -> list[str]:
     """Return the parameters that the optimum has on an edge, and so lacks."""
     names = (each.name for each in model.likelihood.kernel.parameters)
     return [name for name in names if name not in optimum.problem.layout.predictors]
@@ -112,6 +117,47 @@ def _edge(model: Model, optimum: Optimum, name: str) -> Note:
             f"{kind.excess}, and {plain}. interval(kind='profile') bounds it."
         )
     return Note("boundary", message, terms or (name,))
+
+
+def _term_edges(point: Parameters) -> Iterator[Note]:
+    values = {name: each[0] for name, each in point.auxiliaries.items()}
+    free = point.free_auxiliaries
+    for term in point.latent.redrawn:  # A curve whose sd is zero is just a straight line.
+        names = [each.name for each in term.structure.parameters]
+        undefined = [name for name in names if np.isnan(values[name])]
+        on_edges = [name for name in names if np.isinf(free[name][0]) and name not in undefined]
+        if not on_edges:
+            continue
+        stated = numbers.series(f"{name} is estimated as {values[name]:.2g}" for name in on_edges)
+        meaning = term.boundary_meaning({name: values[name] for name in on_edges})
+        message = (
+            f"{stated}, which is on a boundary: {meaning} interval(kind='profile') or the "
+            "posterior bounds it."
+        )
+        if undefined:
+            message += f" {listing(undefined)} then has no meaning, and is NaN."
+        yield Note("boundary", message, (*on_edges, *undefined))
+
+
+def _noiseless(optimum: Optimum) -> Note | None:
+    layout = optimum.problem.layout
+    if not optimum.is_noiseless or (noise := layout.replaceable_noise) is None:
+        return None
+    labels = numbers.series(x.label for x in layout.latent.on([MEAN]) if x.may_replace_noise)
+    message = f"{noise.name} is estimated as {'infinite' if noise.without_spread else 'zero'}: "
+    if layout.latent.is_penalised:
+        message += (
+            f"{labels} can fit every row, and the data do not tell noise from effects. The fitted "
+            "values equal the responses, so judge the fit by validate(), or use MCMC."
+        )
+    else:
+        message += (
+            f"{labels} accounts for all the variation about the mean, as in a regression with "
+            "correlated errors. The coefficients and their intervals hold. The fitted values "
+            "include the effects, so equal the responses: judge the fit by its standardised or "
+            "quantile residuals."
+        )
+    return Note("boundary", message, (noise.name,))
 
 
 def _rivals(optimum: Optimum) -> Note | None:

@@ -137,11 +137,10 @@ def with_sandwich(fit: Maximum, kind: str | None, cluster: Any) -> Maximum:
         estimate = replace(estimate, df=max(units - fit.model.layout.rank, 1))
         if fit.small_sample:
             with suppress(FitError):  # A row of leverage one, of which a note tells.
-                inference = sandwich(replace(fit, uncertainty=estimate), usual, cluster)[0]
+                inference = sandwich(fit.changed(uncertainty=estimate), usual, cluster)[0]
     kept = (note for note in fit.notes if note.code not in ("overdispersion", *SANDWICH_CODES))
     name = "design-based" if is_of_design else kind
-    return replace(
-        fit,
+    return fit.changed(
         uncertainty=estimate,
         notes=(*kept, *sandwich_notes(fit.model, inference or estimate, clusters)),
         errors=f"{name} ({clusters:,} clusters) sandwich" if clusters else f"{name} sandwich",

@@ -91,17 +91,15 @@ class Model:
     @property
     def is_linear(self) -> bool:
         """Say whether the response is normal even with the effects integrated out."""
-        return self.likelihood.is_linear_model and self.latent.on([MEAN]) == self.latent
+        return self.latent.leaves_linear(self.likelihood)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.latent.is_exact(self.likelihood)
 
     @property
     def information(self) -> str:
-        """This names the source of the errors. Least squares takes the variances as known."""
-        if not self.latent:
-            return self.likelihood.information
-        if self.is_linear:
-            return "least squares"
-        is_expected = self.latent.is_penalised and self.likelihood.is_orthogonal
-        return "expected" if is_expected else "observed"
+        return self.latent.information(self.likelihood)
 
     @property
     def design(self) -> Design:

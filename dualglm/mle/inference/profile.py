@@ -21,9 +21,7 @@ from dualglm.model.families.parameter import DISPERSION, Parameter
 _SETTINGS = Settings(tol=1e-5, max_iter=200, observed=True)
 _MOST_STEPS = 40
 _MOST_RESTARTS = 10
-_ON_TARGET = 1e-6  # These four are differences in the root.
-_ON_TARGET_WITH_TERMS = 2e-5
-_OFF_TARGET = 1e-3
+_OFF_TARGET = 1e-3  # These three are differences in the root.
 _LARGEST_GAP = 10.0
 _NEARLY_STRAIGHT = 0.05  # Within this of its target, the root may be interpolated.
 _FARTHEST_LOG_SPREAD = 15.0  # A profile that is under its cut-off this far out has levelled off.
@@ -103,17 +101,15 @@ class Profile:
         """Step outwards until the root passes the target, then close in on it."""
         from scipy.optimize import brentq
 
-        tolerance = _ON_TARGET_WITH_TERMS if self.problem.layout.latent else _ON_TARGET
-
+        tolerance = self.problem.objective.root_tolerance
         gaps: dict[float, float] = {}
-        may_interpolate = bool(self.problem.layout.latent)
 
         def gap(held: float) -> float:
             """Return the root less the target: capped, and zero once it is near enough."""
             if held == inside:
                 return -target
             if held not in gaps:
-                if may_interpolate and _is_on_target(gaps, held, tolerance):
+                if _is_on_target(gaps, held, tolerance):
                     return 0.0
                 gaps[held] = min(self.root(held) - target, _LARGEST_GAP)
             return gaps[held] if abs(gaps[held]) > tolerance else 0.0
@@ -217,10 +213,8 @@ def spread_profile(problem: Problem, best: Optimum, kind: Parameter) -> Profile:
     def refit(held: float, near: Optimum, search: bool) -> Optimum:
         fixed = problem.holding({kind.name: kind.power * held})
         start = None if best.separation else _along(path, held, near)
-        is_nearest_the_top = (
-            np.isfinite(held) and path[min(path, key=lambda x: abs(x - held))] is best
-        )
-        if start is not None and problem.layout.latent and is_nearest_the_top:
+        nearest = min(path, key=lambda value: abs(value - held))
+        if start is not None and np.isfinite(held) and path[nearest] is best:
             start = _as_expected(best, kind, held)
         path[held] = solve(fixed, _SETTINGS, start, search)
         return path[held]

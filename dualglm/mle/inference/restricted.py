@@ -19,7 +19,6 @@ from dualglm.errors import warn
 from dualglm.mle.optimiser.newton import positive_definite
 from dualglm.mle.optimiser.problem import Problem
 from dualglm.mle.search.marginal.solve import typical_effect
-from dualglm.model.families.parameter import MEAN
 from dualglm.model.terms.structure import Coordinates
 from dualglm.results.uncertainty.parameters import Parameters
 
@@ -101,11 +100,7 @@ class Restriction:
     def _searches(self) -> list[Coordinates]:
         named = self.point.layout.split(self.point.vector[:, 0])
         return [
-            term.structure.coordinates(
-                term.no_rows if term.is_penalised else self.problem.modes.stand_in(term),
-                {},
-                typical_effect(self.problem, named) if term.predictor == MEAN else 1.0,
-            )
+            self.problem.coordinates_of(term, typical_effect(self.problem, named))
             for term in self.problem.layout.latent
         ]
 

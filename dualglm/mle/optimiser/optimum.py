@@ -1,6 +1,6 @@
 """What the optimiser finds, which of its findings is best, and how it can find nothing."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,10 +20,14 @@ _TIE = 1e-6  # Of two other results this close, the first stands.
 DISTINCT = 1e-3  # Results further apart than this are different maxima.
 _CLEAR_LEAD = 3.0  # Times the root of the rows: several sds of the gap between two unlike fits.
 _STILL = 1e-3  # A parameter with no larger a share of a limit's direction does not move with it.
+_NO_START = "The likelihood cannot be evaluated at any starting value. Check the link."
 
 
 class Infeasible(FitError):
     """No coefficients give every row a valid mean."""
+
+    def __init__(self, message: str = _NO_START) -> None:
+        super().__init__(message)
 
 
 @dataclass(frozen=True)
@@ -67,12 +71,16 @@ class Optimum:
         return self.problem.layout.split(self.point.vector)
 
     @property
-    def drifting_auxiliaries(self) -> list[str]:
-        """These are the auxiliaries that run to an end of their range along the separation."""
+    def drifting(self) -> list[str]:
+        """These are the parameters that run to an end of their range along the separation."""
         if self.separation is None:
             return []
         moves = self.problem.layout.split(np.abs(self.separation.unidentified))
-        return [name for name in self.problem.layout.auxiliaries if moves[name].max() > _STILL]
+        return [name for name, move in moves.items() if move.max(initial=0.0) > _STILL]
+
+    @property
+    def drifting_auxiliaries(self) -> list[str]:
+        return [name for name in self.drifting if name in self.problem.layout.auxiliaries]
 
     @property
     def leads_clearly(self) -> bool:
@@ -97,6 +105,18 @@ class Optimum:
         vector = self.point.vector[:, None]
         problem = self.problem
         return Parameters(problem.likelihood, problem.layout, vector, self.limit, self.effects)
+
+    def releasing(self, held: Mapping[str, float], problem: Problem) -> "Optimum":
+        """Put some held auxiliaries back, with no error, in the problem that has them."""
+        smaller = self.problem.layout
+        layout = problem.layout
+        return replace(
+            self,
+            problem=problem,
+            point=replace(self.point, vector=layout.joined({**self.named, **held})),
+            root=None if self.root is None else layout.joined(smaller.split(self.root)),
+            separation=self.separation and self.separation.moved(smaller, layout),
+        )
 
     def exceeds(self, other: "Optimum", gain: float) -> bool:
         """Say whether this is higher by that much log-likelihood, and by more than rounding."""

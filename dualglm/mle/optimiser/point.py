@@ -1,19 +1,10 @@
-"""A log-likelihood's value and derivatives at one place, as a sum over blocks of rows."""
+"""A log-likelihood's value and derivatives at one place."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from dualglm.arrays import Floats
-from dualglm.model.data.rows import Block
-from dualglm.model.families.base import Likelihood
-from dualglm.model.families.parameter import MEAN
-from dualglm.model.families.traits import slack
-from dualglm.model.layout import Layout
-
-RowTerm = Callable[[Block, Floats], tuple[Floats, Floats, Floats]]
-"""This adds to each row's log-likelihood, and returns a value, score and information in η."""
 
 FEW_ROUNDINGS = 8 * float(np.finfo(float).eps)
 
@@ -72,51 +63,4 @@ class Point:
             min(self.slack, other.slack),
             least_information=min(self.least_information, other.least_information),
             most_information=max(self.most_information, other.most_information),
-        )
-
-
-@dataclass(frozen=True)
-class BlockEvaluation:
-    """One block's share of an evaluation. It holds no rows, so is cheap to send to a worker."""
-
-    likelihood: Likelihood
-    layout: Layout
-    vector: Floats
-    observed: bool
-    row_term: RowTerm | None
-    with_information: bool
-
-    def __call__(self, block: Block) -> Point:
-        family = self.likelihood.family
-        rows = block.outcomes
-        block = block.widened()
-        etas = self.layout.etas(block, self.vector)
-        eta = etas[MEAN]
-        nearest = float(slack(family, eta).min(initial=np.inf)) if family.walls else np.inf
-        if not nearest > 0:
-            return Point.invalid(self.vector, nearest)
-        derivatives = self.likelihood.derivatives(rows, etas, self.observed)
-        values, scores, information = derivatives.times(rows.frequencies)
-        if self.row_term is not None:
-            more_value, more_score, more_information = self.row_term(block, eta)
-            values = values + more_value
-            scores = {**scores, MEAN: scores[MEAN] + more_score}
-            information = {**information, (MEAN, MEAN): information[MEAN, MEAN] + more_information}
-        if not np.isfinite(value := values.sum()):
-            return Point.invalid(self.vector, nearest)
-        weights = information[MEAN, MEAN]
-        # η is uncertain by a few roundings of its parts, and the value and score inherit that.
-        blur = np.abs(eta) + (np.abs(block.offset) + (1.0 if family.link.unitless else 0.0))
-        blur *= FEW_ROUNDINGS
-        floor = np.abs(weights) @ (blur * blur)
-        return Point(
-            self.vector,
-            value,
-            self.layout.gradient(block, scores),
-            self.layout.information(block, information) if self.with_information else np.zeros(()),
-            noise=FEW_ROUNDINGS * np.abs(values).sum() + np.abs(scores[MEAN]) @ blur + floor,
-            floor=floor,
-            slack=nearest,
-            least_information=weights.min(initial=np.inf),
-            most_information=weights.max(initial=-np.inf),
         )

@@ -2,30 +2,31 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from dualglm.arrays import Floats, Mask
-from dualglm.mle.optimiser.point import FEW_ROUNDINGS, BlockEvaluation, Point, RowTerm
+from dualglm.mle.optimiser.objectives import BasisIntegral, ModeIntegral, Objective, RowSum, RowTerm
+from dualglm.mle.optimiser.point import FEW_ROUNDINGS, Point
 from dualglm.model.data.rows import Block, Rows
 from dualglm.model.families.base import Likelihood
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.families.traits import Traits
 from dualglm.model.families.wrappers import holding
-from dualglm.model.integration.information import information as marginal_information
-from dualglm.model.integration.joint import JointRows
-from dualglm.model.integration.mode import Mode
-from dualglm.model.integration.modes import ModeSearch, modes_over
+from dualglm.model.integration.modes import ModeSearch
+from dualglm.model.integration.partitioned import modes_over
 from dualglm.model.integration.rules import LAPLACE, Rule
 from dualglm.model.layout import Layout
 from dualglm.model.model import Model
+from dualglm.model.terms.base import Term
+from dualglm.model.terms.structure import Coordinates
 
 Penalty = Callable[[Floats], tuple[float, Floats, Floats]]
 """A penalty is a log density of γ, and returns its value, gradient and information."""
 
-_NEGLIGIBLE_SHARE = 1e-9  # Of a basis vector, in the coordinates that a smaller layout keeps.
+NEGLIGIBLE_SHARE = 1e-9  # Of a basis vector, in some of its coordinates.
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,18 @@ class Problem:
     def dimension(self) -> int:
         return len(self.origin) if self.basis is None else self.basis.shape[1]
 
+    @property
+    def axes(self) -> Floats:
+        """This is the basis as a matrix, even where it is the whole space."""
+        return np.eye(self.dimension) if self.basis is None else self.basis
+
     def expand(self, within: Floats) -> Floats:
         """Turn coordinates in the basis into a move of the whole vector."""
         return within if self.basis is None else self.basis @ within
+
+    def vector_at(self, coordinates: Floats) -> Floats:
+        """Return the vector that the leading coordinates stand for."""
+        return self.origin + self.expand(coordinates[: self.dimension])
 
     def reduce(self, vector: Floats) -> Floats:
         """Return a move's or a gradient's coordinates in the basis."""
@@ -101,7 +111,7 @@ class Problem:
 
     def project(self, vector: Floats) -> Floats:
         """Return the nearest vector that the problem allows."""
-        return self.origin + self.expand(self.reduce(vector - self.origin))
+        return self.vector_at(self.reduce(vector - self.origin))
 
     def scale(self, value: float) -> float:
         """Return the dispersion at a point of this value."""
@@ -146,9 +156,7 @@ class Problem:
     def _within(self, layout: Layout) -> "Problem":
         basis = self.basis
         if basis is not None and layout.size < len(basis):
-            basis = layout.joined(self.layout.split(basis))
-            is_empty = np.abs(basis).max(initial=0) <= _NEGLIGIBLE_SHARE
-            basis = basis[:, :0] if is_empty else linalg.orth(basis, _NEGLIGIBLE_SHARE)
+            basis = spanning(layout.joined(self.layout.split(basis)))
         origin = layout.joined(self.layout.split(self.origin))
         return replace(self, layout=layout, origin=origin, basis=basis)
 
@@ -160,36 +168,18 @@ class Problem:
         return modes_over(self.rows, self.layout.latent)
 
     @cached_property
-    def joint_rows(self) -> JointRows:
-        """These take the place of `modes` where the terms are all penalised."""
-        return JointRows(self.rows, self.likelihood, self.layout)
+    def objective(self) -> Objective:
+        model = self.rows, self.likelihood, self.layout
+        if not self.layout.latent:
+            return RowSum(*model, self.row_term)
+        if self.layout.latent.is_penalised:
+            return BasisIntegral(*model, self.held)
+        return ModeIntegral(*model, self.held, self.rule)
 
-    @np.errstate(all="ignore")
-    def _jointly_integrated(self, vector: Floats) -> Point:
-        rows = self.joint_rows
-        if (peak := rows.find(rows.span(vector, self.held))) is None:
-            return Point.invalid(vector)
-        score, _ = peak.slopes(rows.through_weights(peak))
-        return Point(vector, peak.value, score, peak.information, noise=1e-5, floor=1e-8)
-
-    @np.errstate(all="ignore")
-    def _integrated(self, vector: Floats) -> Point:
-        """Integrate out the effects, with every sd and correlation held."""
-        layout = self.layout.without_terms
-        rule = self.rule
-        shapes = self.layout.latent.shapes(self.held)
-
-        def totals(mode: Mode, block: Block) -> tuple[float, Floats, Floats]:
-            marginal = rule.marginal(mode)
-            score = layout.gradient(block, marginal.scores)
-            return marginal.value, score, marginal_information(mode, layout, block)
-
-        try:
-            found = self.modes.at(self.likelihood, partial(layout.etas, vector=vector), shapes)
-            value, score, information = found.sum(totals)
-        except np.linalg.LinAlgError:
-            return Point.invalid(vector)
-        return Point(vector, value, score, information, noise=1e-5, floor=1e-8)
+    def coordinates_of(self, term: Term, unit: float) -> Coordinates:
+        """Return a term's axes for a search. `unit` is a typical effect on the mean's predictor."""
+        rows = term.no_rows if term.is_penalised else self.rows.stand_in(term.key)[0]
+        return term.structure.coordinates(rows, self.held, unit if term.predictor == MEAN else 1.0)
 
     def setting_aside(
         self, pinned: Callable[[Block], Mask], eta: Callable[[Block], Floats]
@@ -214,17 +204,7 @@ class Problem:
 
         `curvature` is an earlier information matrix to keep, which saves most of the work.
         """
-        if self.layout.latent.is_penalised:
-            sums = self._jointly_integrated(vector)
-        elif self.layout.latent:
-            sums = self._integrated(vector)
-        else:
-            is_fresh = curvature is None
-            sums = self.rows.sum(
-                BlockEvaluation(
-                    self.likelihood, self.layout, vector, observed, self.row_term, is_fresh
-                )
-            )
+        sums = self.objective.at(vector, observed, with_information=curvature is None)
         if not np.isfinite(sums.value):
             return Point.invalid(vector, sums.slack)
         with np.errstate(all="ignore"):
@@ -252,6 +232,12 @@ class Problem:
             least_information=sums.least_information,
             most_information=sums.most_information if self.penalty is None else np.inf,
         )
+
+
+def spanning(columns: Floats) -> Floats:
+    """Return an orthonormal basis of the columns, which are parts of unit vectors."""
+    is_empty = np.abs(columns).max(initial=0.0) <= NEGLIGIBLE_SHARE
+    return columns[:, :0] if is_empty else linalg.orth(columns, NEGLIGIBLE_SHARE)
 
 
 def saturated_total(rows: Rows, likelihood: Likelihood) -> float:

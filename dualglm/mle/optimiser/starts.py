@@ -65,7 +65,7 @@ def guess(problem: Problem) -> Guesses:
 
     def solved(product: Floats) -> Floats:
         system = Point(origin, 0.0, problem.reduce(product), problem.reduce_matrix(gram))
-        return origin + problem.expand(newton_step(system)[0]) if system.valid else origin
+        return problem.vector_at(newton_step(system)[0]) if system.valid else origin
 
     with np.errstate(all="ignore"):
         mean, offset = totals[1:] / totals[0]
@@ -155,7 +155,7 @@ def curves_through_rows(problem: Problem, best: Point) -> Iterator[Floats]:
         some = order[random.permutation(len(block))[: problem.dimension + attempt % 2]]
         steepness = 4 if problem.family.has_trials and attempt % 3 == 2 else 1
         within = np.linalg.lstsq(x[some], steepness * gaps[some])[0]
-        yield problem.origin + problem.expand(within)
+        yield problem.vector_at(within)
 
 
 def subsample_start(problem: Problem, observed: bool) -> Point | None:

@@ -148,7 +148,7 @@ def face_through(problem: Problem, reach: float, rows: Floats) -> Face:
     """Set aside the rows that lie on a wall throughout the problem's space."""
     family = problem.family
     origin = problem.origin
-    basis = problem.expand(np.eye(problem.dimension))
+    basis = problem.axes
     farthest_wall = max(abs(wall) for wall, _ in family.walls)
     tolerance = 1e-12 * max(reach, np.abs(origin).sum() + farthest_wall)
 

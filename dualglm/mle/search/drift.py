@@ -79,7 +79,7 @@ def _flat_auxiliaries(problem: Problem, information: Floats, dispersion: float) 
     with the response's units, and so make them seem to run to the limit too.
     """
     places = [each.span.start for each in problem.layout.auxiliaries.values()]
-    axes = problem.expand(np.eye(problem.dimension))[places].T
+    axes = problem.axes[places].T
     is_free = np.isclose(np.linalg.norm(axes, axis=0), 1.0)
     curvatures = np.abs(np.sum(axes * (information @ axes), axis=0))
     return axes[:, is_free & (curvatures < _FLAT_ALONE * dispersion)]

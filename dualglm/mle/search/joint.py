@@ -59,9 +59,7 @@ def solve_jointly(
         climbs += _resisting_outliers(problem, bases[0], settings)
     reachable = [edge for name, edge in edges.items() if problem.reaches_edge(name)]
     if not climbs and not reachable:
-        raise Infeasible(
-            "The likelihood cannot be evaluated at any starting value. Check the link."
-        )
+        raise Infeasible
     edge = max(reachable, key=lambda each: each.value, default=None)
     best = highest(climbs, edge)
     if likelihood.relatives:
@@ -251,7 +249,7 @@ def _off_the_walls(problem: Problem, base: Optimum) -> tuple[Problem, dict[str, 
         start = 0.9 * base.named[MEAN] + 0.1 * inside.vector
         return problem, {**base.named, MEAN: start}, guesses.typical_slack
     face = base.problem  # Some row is on a wall for good, and the base has set it aside.
-    basis = problem.layout.subspace({MEAN: face.expand(np.eye(face.dimension))})
+    basis = problem.layout.subspace({MEAN: face.axes})
     origin = problem.layout.joined(face.layout.split(face.origin))
     problem = replace(problem, rows=face.rows, constant=face.constant, basis=basis, origin=origin)
     return problem, base.named, guesses.typical_slack

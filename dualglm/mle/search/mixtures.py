@@ -81,7 +81,7 @@ def with_contender(best: Optimum, plain: Optimum) -> Optimum:
 
 def _beside_a_cut(problem: Problem, entry: Point, settings: Settings) -> Point:
     """Maximise over the other parameters, where the zero part is at its limit already."""
-    whole = problem.expand(np.eye(problem.dimension))
+    whole = problem.axes
     others = whole @ linalg.null_space(whole[problem.layout[ZERO].span])
     rest = replace(problem, origin=entry.vector, basis=others)
     attempt = climb(rest, rest.evaluate(entry.vector, observed=True), for_drift(settings))

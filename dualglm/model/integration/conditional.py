@@ -24,17 +24,11 @@ def draw_given_rows(mode: Mode, random: np.random.Generator) -> Floats:
     u = mode.u + mode.curvature.factor.spread(random.standard_normal(len(mode.u)))
     if density.likelihood.is_linear_model and density.is_in_the_mean_alone:
         return u
-    logs = _row_logs(mode, u)
+    logs = density.row_logs(u[:, None])[:, 0]
     for _ in range(_SWEEPS):
         for term in density.pattern.terms:
             u, logs = _step(mode, term, u, logs, random)
     return u
-
-
-def _row_logs(mode: Mode, u: Floats) -> Floats:
-    density = mode.density
-    rows = density.outcomes
-    return density.likelihood.log_density(rows, density.etas(u)) * rows.frequencies
 
 
 def _normal_conditional(mode: Mode, term: Term, u: Floats) -> tuple[Floats, Floats]:
@@ -75,7 +69,7 @@ def _step(
         of_prior = -np.sum(own**2, axis=(1, 2)) / 2
         return np.bincount(codes, row_logs, term.levels) + of_prior - of_proposal
 
-    proposed_logs = _row_logs(mode, proposal)
+    proposed_logs = mode.density.row_logs(proposal[:, None])[:, 0]
     gains = log_weights(proposal, proposed_logs) - log_weights(u, logs)
     accepted = gains > -random.standard_exponential(term.levels)
     proposal[span] = np.where(accepted.repeat(term.width), proposal[span], u[span])

@@ -5,7 +5,7 @@ columns, so that all the copies make one model whose root is the identity.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,28 +16,11 @@ from dualglm.model.integration.mode import EffectDensity, Mode, find_mode
 from dualglm.model.integration.modes import Modes
 from dualglm.model.integration.pattern import Pattern
 from dualglm.model.terms.base import Term
-from dualglm.model.terms.structure import Shape, Structure
+from dualglm.model.terms.stand_in import StandIn
+from dualglm.model.terms.structure import Shape
 
 _ROWS_AT_ONCE = 25_000
 _DENSE_EFFECTS_AT_ONCE = 200
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Copied(Term):
-    original: Term
-    copy_count: int
-
-    @property
-    def structure(self) -> Structure:
-        return self.original.structure
-
-    @property
-    def levels(self) -> int:
-        return self.copy_count * self.original.levels
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.original.columns
 
 
 def copies_at_once(likelihood: Likelihood, modes: Modes) -> int:
@@ -78,8 +61,7 @@ def mode_of_copies(
         own = block.term_rows[term.key]
         z = np.einsum("jkv,jn->kvn", root, own.z).reshape(term.width, -1)
         rows[term.key] = replace(own.take(places).in_copies(copies, count), z=z)
-        names = {"label": term.label, "predictor": term.predictor, "prefix": term.prefix}
-        terms.append(_Copied(**names, original=term, copy_count=count))
+        terms.append(StandIn.of(term, term.structure, range(count * term.levels)))
     shapes = {term.key: Shape(np.eye(term.width)) for term in terms}
     fixed = {name: np.broadcast_to(eta, (size, count)).T.ravel() for name, eta in etas.items()}
     pattern = Pattern(terms, rows)

@@ -194,6 +194,7 @@ class JointRows:
     def __init__(self, rows: Rows, likelihood: Likelihood, layout: Layout) -> None:
         self.likelihood = likelihood
         self.latent = layout.latent
+        self.terms = layout.latent.terms
         self.plain = layout.without_terms
         self._wide = WideLayout(layout)
         self._rows = rows.transform(self._wide.widened)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dualglm.arrays import Floats
-from dualglm.model.families.base import Derivatives, Etas, Likelihood
+from dualglm.model.families.base import Derivatives, Etas, Likelihood, weighted
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.integration.curvature import Curvature, Shapes
 from dualglm.model.integration.pattern import Pattern
@@ -57,13 +57,20 @@ class EffectDensity:
         moves: dict[str, Floats] = {}
         for term in self.pattern.terms:
             move = self.pattern.rows[term.key].dot(effects[term.key])
-            moves[term.predictor] = (
-                moves[term.predictor] + move if term.predictor in moves else move
-            )
+            if term.predictor in moves:
+                move = moves[term.predictor] + move
+            moves[term.predictor] = move
         return moves
 
     def etas(self, u: Floats) -> Etas:
         return {**self.fixed, **{name: self.fixed[name] + x for name, x in self.moves(u).items()}}
+
+    def row_logs(self, u: Floats) -> Floats:
+        """Return rows × columns: each row's log density at each column of u."""
+        rows = self.outcomes.as_column()
+        etas = {name: x[:, None] if np.ndim(x) else x for name, x in self.fixed.items()}
+        etas |= {name: etas[name] + move for name, move in self.moves(u).items()}
+        return weighted(self.likelihood.log_density(rows, etas), rows.frequencies)
 
     def pull_back(self, scores: Etas) -> Floats:
         """Return A′s, which turns slopes in the rows' predictors into slopes in u."""

@@ -4,17 +4,12 @@ Write u = centre + L⁻ᵀz, for the curvature LL′. A level's effects then dep
 on those of the levels around it. So each tier's integral is a factor in that of the tier outside.
 """
 
-from itertools import product
-
 import numpy as np
-from scipy import special
 
 from dualglm.arrays import Floats
-from dualglm.model.families.base import weighted
-from dualglm.model.families.quadrature import hermite_rule
 from dualglm.model.integration.cells import parents_of
 from dualglm.model.integration.mode import Mode
-from dualglm.model.terms.base import Term
+from dualglm.model.integration.quadrature import over_nodes, product_rule
 from dualglm.model.terms.rows import TermRows
 
 MOST_NESTED_EFFECTS = 4
@@ -44,23 +39,16 @@ def nested_integrals(mode: Mode, nodes: int) -> Floats:
     return np.full(len(integrals), np.nan)
 
 
-def _grid(term: Term, nodes: int) -> tuple[Floats, Floats]:
-    """Return columns × points, and the points' log weights."""
-    offsets, logs = hermite_rule(nodes)
-    places = np.array(list(product(range(nodes), repeat=term.width)))
-    return offsets[places].T, logs[places].sum(axis=1)
-
-
 def _about(mode: Mode, centre: Floats, nodes: int) -> tuple[Floats, Floats]:
     """Return the integrals, and the mean of each outer z when those around it are zero."""
     density = mode.density
     pattern = density.pattern
     factor = mode.curvature.factor
-    grids = [_grid(term, nodes) for term in pattern.terms]
+    grids = [product_rule(nodes, term.width) for term in pattern.terms]
     steps = []
     for term, (points, _) in zip(pattern.terms, grids, strict=True):
-        z = np.zeros((pattern.size, points.shape[1]))
-        z[pattern.spans[term.key]] = np.tile(points, (term.levels, 1))
+        z = np.zeros((pattern.size, len(points)))
+        z[pattern.spans[term.key]] = np.tile(points.T, (term.levels, 1))
         steps.append(factor.spread(z))
     means = np.zeros(pattern.size)
 
@@ -71,7 +59,8 @@ def _about(mode: Mode, centre: Floats, nodes: int) -> tuple[Floats, Floats]:
         points, log_weights = grids[tier]
         u = start[:, None] + steps[tier]
         if tier == 0:
-            logs = _level_logs(mode, u)
+            codes = np.asarray(pattern.rows[term.key].codes)
+            logs = TermRows.of_levels(codes, term.levels).totals(density.row_logs(u))
         else:
             finer = pattern.rows[pattern.terms[tier - 1].key]
             parents = np.asarray(parents_of(finer, pattern.rows[term.key]))
@@ -79,22 +68,9 @@ def _about(mode: Mode, centre: Floats, nodes: int) -> tuple[Floats, Floats]:
             inner = (integrated(tier - 1, *each) for each in zip(u.T, are_central, strict=True))
             logs = np.column_stack([np.bincount(parents, x, term.levels) for x in inner])
         logs += log_weights - np.sum(u[span].reshape(term.levels, term.width, -1) ** 2, axis=1) / 2
-        logs[np.isnan(logs)] = -np.inf
+        totals, chances = over_nodes(logs.T)
         if tier > 0 and is_central:
-            means[span] = (special.softmax(logs, axis=1) @ points.T).ravel()
-        peaks = logs.max(axis=1)
-        totals = peaks + np.log(np.exp(logs - peaks[:, None]).sum(axis=1))
+            means[span] = (chances.T @ points).ravel()
         return totals - factor.log_pivots[span].reshape(term.levels, -1).sum(axis=1)
 
     return integrated(len(pattern.terms) - 1, centre, True), means
-
-
-def _level_logs(mode: Mode, u: Floats) -> Floats:
-    """Return the log density of the rows in each of the finest levels, at each column of u."""
-    density = mode.density
-    rows = density.outcomes.as_column()
-    etas = {name: x[:, None] if np.ndim(x) else x for name, x in density.fixed.items()}
-    etas |= {name: etas[name] + move for name, move in density.moves(u).items()}
-    logs = weighted(density.likelihood.log_density(rows, etas), rows.frequencies)
-    finest = density.pattern.rows[density.pattern.terms[0].key]
-    return TermRows.of_levels(np.asarray(finest.codes), finest.levels).totals(logs)

@@ -15,7 +15,7 @@ from dualglm.arrays import Floats
 from dualglm.model.families.quadrature import hermite_rule
 from dualglm.model.integration.laplace import Marginal
 from dualglm.model.integration.mode import Mode
-from dualglm.model.integration.quadrature import Batch, at_points, batches
+from dualglm.model.integration.quadrature import Batch, at_points, batches, over_nodes
 from dualglm.model.terms.structure import Precision, Shape
 
 _MOST_ROUNDS = 80
@@ -64,16 +64,9 @@ class _Normal:
             moves = np.outer(offsets, self.sds[batch.levels])
             u = self.means[batch.levels] + moves
             in_rows = np.repeat(shape.root[0, 0] * u, batch.sizes, axis=1)
-            values, scores = at_points(self.mode, batch, {predictor: in_rows})
-            logs = np.add.reduceat(values, batch.sizes.cumsum() - batch.sizes, axis=1)
-            logs += moves * (
-                self.precisions[batch.levels] * moves / 2 - self.prior_pull[batch.levels]
-            )
-            logs = np.where(np.isnan(logs), -np.inf, logs) + log_weights
-            peaks = logs.max(axis=0)
-            chances = np.exp(logs - peaks)
-            totals = chances.sum(axis=0)
-            yield batch, peaks + np.log(totals), chances / totals, u, scores
+            logs, scores = at_points(self.mode, batch, {predictor: in_rows})
+            of_factor = self.precisions[batch.levels] * moves / 2 - self.prior_pull[batch.levels]
+            yield batch, *over_nodes(logs + moves * of_factor + log_weights), u, scores
 
     def mismatches(self) -> tuple[Floats, Floats]:
         """Return each level's mean and variance given its own rows, in units of its sd."""

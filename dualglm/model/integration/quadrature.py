@@ -31,7 +31,7 @@ _MOST_JOINT_EFFECTS = 2
 
 
 @cache
-def _rule(nodes: int, dimensions: int) -> tuple[Floats, Floats]:
+def product_rule(nodes: int, dimensions: int) -> tuple[Floats, Floats]:
     """Return points × dimensions, and log weights for an integrand that has its normal factor."""
     nodes = min(nodes, int(_MOST_PRODUCT_POINTS ** (1 / dimensions) + 1e-9))
     if nodes < _FEWEST_NODES:
@@ -41,6 +41,15 @@ def _rule(nodes: int, dimensions: int) -> tuple[Floats, Floats]:
     offsets, logs = hermite_rule(nodes)
     places = np.array(list(product(range(nodes), repeat=dimensions)))
     return offsets[places], logs[places].sum(axis=1)
+
+
+def over_nodes(logs: Floats) -> tuple[Floats, Floats]:
+    """Return the log of each column's total, and its nodes' shares. A NaN counts for nothing."""
+    logs = np.where(np.isnan(logs), -np.inf, logs)
+    peaks = logs.max(axis=0)
+    chances = np.exp(logs - peaks)
+    totals = chances.sum(axis=0)
+    return peaks + np.log(totals), chances / totals
 
 
 class Batch(NamedTuple):
@@ -90,7 +99,7 @@ def integrate_levels(mode: Mode, nodes: int) -> tuple[Floats, Marginal]:
     levels = terms[0].levels
     codes = np.asarray(pattern.rows[terms[0].key].codes)
     ends = np.cumsum([term.width for term in terms])
-    points, log_weights = _rule(nodes, int(ends[-1]))
+    points, log_weights = product_rule(nodes, int(ends[-1]))
     centres = np.hstack([each.reshape(levels, -1) for each in pattern.split(mode.u).values()])
     spreads = _spreads(mode)
     log_volumes = np.log(np.diagonal(spreads, axis1=1, axis2=2)).sum(axis=1)
@@ -108,15 +117,10 @@ def integrate_levels(mode: Mode, nodes: int) -> tuple[Floats, Marginal]:
             term.predictor: np.einsum("kn,kpn->pn", density.shapes[term.key].root.T @ own_z, own_u)
             for term, own_z, own_u in zip(terms, z, u_in_rows, strict=True)
         }
-        values, slopes = at_points(mode, batch, moves)
-        logs = np.add.reduceat(values, batch.sizes.cumsum() - batch.sizes, axis=1)
-        logs = np.where(np.isnan(logs), -np.inf, logs)
-        logs += log_weights[:, None] - np.sum(u * u, axis=0) / 2
-        peaks = logs.max(axis=0)
-        chances = np.exp(logs - peaks)
-        totals = chances.sum(axis=0)
-        integrals[batch.levels] = peaks + np.log(totals) + log_volumes[batch.levels]
-        chances = np.repeat(chances / totals, batch.sizes, axis=1)
+        logs, slopes = at_points(mode, batch, moves)
+        totals, chances = over_nodes(logs + (log_weights[:, None] - np.sum(u * u, axis=0) / 2))
+        integrals[batch.levels] = totals + log_volumes[batch.levels]
+        chances = np.repeat(chances, batch.sizes, axis=1)
         shares = {name: np.where(chances > 0, chances * x, 0.0) for name, x in slopes.items()}
         for name, share in shares.items():
             scores[name][batch.rows] = share.sum(axis=0)
@@ -171,7 +175,7 @@ def _spreads(mode: Mode) -> Floats:
 
 
 def at_points(mode: Mode, batch: Batch, moves: Etas) -> tuple[Floats, dict[str, Floats]]:
-    """Return the log densities and scores as points × rows, with some predictors so moved."""
+    """Return log densities as points × levels, and scores as points × rows, after these moves."""
     density = mode.density
     shape = np.shape(next(iter(moves.values())))
     repeat = partial(np.tile, reps=shape[0])
@@ -183,7 +187,8 @@ def at_points(mode: Mode, batch: Batch, moves: Etas) -> tuple[Floats, dict[str, 
     def by_point(flat: Floats) -> Floats:
         return weighted(flat, rows.frequencies).reshape(shape)
 
-    return by_point(values), {name: by_point(score) for name, score in scores.items()}
+    logs = np.add.reduceat(by_point(values), batch.sizes.cumsum() - batch.sizes, axis=1)
+    return logs, {name: by_point(score) for name, score in scores.items()}
 
 
 def alone(mode: Mode, term: Term) -> Mode | None:

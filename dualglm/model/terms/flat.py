@@ -27,6 +27,7 @@ class Flat(Term):
 
     structure = _NoPrior()
     is_redrawn = False
+    is_penalised = True
 
     @property
     def levels(self) -> int:

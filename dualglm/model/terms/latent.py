@@ -10,6 +10,7 @@ from typing import TypeAlias, cast
 import numpy as np
 
 from dualglm.arrays import Floats, Tensor
+from dualglm.model.families.base import Likelihood
 from dualglm.model.families.parameter import MEAN, Parameter
 from dualglm.model.formula.syntax import Node
 from dualglm.model.ops import NUMPY, Ops
@@ -22,6 +23,7 @@ Effects: TypeAlias = Mapping[str, Floats]
 """By a term's key, these are its effects × values. A term that is left out has no known effects."""
 RowsByTerm: TypeAlias = Mapping[str, TermRows]
 
+LEAST_SQUARES = "least squares"
 _FREE_STEP = 1e-5
 
 
@@ -78,6 +80,28 @@ class Latent:
     def is_penalised(self) -> bool:
         """Say whether there are terms, and all are curves or ridges."""
         return 0 < len(self.penalised) == len(self)
+
+    def leaves_linear(self, likelihood: Likelihood) -> bool:
+        """Say whether the response is normal even with the effects integrated out."""
+        return likelihood.is_linear_model and self.on([MEAN]) == self
+
+    def is_exact(self, likelihood: Likelihood) -> bool:
+        """Say whether the likelihood needs no approximate integral over effects."""
+        return not self or self.leaves_linear(likelihood)
+
+    @property
+    def integrations(self) -> set[str]:
+        """These name the rules that may be asked for."""
+        beyond = {"quadrature" for term in self if term.can_go_beyond_laplace}
+        return beyond | {"laplace"} if self else beyond
+
+    def information(self, likelihood: Likelihood) -> str:
+        """Name the source of a fit's errors. Least squares takes the variances as known."""
+        if not self:
+            return likelihood.information
+        if self.leaves_linear(likelihood):
+            return LEAST_SQUARES
+        return "expected" if self.is_penalised and likelihood.is_orthogonal else "observed"
 
     def effect_sds(self, free: Mapping[str, float]) -> Floats:
         """Return the prior sd of each effect, where the terms are all penalised."""

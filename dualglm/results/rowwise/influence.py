@@ -18,7 +18,8 @@ from dualglm.model.integration.curvature import Shapes
 from dualglm.model.integration.information import pulls
 from dualglm.model.integration.joint import WideLayout
 from dualglm.model.integration.mode import EffectDensity, Mode, Trial
-from dualglm.model.integration.modes import Modes, RowCovariances, modes_over
+from dualglm.model.integration.modes import Modes, RowCovariances
+from dualglm.model.integration.partitioned import modes_over
 from dualglm.model.layout import Layout
 from dualglm.model.model import Model
 from dualglm.model.terms.latent import Effects

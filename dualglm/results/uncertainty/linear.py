@@ -32,10 +32,10 @@ def inverse_root(
     return root if basis is None else basis @ root
 
 
-def covariance_root(information: Floats) -> Floats:
+def covariance_root(information: Floats, least: float = _LEAST_CURVATURE) -> Floats:
     """L, where L L′ inverts the information in the directions that it determines."""
     sizes = np.sqrt(np.abs(np.diagonal(information)))
     sizes[sizes == 0] = 1.0
     curvatures, directions = np.linalg.eigh(information / np.outer(sizes, sizes))
-    kept = curvatures > _LEAST_CURVATURE
+    kept = curvatures > least
     return directions[:, kept] / np.sqrt(curvatures[kept]) / sizes[:, None]

@@ -11,7 +11,8 @@ from dualglm.model.families.base import Etas
 from dualglm.model.integration.copies import copies_at_once, mode_of_copies
 from dualglm.model.integration.laplace import laplace_value
 from dualglm.model.integration.mode import Mode
-from dualglm.model.integration.modes import Found, Modes, ModeSearch, modes_over
+from dualglm.model.integration.modes import Found, Modes, ModeSearch
+from dualglm.model.integration.partitioned import modes_over
 from dualglm.model.integration.quadrature import scalar_level_integrals
 from dualglm.model.model import Model
 from dualglm.model.terms.latent import Latent

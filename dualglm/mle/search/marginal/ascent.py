@@ -133,7 +133,7 @@ class Ascent:
         plain = surface.plain
         here = self.position
         size = plain.dimension
-        vector = plain.origin + plain.expand(here.coordinates[:size])
+        vector = plain.vector_at(here.coordinates)
         room = _LONGEST_RELATIVE_MOVE * np.maximum(np.abs(here.coordinates[size:]), 1.0)
         length = longest_step(plain, vector, plain.expand(step[:size]))
         length = float(np.min(room / (np.abs(step[size:]) + 1e-300), initial=length))

@@ -5,7 +5,7 @@ which costs no pass over them.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -14,25 +14,17 @@ from scipy import linalg
 
 from dualglm.arrays import Floats
 from dualglm.errors import FitError
-from dualglm.mle.optimiser.newton import positive_definite
 from dualglm.mle.optimiser.optimum import Optimum
-from dualglm.mle.optimiser.problem import Problem
-from dualglm.mle.search.marginal.surface import Position, Surface
+from dualglm.mle.optimiser.problem import Problem, spanning
+from dualglm.mle.search.marginal.surface import CENTRAL_STEP, LARGEST_LOG_SPREAD, Position, Surface
 from dualglm.model.data.rows import Block
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.integration.joint import JointRows, Peak, Span
 from dualglm.model.layout import Layout
-from dualglm.model.terms.base import Term
-from dualglm.model.terms.structure import COMPLEX_STEP, Coordinates
+from dualglm.model.terms.structure import COMPLEX_STEP
 
 _SD_STEP = 1e-4
-_STEP = 1e-3
-_INEXACT_STEP = 3e-2
-"""These two are in standard errors. The last is for a likelihood that is an approximation."""
 _LEAST_SD_CURVATURE = 1e-6
-_LEAST_CURVATURE = 1e-12
-_LARGEST_LOG_SPREAD = 150.0
-_NEGLIGIBLE_SHARE = 1e-9
 _LARGEST_EFFECT = 60.0
 _LEAST_SHARE = 1e-12
 
@@ -56,29 +48,20 @@ class JointSurface(Surface):
         """`vector` has values of the likelihood's own parameters that the problem allows."""
         layout = problem.layout
         plain = problem.without_terms
+        rows = JointRows(problem.rows, problem.likelihood, layout)
         if not problem.is_restricted:
-            return cls(problem, problem.joint_rows, unit, flat=np.zeros((len(vector), 0)))
+            return cls(problem, rows, unit, flat=np.zeros((len(vector), 0)))
         in_mean = np.zeros((len(vector), 1), bool)
         for name in plain.layout.of_formula(MEAN):
             in_mean[plain.layout[name].span] = True
-        basis = plain.expand(np.eye(plain.dimension))
-        flat, others = (_spanning(basis * mask) for mask in (in_mean, ~in_mean))
+        flat, others = (spanning(plain.axes * mask) for mask in (in_mean, ~in_mean))
         origin = plain.origin + flat @ (flat.T @ (vector - plain.origin))
         held = replace(
             problem,
             origin=layout.joined(plain.layout.split(origin)),
             basis=linalg.block_diag(others, np.eye(layout.size - len(vector))),
         )
-        return cls(held, problem.joint_rows, unit, flat=flat)
-
-    @cached_property
-    def searches(self) -> dict[Term, Coordinates]:
-        return {
-            term: term.structure.coordinates(
-                term.no_rows, self.problem.held, self.unit if term.predictor == MEAN else 1.0
-            )
-            for term in self.problem.layout.latent
-        }
+        return cls(held, rows, unit, flat=flat)
 
     def _sds(self, coordinates: Floats) -> Floats:
         by_term = self._by_term(coordinates)
@@ -91,12 +74,15 @@ class JointSurface(Surface):
         return np.reshape(slopes, (len(steps), self.problem.layout.latent.count))
 
     def span(self, coordinates: Floats) -> Span:
-        return Span(self._plain_vector(coordinates), self.flat, self._sds(coordinates))
+        return Span(self.plain.vector_at(coordinates), self.flat, self._sds(coordinates))
 
     def vector(self, coordinates: Floats, mode: Any) -> Floats:
         vector = super().vector(coordinates, mode)
         vector[: len(self.flat)] += self.flat @ mode.peak.z[: self.flat.shape[1]]
         return vector
+
+    def _effects(self, position: Position) -> dict[str, Floats]:
+        return self.problem.layout.latent.split(_summit(position).peak.place[len(self.flat) :])
 
     def _gradient(self, coordinates: Floats, peak: Peak, through_weights: Floats) -> Floats:
         in_plain, in_sds = peak.slopes(through_weights)
@@ -105,12 +91,11 @@ class JointSurface(Surface):
     @np.errstate(all="ignore")
     def at(self, coordinates: Floats) -> Position | None:
         span = self.span(coordinates)
-        for each in self.plain.layout.auxiliaries.values():
-            if (
-                each.parameter.edge is not None
-                and abs(span.vector[each.span]) > _LARGEST_LOG_SPREAD
-            ):
-                return None
+        spreads = (
+            x for x in self.plain.layout.auxiliaries.values() if x.parameter.edge is not None
+        )
+        if any(abs(span.vector[each.span]) > LARGEST_LOG_SPREAD for each in spreads):
+            return None
         if (peak := self.modes.find(span)) is None:
             return None
         through_weights = self.modes.through_weights(peak)
@@ -128,7 +113,7 @@ class JointSurface(Surface):
     def _refuse_runaway_effects(self, position: Position) -> None:
         """Where a curve separates the outcomes, Laplace's approximation rises without bound."""
         size = self.plain.dimension
-        effects = self.problem.layout.latent.split(_summit(position).peak.place[len(self.flat) :])
+        effects = self._effects(position)
         slopes = (position.gradient * position.coordinates)[size:]
         for name in compress(self.axes, slopes > 0):
             term = self.problem.layout.latent.owners[name]
@@ -144,11 +129,9 @@ class JointSurface(Surface):
                 )
 
     def highest_log_spread(self, position: Position, name: str) -> float:
-        peak = _summit(position).peak
-        layout = self.problem.layout
-        effects = layout.latent.split(peak.place[len(self.flat) :])
         vector = self.vector(position.coordinates, position.mode)
-        return max(self.problem.rows.sum(partial(_highest, layout, vector, effects, name)))
+        in_block = partial(_highest, self.problem.layout, vector, self._effects(position), name)
+        return max(self.problem.rows.sum(in_block))
 
     def share_of_noise(self, position: Position) -> float:
         """Return the share of the rows' degrees of freedom that the effects leave."""
@@ -179,20 +162,17 @@ class JointSurface(Surface):
 
     @np.errstate(all="ignore")
     def rough_information(self, position: Position) -> Floats:
-        matrix = self._with_weights_held(position)
-        is_sd = np.arange(len(matrix)) >= self.plain.dimension
-        matrix += np.diag(np.where(is_sd, _LEAST_SD_CURVATURE, _LEAST_CURVATURE * self.is_unitless))
-        return positive_definite(np.where(np.isfinite(matrix), matrix, np.eye(len(matrix))))
+        is_sd = np.arange(len(position.coordinates)) >= self.plain.dimension
+        return self._repaired(
+            self._with_weights_held(position) + np.diag(_LEAST_SD_CURVATURE * is_sd)
+        )
 
     @np.errstate(invalid="ignore", divide="ignore")
     def information(self, position: Position) -> Floats:
         """The rows for the likelihood's own parameters are differences of the exact gradient."""
         matrix = self._with_weights_held(position)
-        errors = np.abs(np.diagonal(matrix)) ** -0.5
-        errors = np.where(self.is_unitless, np.minimum(errors, 1.0), errors)
         is_inexact = bool(self.plain.likelihood.accuracy)
-        steps = errors[: self.plain.dimension] * (_INEXACT_STEP if is_inexact else _STEP)
-        for index, step in enumerate(steps):
+        for index, step in enumerate(self._steps(matrix, CENTRAL_STEP)[: self.plain.dimension]):
             row = self._curvatures(position, index, step, is_central=is_inexact)
             if np.isfinite(row).all():
                 matrix[index] = matrix[:, index] = row
@@ -219,11 +199,6 @@ class JointSurface(Surface):
 def _summit(position: Position) -> _Summit:
     summit: Any = position.mode
     return summit
-
-
-def _spanning(columns: Floats) -> Floats:
-    is_empty = np.abs(columns).max(initial=0.0) <= _NEGLIGIBLE_SHARE
-    return columns[:, :0] if is_empty else linalg.orth(columns, _NEGLIGIBLE_SHARE)
 
 
 def _sum_of_squares(key: str, effects: Floats, block: Block) -> float:

@@ -13,11 +13,7 @@ from dualglm.mle.optimiser.problem import Problem
 from dualglm.mle.optimiser.starts import off_the_edges
 from dualglm.mle.search.marginal.ascent import ROUGH_TOLERANCE, Ascent
 from dualglm.mle.search.marginal.joint import JointSurface
-from dualglm.mle.search.marginal.lost_noise import (
-    refuse_exact_replicates,
-    refuse_formula_without_noise,
-)
-from dualglm.mle.search.marginal.noise import without_noise
+from dualglm.mle.search.marginal.noise import refuse_lost_noise, without_noise
 from dualglm.mle.search.marginal.smoothness import smoothness_start
 from dualglm.mle.search.marginal.summit import located, measured
 from dualglm.mle.search.marginal.surface import Surface
@@ -49,8 +45,6 @@ _MOST_STEPS_AMONG_POLES = 30
 _ERROR_OF_A_FIRST_RULE = 0.1
 """Until it is measured, a rule is taken to miss the log-likelihood by this much."""
 _TIE = 1e-6
-_STILL = 1e-3
-"""A parameter with no larger a share of a limit's direction does not move with it."""
 
 
 def solve_marginal(
@@ -94,9 +88,7 @@ def finished(
 ) -> Optimum:
     """Return the top of an ascent, or a simpler likelihood's if the ascent was heading for that."""
     if best is None:
-        raise Infeasible(
-            "The likelihood cannot be evaluated at any starting value. Check the link."
-        )
+        raise Infeasible
     for parameter in problem.likelihood.parameters:
         if _is_near_its_edge(best, parameter) and problem.reaches_edge(parameter.name):
             edge = solve_edge(problem.at_edge(parameter.name))
@@ -105,14 +97,11 @@ def finished(
     most_steps = _STEPS_PER_ITERATION * settings.max_iter
     if noiseless := without_noise(best, problem, solve_edge, most_steps):
         return noiseless
-    if not search:
-        optimum = require_converged(located(best, separation), settings)
-        return best.surface.completed(optimum, best.position)
-    best.confirm(max(settings.tol, _LEAST_TOLERANCE), most_steps)
-    refuse_formula_without_noise(best)
-    refuse_exact_replicates(best)
-    optimum = require_converged(measured(best, separation), settings)
-    return best.surface.completed(optimum, best.position)
+    if search:
+        best.confirm(max(settings.tol, _LEAST_TOLERANCE), most_steps)
+        refuse_lost_noise(best)
+    optimum = measured(best, separation) if search else located(best, separation)
+    return best.surface.completed(require_converged(optimum, settings), best.position)
 
 
 def _is_near_its_edge(ascent: Ascent, parameter: Parameter) -> bool:
@@ -135,9 +124,9 @@ def _starts_from(plain: Optimum) -> list[Named]:
     """No climb returns from a limit, though with effects the maximum may lie short of it."""
     if plain.separation is None or plain.separation.is_exact:
         return [plain.named]
-    moves = plain.problem.layout.split(plain.separation.unidentified)
-    still = {n: x for n, x in plain.named.items() if n == MEAN or np.abs(moves[n]).max() < _STILL}
-    return [plain.named, still] if len(still) < len(moves) else [plain.named]
+    drifting = set(plain.drifting) - {MEAN}
+    still = {name: part for name, part in plain.named.items() if name not in drifting}
+    return [plain.named, still] if drifting else [plain.named]
 
 
 def _plain_start(problem: Problem, named: Named) -> Floats:

@@ -15,6 +15,7 @@ from dualglm.mle.search.drift import flat_axes
 from dualglm.mle.search.marginal.ascent import Ascent
 from dualglm.model.data.rows import Block
 from dualglm.results.uncertainty.limit import Separation
+from dualglm.results.uncertainty.linear import covariance_root
 
 _LARGEST_SD = 60.0
 _NOISE = 1e-7
@@ -84,11 +85,7 @@ def _are_informed(ascent: Ascent) -> Mask:
 def _root(ascent: Ascent, basis: Floats) -> Floats:
     """Return a root of the parameter vector's covariance, within a basis of the coordinates."""
     surface = ascent.surface
-    within = basis.T @ ascent.information @ basis
-    sizes = np.sqrt(np.abs(np.diagonal(within))) + 1e-150
-    curvatures, directions = np.linalg.eigh(within / np.outer(sizes, sizes))
-    informed = curvatures > _LEAST_SCALED_CURVATURE
-    root = basis @ (directions[:, informed] / np.sqrt(curvatures[informed]) / sizes[:, None])
+    root = basis @ covariance_root(basis.T @ ascent.information @ basis, _LEAST_SCALED_CURVATURE)
 
     top = _coordinates(ascent)
     size = surface.plain.dimension

@@ -14,7 +14,7 @@ from scipy import linalg
 from dualglm.arrays import Floats, Mask
 from dualglm.mle.optimiser.newton import positive_definite
 from dualglm.mle.optimiser.optimum import Optimum
-from dualglm.mle.optimiser.problem import Problem
+from dualglm.mle.optimiser.problem import NEGLIGIBLE_SHARE, Problem
 from dualglm.model.data.rows import Block
 from dualglm.model.families.base import Etas
 from dualglm.model.families.parameter import DISPERSION, MEAN
@@ -30,18 +30,17 @@ from dualglm.model.terms.structure import Coordinates, Shape
 
 LARGEST_LINKED_SD = 6.0
 """This is of one effect given the others, under a link that has no units."""
-_LARGEST_LOG_SPREAD = 150.0
+LARGEST_LOG_SPREAD = 150.0
 """A spread this far towards its edge is there within rounding, and further on it overflows."""
 _LEAST_TERM_CURVATURE = 1e-3
 _LEAST_CURVATURE = 1e-12
 """At a limit there may be none at all."""
 _MOST_ROWS_FOR_CENTRAL_DIFFERENCES = 10_000
 """With more rows, a short one-sided difference is as accurate and half the work."""
-_CENTRAL_STEP = 1e-3
+CENTRAL_STEP = 1e-3
 _ONE_SIDED_STEP = 1e-4
 _INEXACT_STEP = 3e-2
 """These steps are in standard errors. The last is for a likelihood that is an approximation."""
-_NEGLIGIBLE_SHARE = 1e-9
 
 
 class Position(NamedTuple):
@@ -58,9 +57,19 @@ def _predictors(layout: Layout, vector: Floats, block: Block) -> Etas:
     for name, each in layout.predictors.items():
         kind = each.parameter
         is_spread = kind.edge is not None and kind.formula == DISPERSION.formula
-        if is_spread and np.max(np.abs(etas[name])) > _LARGEST_LOG_SPREAD:
+        if is_spread and np.max(np.abs(etas[name])) > LARGEST_LOG_SPREAD:
             raise NoMode
     return etas
+
+
+def variance_given_others(shape: Shape) -> float:
+    """Return that of a typical effect of a linked term."""
+    return float(shape.root[0, 0] ** 2 / np.median(shape.precision.diagonal))
+
+
+def has_replicates(term: Term, block: Block) -> bool:
+    """Say whether any two rows share one of the term's effects."""
+    return bool(block.term_rows[term.key].totals(block.full(block.outcomes.frequencies)).max() > 1)
 
 
 @dataclass(frozen=True)
@@ -77,14 +86,7 @@ class Surface:
 
     @cached_property
     def searches(self) -> dict[Term, Coordinates]:
-        return {
-            term: term.structure.coordinates(
-                self.modes.stand_in(term),
-                self.problem.held,
-                self.unit if term.predictor == MEAN else 1.0,
-            )
-            for term in self.modes.terms
-        }
+        return {term: self.problem.coordinates_of(term, self.unit) for term in self.modes.terms}
 
     @cached_property
     def axes(self) -> dict[str, Axis]:
@@ -102,12 +104,9 @@ class Surface:
         in_terms = (search.start(free, attempt) for search in self.searches.values())
         return np.concatenate([self.plain.reduce(vector - self.plain.origin), *in_terms])
 
-    def _plain_vector(self, coordinates: Floats) -> Floats:
-        return self.plain.origin + self.plain.expand(coordinates[: self.plain.dimension])
-
     def vector(self, coordinates: Floats, mode: Found) -> Floats:
         """Return the parameters in the problem's own layout."""
-        named = self.plain.layout.split(self._plain_vector(coordinates))
+        named = self.plain.layout.split(self.plain.vector_at(coordinates))
         return self.problem.layout.joined({**named, **self.free(coordinates)})
 
     def free(self, coordinates: Floats) -> dict[str, float]:
@@ -154,7 +153,7 @@ class Surface:
     def at(self, coordinates: Floats) -> Position | None:
         """Return None where the likelihood cannot be evaluated."""
         plain = self.plain
-        predictors = partial(_predictors, plain.layout, self._plain_vector(coordinates))
+        predictors = partial(_predictors, plain.layout, self.plain.vector_at(coordinates))
         shapes = {
             term.key: search.shape(places) for term, search, places in self._by_term(coordinates)
         }
@@ -171,15 +170,13 @@ class Surface:
         layout = self.problem.layout
         if layout.replaceable_noise is None:
             return []
-        block = self.modes.whole.block
-        counts = block.full(block.outcomes.frequencies)
         terms = (term for term in layout.latent.on([MEAN]) if term.may_replace_noise)
-        return [term for term in terms if block.term_rows[term.key].totals(counts).max() <= 1]
+        return [term for term in terms if not has_replicates(term, self.modes.whole.block)]
 
     def share_of_noise(self, position: Position) -> float:
         """Return a typical row's own variance, over that of its effect given the other effects."""
         shapes = (position.mode.shapes[term.key] for term in self._rivals_of_the_noise)
-        variances = [x.root[0, 0] ** 2 / np.median(x.precision.diagonal) for x in shapes]
+        variances = [variance_given_others(shape) for shape in shapes]
         if not any(variances):
             return np.inf
         weights = np.abs(position.mode.whole.curvature.weights[MEAN, MEAN])
@@ -193,8 +190,7 @@ class Surface:
         if self.rule.nodes == 1 or not self.plain.family.link.unitless:
             return None
         for term in self.problem.layout.latent.linked:
-            root, precision = position.mode.shapes[term.key]
-            if abs(root[0, 0]) > LARGEST_LINKED_SD * np.sqrt(np.median(precision.diagonal)):
+            if variance_given_others(position.mode.shapes[term.key]) > LARGEST_LINKED_SD**2:
                 return term
         return None
 
@@ -211,7 +207,7 @@ class Surface:
         size = self.plain.dimension
         changes = self._changes(position.coordinates)
         in_roots = [(term.key, change.root) for term, change in changes]
-        basis = linalg.block_diag(self.plain.expand(np.eye(size)), np.eye(len(changes)))
+        basis = linalg.block_diag(self.plain.axes, np.eye(len(changes)))
         matrix = self._summed_information(position, in_roots)
         matrix = basis.T @ matrix @ basis
         for index, axis in enumerate(self.axes.values(), size):
@@ -222,20 +218,25 @@ class Surface:
                 matrix[index] = matrix[:, index] = self._curvatures(
                     position, index, _ONE_SIDED_STEP
                 )
-        matrix += np.diag(_LEAST_CURVATURE * self.is_unitless)
+        return self._repaired(matrix)
+
+    def _repaired(self, matrix: Floats) -> Floats:
+        matrix = matrix + np.diag(_LEAST_CURVATURE * self.is_unitless)
         return positive_definite(np.where(np.isfinite(matrix), matrix, np.eye(len(matrix))))
+
+    def _steps(self, information: Floats, share: float) -> Floats:
+        """Return steps for differences, as this share of each coordinate's standard error."""
+        errors = np.abs(np.diagonal(information)) ** -0.5
+        errors = np.where(self.is_unitless, np.minimum(errors, 1.0), errors)
+        return errors * (_INEXACT_STEP if self.plain.likelihood.accuracy else share)
 
     @np.errstate(invalid="ignore", divide="ignore")
     def information(self, position: Position) -> Floats:
         """Return the observed information, by differences of the exact gradient."""
         rough = self.rough_information(position)
-        errors = np.diagonal(rough) ** -0.5
-        errors = np.where(self.is_unitless, np.minimum(errors, 1.0), errors)
         is_central = self.problem.size <= _MOST_ROWS_FOR_CENTRAL_DIFFERENCES
-        step = _CENTRAL_STEP if is_central else _ONE_SIDED_STEP
-        if self.plain.likelihood.accuracy:
-            step = _INEXACT_STEP
-        rows = [self._curvatures(position, i, step * x, is_central) for i, x in enumerate(errors)]
+        steps = self._steps(rough, CENTRAL_STEP if is_central else _ONE_SIDED_STEP)
+        rows = [self._curvatures(position, i, step, is_central) for i, step in enumerate(steps)]
         matrix = np.reshape(rows, rough.shape)
         # Far out towards a limit, neither neighbour may be distinguishable from the position.
         matrix = np.where(np.isfinite(matrix), matrix, rough)
@@ -255,7 +256,7 @@ class Surface:
     @cached_property
     def is_unitless(self) -> Mask:
         """This says which coordinates have a size that is free of the response's units."""
-        in_mean = self.plain.expand(np.eye(self.plain.dimension))[self.plain.layout[MEAN].span]
-        leaves_the_mean = np.linalg.norm(in_mean, axis=0) < _NEGLIGIBLE_SHARE
+        in_mean = self.plain.axes[self.plain.layout[MEAN].span]
+        leaves_the_mean = np.linalg.norm(in_mean, axis=0) < NEGLIGIBLE_SHARE
         in_plain = self.plain.family.link.unitless | leaves_the_mean
         return np.append(in_plain, np.ones(len(self.axes), bool))
