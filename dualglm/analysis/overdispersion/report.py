@@ -13,10 +13,10 @@ from dualglm.analysis.overdispersion.variants import changes_between, spoken
 from dualglm.errors import FitError, SpecError, choose, warn
 from dualglm.io.model_file import check_options
 from dualglm.mcmc.checks.notes import TROUBLE
+from dualglm.mcmc.density.collapsed import Integral
 from dualglm.mcmc.description import how_sampled, priors, sampling_data
 from dualglm.mcmc.fit import MCMCFit, fit_mcmc
 from dualglm.mcmc.samplers.run import Options
-from dualglm.mcmc.samplers.sampling import has_closed_density
 from dualglm.mle.description import how_fitted
 from dualglm.model.spec import Spec, model_of, require_spec
 from dualglm.report import numbers
@@ -382,7 +382,9 @@ def _posteriors(
     posteriors = {}
     for name, mle in diagnosis.mles.items():
         settings = mcmc_options | {"seed": options.seed}
-        if not (options.follows_gradient or has_closed_density(mle.solution.model)):
+        if not (
+            options.follows_gradient or Integral.of(mle.solution.model).suits_independence_sampler
+        ):
             del settings["sampler"]
         try:
             posteriors[name] = fit_mcmc(mle.spec, mle, **settings)

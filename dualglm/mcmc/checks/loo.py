@@ -132,7 +132,7 @@ def leave_clusters_out(model: Model, draws: Draws, by: str) -> Loo:
         labels = factor.levels
     else:
         codes = np.asarray(block.term_rows[term.key].codes)
-        labels = term.level_values
+        labels = tuple(term.level_values)
     present, codes = np.unique(codes, return_inverse=True)
     elpd, shape, within = _cluster_scores(model, draws.values, block, codes)
     rows = block.outcomes

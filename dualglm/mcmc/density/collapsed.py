@@ -1,7 +1,7 @@
-"""The posterior of the parameters alone, with the effects of nested groups integrated out.
+"""The likelihood of the parameters alone, with the effects of any groups integrated out.
 
-Its likelihood is a sum over partitions, so the independence sampler can score all its proposals in
-one pass. A second pass draws the effects, given each draw of the parameters.
+With nested groups it is a sum over partitions, so the independence sampler can score its proposals
+in one pass. A second pass draws the effects, given each draw of the parameters.
 """
 
 from collections.abc import Iterator

@@ -4,7 +4,7 @@ The searches here need not converge: a rough geometry slows the sampler, whose n
 but leaves the posterior as it is.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import combinations, product
@@ -16,7 +16,7 @@ from dualglm.arrays import Floats, Mask
 from dualglm.errors import FitError
 from dualglm.mcmc.density.geometry import Geometry, Spread
 from dualglm.mcmc.density.posterior import Posterior
-from dualglm.mcmc.density.tilt import Ridges, Split
+from dualglm.mcmc.density.tilt import Free, Ridges, Split
 from dualglm.mle.intervals import small_log_sds
 from dualglm.mle.optimiser import newton
 from dualglm.mle.optimiser.problem import Point, Problem
@@ -44,8 +44,7 @@ _NEAR_A_WALL = 4
 _BARRIER_ROUNDS = 5
 _LEAST_BARRIER = 0.01
 
-_Free = Mapping[str, float]
-_PeakAt = Callable[[_Free, Floats], Point]
+_PeakAt = Callable[[Free, Floats], Point]
 
 
 def laplace_geometry(posterior: Posterior) -> Geometry:
@@ -59,11 +58,11 @@ def laplace_geometry(posterior: Posterior) -> Geometry:
     free = {name: kinds[name].power * log_spread for name, (log_spread, _) in guesses.items()}
     ridges = Ridges(posterior.model.latent, dict(free), Split.of(posterior.mle, free))
 
-    def peak_given(free: _Free, start: Floats) -> Point:
+    def peak_given(free: Free, start: Floats) -> Point:
         problem = posterior.conditional(posterior.prior.centring.to_model(free))
         return _peak(replace(problem, rule=LAPLACE, **fence), start, _FROM_NEARBY)
 
-    def peak_at(free: _Free, start: Floats) -> Point:
+    def peak_at(free: Free, start: Floats) -> Point:
         """The auxiliaries' priors are added later, as if the ridges had not moved them."""
         moved = ridges(free)
         point = peak_given(moved, start)
@@ -135,7 +134,7 @@ def _spread(
     posterior: Posterior,
     kind: Parameter,
     peak_at: _PeakAt,
-    free: _Free,
+    free: Free,
     width: float,
     start: Floats,
 ) -> tuple[Spread, Floats, Floats, Point]:

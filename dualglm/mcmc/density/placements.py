@@ -60,6 +60,7 @@ class Placement(ABC):
     """The pulls, Z′w(r − η), are what the rows ask of the effects, given those placed before."""
     rows: TermRows
     weights: Floats
+    """These are the rows' w, less what the terms that are placed later take."""
 
     @cached_property
     def grams(self) -> Floats:
@@ -106,7 +107,7 @@ class _Penalised(Placement):
 
     @cached_property
     def _axes(self) -> tuple[Floats, Floats, Floats]:
-        """These are sds × penalties, the rows' information along some axes, and those axes.
+        """These are the penalties as sds × effects, the rows' information, and the axes of both.
 
         One penalty is the same on any axes, so they can be those that the rows separate.
         """
@@ -184,10 +185,8 @@ class _Vector(Placement):
     def _root_and_changes(self, free: Floats) -> tuple[Floats, Floats]:
         """The changes are rows × columns × positions × parameters."""
         stepped = free.T[..., None] + 1j * COMPLEX_STEP * np.eye(free.shape[1])[:, None]
-        structure = self.term.structure
-        root = structure.roots(
-            {x.name: each for x, each in zip(structure.parameters, stepped, strict=True)}
-        )
+        names = (each.name for each in self.term.structure.parameters)
+        root = self.term.structure.roots(dict(zip(names, stepped, strict=True)))
         return root.real[..., :1].copy(), root.imag / COMPLEX_STEP
 
     def _by_level(self, flat: Floats) -> Floats:

@@ -33,11 +33,6 @@ _LEAST_ESS_TO_REFIT = 20
 _LABOURED_STEPS = 300
 
 
-def has_closed_density(model: Model) -> bool:
-    """Say whether the parameters' density is a sum over blocks, for the independence sampler."""
-    return Integral.of(model).suits_independence_sampler
-
-
 def check_size(model: Model, options: Options) -> None:
     rank = model.coefficients.rank
     cells = 4.0 * options.chains * (options.draws + options.tune) * (rank + 8 + model.latent.count)
@@ -63,7 +58,7 @@ def check_size(model: Model, options: Options) -> None:
         limits.check_memory(
             cells, "The dense matrix for HMC or NUTS", "Use sampler='independence'."
         )
-    elif not has_closed_density(model):
+    elif not Integral.of(model).suits_independence_sampler:
         raise SpecError(
             "In memory, the independence sampler does not draw group effects. Leave sampler out."
         )

@@ -23,13 +23,16 @@ class Band:
         self.size = size
         self.order: Integers = np.arange(size)
         self.width = _width(self.order, rows, columns)
-        self._is_reordered = False
+        # These index a vector. A slice needs no copy, where the matrix's own order is kept.
+        self._to_band_order: Integers | slice = slice(None)
+        self._to_own_order: Integers | slice = slice(None)
         if self.width > 1:
             order = _narrow_order(size, rows, columns)
             if (width := _width(order, rows, columns)) < self.width:
                 self.order = order
                 self.width = width
-                self._is_reordered = True
+                self._to_band_order = order
+                self._to_own_order = self._places
         self._elements = (rows, columns)
 
     @cached_property
@@ -46,19 +49,13 @@ class Band:
         columns = self._places[columns]
         return np.minimum(rows, columns) * (self.width + 1) + np.abs(rows - columns)
 
-    def _in_band_order(self, values: Floats) -> Floats:
-        return values[self.order] if self._is_reordered else values
-
-    def _in_own_order(self, values: Floats) -> Floats:
-        return values[self._places] if self._is_reordered else values
-
     def cholesky(self, diagonal: Tensor, elements: Tensor) -> Floats:
         """Return the factor. It raises LinAlgError unless the matrix is positive definite."""
         if not np.ndim(elements):
             elements = np.full(len(self._slots), elements)
         flat = np.bincount(self._slots, elements, self.size * (self.width + 1))
         band = flat.astype(float, copy=False).reshape(self.size, -1).T
-        band[0] += self._in_band_order(diagonal) if np.ndim(diagonal) else diagonal
+        band[0] += diagonal[self._to_band_order] if np.ndim(diagonal) else diagonal
         factor, failed = (
             _tridiagonal_cholesky(band)
             if self.width == 1
@@ -69,7 +66,7 @@ class Band:
         return factor
 
     def log_pivots(self, factor: Floats) -> Floats:
-        return self._in_own_order(np.log(factor[0]))
+        return np.log(factor[0])[self._to_own_order]
 
     def whiten(self, factor: Floats, values: Floats) -> Floats:
         """Return L⁻¹ times a vector or a matrix."""
@@ -82,8 +79,8 @@ class Band:
     def _solved(self, factor: Floats, values: Floats, transpose: str) -> Floats:
         if not values.size:
             return values
-        solution = lapack.dtbtrs(factor, self._in_band_order(values), "L", transpose)[0]
-        return self._in_own_order(solution)
+        solution = lapack.dtbtrs(factor, values[self._to_band_order], "L", transpose)[0]
+        return solution[self._to_own_order]
 
     def inverse(self, factor: Floats) -> Floats:
         """Return the inverse's elements within the band, each at its place among the `slots`."""

@@ -287,7 +287,9 @@ class Term(ABC):
         """
         means = np.zeros_like(effects)
         spreads = np.ones_like(effects)
-        for index in range(0 if self.structure.are_levels_independent else effects.shape[1]):
+        if self.structure.are_levels_independent:
+            return means, spreads
+        for index in range(effects.shape[1]):
             precision = self.structure.precision({name: x[index] for name, x in values.items()})
             pulls = self.structure.precision_times(precision, effects[:, index])
             means[:, index] = effects[:, index] - pulls / precision.diagonal

@@ -199,6 +199,8 @@ class Structure(ABC):
 
 @dataclass(frozen=True, eq=False)
 class _OneSd(Structure):
+    """The root is a single sd."""
+
     sd_name: str
 
     @cached_property
