@@ -7,7 +7,7 @@ import numpy as np
 from dualglm.mcmc.chains import Chains
 from dualglm.mle.fitting import maximise
 from dualglm.mle.maximum import Maximum
-from dualglm.report import plots
+from dualglm.report import charts, plots
 from dualglm.results.figures.diagnostics import MOST_PANELS
 from dualglm.results.fit import PLOTS
 
@@ -21,8 +21,8 @@ def shown_parameters(fit: Chains) -> list[int]:
 
 
 def draw_densities(figure: Any, fit: Chains) -> None:
-    curves = [plots.Density(fit.names[i], fit.draws[i]) for i in shown_parameters(fit)]
-    plots.densities(figure, curves)
+    curves = [charts.Density(fit.names[i], fit.draws[i]) for i in shown_parameters(fit)]
+    charts.densities(figure, curves)
 
 
 def draw_deviance(figure: Any, fit: Chains, mle: Maximum | None) -> None:
@@ -32,6 +32,6 @@ def draw_deviance(figure: Any, fit: Chains, mle: Maximum | None) -> None:
     mle = mle or maximise(fit.model)
     axes = plots.single(figure)
     if len(fit.model.layout.predictors) == 1:
-        plots.deviance(axes, fit.deviances, mle.totals["deviance"], "deviance")
+        charts.deviance(axes, fit.deviances, mle.totals["deviance"], "deviance")
     else:
-        plots.deviance(axes, -2 * fit.log_likelihoods, -2 * mle.loglik, "−2 log-likelihood")
+        charts.deviance(axes, -2 * fit.log_likelihoods, -2 * mle.loglik, "−2 log-likelihood")

@@ -13,7 +13,7 @@ from dualglm.model.design.design import Term
 from dualglm.model.design.variables import Variable
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.model import Model
-from dualglm.report import numbers, plots
+from dualglm.report import charts, numbers
 from dualglm.report.document import Block, Bullets, Figure, Finding, Heading, Paragraph, Table
 from dualglm.results.curve_sentences import curve_sentences
 from dualglm.results.description import note_findings, overview
@@ -24,14 +24,9 @@ from dualglm.results.meanings import linked_quantity
 from dualglm.results.plain import plainly, without_backticks
 from dualglm.results.questions.means import level_means, means_table
 from dualglm.results.questions.settings import Inputs
-from dualglm.results.sentences import (
-    LIMITS,
-    effect_sentences,
-    groups_to_quote,
-    holds_at,
-    numeric_change,
-)
+from dualglm.results.sentences import effect_sentences, groups_to_quote, holds_at, numeric_change
 from dualglm.results.solution import Solution
+from dualglm.results.uncertainty.base import LIMITS
 
 _MOST_FOREST_ROWS = 10
 _MOST_MEANS = 8
@@ -159,8 +154,8 @@ def forest_figure(model: Model, tables: Mapping[str, pd.DataFrame], level: float
     ]
     if len(lines) > len(shown):
         caption.append(f"The first {len(shown)} of {len(lines)} effects are drawn.")
-    forest = plots.Forest(labels, rows, ratio or difference_name(model), 1.0 if ratio else 0.0)
-    return [Figure(" ".join(caption), partial(plots.forests, items=[forest]))]
+    forest = charts.Forest(labels, rows, ratio or difference_name(model), 1.0 if ratio else 0.0)
+    return [Figure(" ".join(caption), partial(charts.forests, items=[forest]))]
 
 
 def _compared_variables(term: Term) -> list[Variable]:

@@ -17,7 +17,7 @@ from dualglm.model.data.sources import InMemory
 from dualglm.model.model import Model
 from dualglm.model.saving import pack_notes, pack_spec
 from dualglm.model.spec import Spec, model_of
-from dualglm.report import plots
+from dualglm.report import charts, plots
 from dualglm.report.formats import Presentable, format_of
 from dualglm.results.curves import ridge_coefficients
 from dualglm.results.description import library_versions, origin
@@ -499,7 +499,7 @@ class Fit(Presentable):
         elif kind == "intervals":
             table = self.summary().iloc[: 2 * MOST_PANELS]
             rows = table[["estimate", "lower", "upper"]].to_numpy()
-            plots.intervals(figure, list(table.index), {self.solution.engine: rows})
+            charts.intervals(figure, list(table.index), {self.solution.engine: rows})
         else:
             Figures(self.solution).draw(figure, kind)
 

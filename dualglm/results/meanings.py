@@ -60,6 +60,12 @@ def before_censoring(model: Model) -> str:
     return " before censoring" if is_censored(model) else ""
 
 
+def plotted_response(model: Model) -> str:
+    """Return the name of an axis that shows the mean."""
+    proportion = " (proportion)" if model.family.has_trials else ""
+    return model.encoder.response.parts[0].label + proportion + before_censoring(model)
+
+
 def beyond_the_floor(model: Model) -> str:
     """Return words to follow a chance that leaves out any natural response."""
     return " beyond the natural response" if model.likelihood.has_floor else ""

@@ -34,8 +34,8 @@ from dualglm.results.questions.settings import Inputs
 from dualglm.results.questions.slopes import slopes_table
 from dualglm.results.rowwise.prediction import columns_of
 from dualglm.results.solution import Solution
+from dualglm.results.uncertainty.base import LIMITS
 
-LIMITS = ["estimate", "lower", "upper"]
 _PLAIN_MEAN = re.compile(
     r"the mean of (?P<response>(?:(?! before | above | apart |, on the ).)+) is"
 )

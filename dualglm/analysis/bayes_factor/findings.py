@@ -22,7 +22,7 @@ from dualglm.mle.fit import MLEFit
 from dualglm.model.ops import NUMPY
 from dualglm.model.priors import Distribution
 from dualglm.model.spec import arguments_of, model_of, restored_spec
-from dualglm.report import plots
+from dualglm.report import charts, plots
 from dualglm.results.uncertainty.marginal import marginal_log_likelihoods
 
 _POINT_MASS = 1e-3
@@ -186,4 +186,4 @@ class BayesFactorFindings:
     def draw(self, figure: Any) -> None:
         curve = self.sensitivity["log_bayes_factor"]
         chosen = self.prior.parameters[-1], self.table["log_bayes_factor"].item()
-        plots.bayes_factors(plots.single(figure), curve.index.to_numpy(), curve.to_numpy(), chosen)
+        charts.bayes_factors(plots.single(figure), curve.index.to_numpy(), curve.to_numpy(), chosen)

@@ -11,7 +11,7 @@ import pandas as pd
 from dualglm.analysis.calibrate.replication import Experiment, Outcome
 from dualglm.arrays import Floats
 from dualglm.model.spec import model_of
-from dualglm.report import plots
+from dualglm.report import charts, plots
 from dualglm.results.figures.diagnostics import MOST_PANELS
 from dualglm.results.fit import Fit
 
@@ -104,7 +104,7 @@ class CalibrationFindings:
         names = list(dict.fromkeys(self.table["term"]))[: 2 * MOST_PANELS]
         groups = self.table[self.table["term"].isin(names)].groupby("interval", sort=False)
         kinds = {kind: part[["coverage", "coverage_se"]].to_numpy() for kind, part in groups}
-        plots.coverage(figure, names, kinds, self.experiment.level)
+        charts.coverage(figure, names, kinds, self.experiment.level)
 
 
 INTERVALS = ("wald", "profile", "credible")

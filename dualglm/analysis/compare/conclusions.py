@@ -8,7 +8,7 @@ from dualglm.model.families.parameter import MEAN
 from dualglm.report import numbers
 from dualglm.report.document import Finding
 from dualglm.results.labels import effect_lines, section_name
-from dualglm.results.sentences import LIMITS
+from dualglm.results.uncertainty.base import LIMITS
 
 _BORDERLINE = 0.125
 """This share of a 95% interval's width is about half a standard error."""

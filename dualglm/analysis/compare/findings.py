@@ -15,7 +15,7 @@ from dualglm.mcmc.figures import POSTERIOR_PLOTS, draw_deviance
 from dualglm.mcmc.fit import MCMCFit
 from dualglm.mle.fit import MLEFit
 from dualglm.mle.intervals import profile_curve
-from dualglm.report import plots
+from dualglm.report import charts, plots
 from dualglm.results.figures.curve import draw_curve
 from dualglm.results.figures.diagnostics import MOST_PANELS
 from dualglm.results.figures.means import means_drawing
@@ -156,24 +156,24 @@ class ComparisonFindings:
                 "posterior": ["post_median", "post_lower", "post_upper"],
             }
             engines = {engine: table[columns].to_numpy() for engine, columns in ends.items()}
-            plots.intervals(figure, self.shown, engines)
+            charts.intervals(figure, self.shown, engines)
         elif kind == "densities":
             table = self.pair.side_by_side(self.level, False)[["mle", "mle_se"]]
-            plots.densities(figure, [self._density(name, *table.loc[name]) for name in self.shown])
+            charts.densities(figure, [self._density(name, *table.loc[name]) for name in self.shown])
         elif kind == "deviance":
             is_the_minimum = self.pair.same_likelihood and not mle.solution.firth
             draw_deviance(figure, post.solution, mle.solution if is_the_minimum else None)
         else:
             draw_curve(figure, [mle.solution, post.solution], of, at, self.level, within)
 
-    def _density(self, name: str, estimate: float, error: float) -> plots.Density:
+    def _density(self, name: str, estimate: float, error: float) -> charts.Density:
         mle, post = self.fits.values()
         draws = post.solution.draws[post.solution.names.index(name)]
         if not (np.isfinite(estimate) and 0 < error < np.inf):
-            return plots.Density(name, draws)
+            return charts.Density(name, draws)
         cells = mle.solution.model.census.rows * len(mle.solution.terms)
         is_quick = mle.solution.model.rows.in_memory and cells <= _PROFILED_CELLS
         if not is_quick or mle.solution.errors or mle.solution.firth:
-            return plots.Density(name, draws, (estimate, error))
+            return charts.Density(name, draws, (estimate, error))
         curve = profile_curve(mle.solution, name, estimate, error)
-        return plots.Density(name, draws, (estimate, error), curve)
+        return charts.Density(name, draws, (estimate, error), curve)

@@ -19,7 +19,7 @@ from dualglm.model.data.rows import Block
 from dualglm.model.families.base import Etas
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.spec import Spec, model_of
-from dualglm.report import plots
+from dualglm.report import charts, plots
 from dualglm.results.uncertainty.limit import Limit
 from dualglm.results.uncertainty.parameters import Parameters
 
@@ -154,4 +154,4 @@ class PowerFindings:
 
     def draw(self, figure: Any) -> None:
         columns = self.table[["size", "power", "power_se"]].to_numpy()
-        plots.power_curve(plots.single(figure), columns, USUAL_POWER, self.pilot.unit)
+        charts.power_curve(plots.single(figure), columns, USUAL_POWER, self.pilot.unit)

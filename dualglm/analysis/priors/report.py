@@ -17,7 +17,7 @@ from dualglm.model.data.rows import Block
 from dualglm.model.model import Model
 from dualglm.model.outcomes import Outcomes
 from dualglm.model.spec import Spec, model_of
-from dualglm.report import numbers, plots
+from dualglm.report import charts, numbers, plots
 from dualglm.report.document import Document, Equations, Figure, Finding, Heading, Paragraph, Table
 from dualglm.results import description as shared
 from dualglm.results.figures.diagnostics import MOST_PANELS
@@ -112,7 +112,7 @@ class PriorPredictive(Report):
         return plots.new_figure(self._draw)
 
     def _draw(self, figure: Any) -> None:
-        plots.simulated_statistics(figure, dict(list(self._values.items())[:MOST_PANELS]))
+        charts.simulated_statistics(figure, dict(list(self._values.items())[:MOST_PANELS]))
 
     def _verdict(self) -> Finding:
         (name, first), show = next(self.table.iterrows()), numbers.significant

@@ -14,7 +14,7 @@ from dualglm.model.formula.values import as_tuple, label
 from dualglm.report import numbers
 from dualglm.report.document import Table
 from dualglm.results.labels import column_label
-from dualglm.results.sentences import LIMITS
+from dualglm.results.uncertainty.base import LIMITS
 
 _COLUMNS = {
     "mle": {"mle": "estimate", "mle_lower": "lower", "mle_upper": "upper", "mle_se": "se"},

@@ -9,7 +9,7 @@ import numpy as np
 from dualglm.analysis.table.counts import TOTALS
 from dualglm.report import numbers
 from dualglm.report.document import Table
-from dualglm.results.sentences import LIMITS
+from dualglm.results.uncertainty.base import LIMITS
 
 
 def _total(value: float) -> str:

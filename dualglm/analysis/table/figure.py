@@ -11,9 +11,9 @@ from dualglm.analysis.table.answers import Answered, Answers
 from dualglm.analysis.table.findings import OTHERS, TableFindings
 from dualglm.errors import SpecError
 from dualglm.model.design.design import INTERCEPT
-from dualglm.report import numbers, plots
+from dualglm.report import charts, numbers
 from dualglm.results.plain import without_backticks
-from dualglm.results.sentences import LIMITS
+from dualglm.results.uncertainty.base import LIMITS
 
 _MOST_ROWS = 60
 _MOST_MODELS = 8
@@ -32,10 +32,10 @@ def drawing(report: TableFindings) -> Any:
             f"A figure has room for {_MOST_ROWS} rows and {_MOST_MODELS} models, and this table "
             f"has {rows:,} and {models:,}. Make a table of some of them."
         )
-    return partial(plots.forests, items=panels)
+    return partial(charts.forests, items=panels)
 
 
-def _panel(rows: pd.DataFrame, level: float, no_effect: float | None) -> plots.Forest:
+def _panel(rows: pd.DataFrame, level: float, no_effect: float | None) -> charts.Forest:
     """The rows have a label, a model, a measure and limits. A measure that differs is named."""
     rows = rows.assign(turn=rows.groupby(["model", "label"]).cumcount())
     rows = rows.set_index(["label", "turn"])
@@ -48,10 +48,10 @@ def _panel(rows: pd.DataFrame, level: float, no_effect: float | None) -> plots.F
     if "lower" in rows:
         scale += f" ({numbers.percent(level)} interval)"
     labels = [without_backticks(label) for label, _ in index]
-    return plots.Forest(labels, series, without_backticks(scale), no_effect, undrawn)
+    return charts.Forest(labels, series, without_backticks(scale), no_effect, undrawn)
 
 
-def _of_coefficients(report: TableFindings) -> Iterator[plots.Forest]:
+def _of_coefficients(report: TableFindings) -> Iterator[charts.Forest]:
     """An intercept is on another scale than the effects, so is drawn only if it is alone."""
     table = report.coefficients
     if table.empty:
@@ -68,7 +68,7 @@ def _of_coefficients(report: TableFindings) -> Iterator[plots.Forest]:
         yield panel._replace(title=part if table["part"].nunique() > 1 else "")
 
 
-def _of_answers(answers: Answers) -> Iterator[plots.Forest]:
+def _of_answers(answers: Answers) -> Iterator[charts.Forest]:
     """Ratios and differences never share an axis, and nor do intervals of different levels."""
     for section in answers.sections.values():
         alike: dict[tuple[float, float | None], list[pd.DataFrame]] = {}

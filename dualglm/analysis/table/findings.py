@@ -23,7 +23,8 @@ from dualglm.results.curves import curve_parameters
 from dualglm.results.description import censored_counts
 from dualglm.results.labels import difference_name, lines_of, ratio_name, section_name
 from dualglm.results.plain import spoken
-from dualglm.results.sentences import LIMITS, holds_at
+from dualglm.results.sentences import holds_at
+from dualglm.results.uncertainty.base import LIMITS
 
 OTHERS = "Other parameters"
 

@@ -24,7 +24,7 @@ from dualglm.results.fit import Fit
 from dualglm.results.meanings import is_modified_poisson
 from dualglm.results.plain import glosses, without_backticks
 from dualglm.results.questions.settings import one_or_many
-from dualglm.results.sentences import LIMITS
+from dualglm.results.uncertainty.base import LIMITS
 
 
 def describe(report: TableFindings) -> Document:

@@ -9,7 +9,7 @@ import pandas as pd
 from dualglm.analysis.validate.scores import bins_of, pairs_of, scores_of
 from dualglm.arrays import Floats, Integers
 from dualglm.errors import DataError, SpecError, choose
-from dualglm.report import plots
+from dualglm.report import charts, plots
 
 _WEIGHTS = ("weights", "log_score_weights", "frequencies")
 
@@ -103,4 +103,4 @@ class ValidationFindings:
         return plots.new_figure(lambda figure: self.draw(figure, kind))
 
     def draw(self, figure: Any, kind: str) -> None:
-        plots.binned(plots.single(figure), self.bins, kind)
+        charts.binned(plots.single(figure), self.bins, kind)

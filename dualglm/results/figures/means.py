@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,21 @@ from dualglm.results.questions.scales import ResponseScale
 from dualglm.results.questions.settings import Inputs, one_or_many
 from dualglm.results.questions.strata import including
 from dualglm.results.solution import Solution
+from dualglm.results.uncertainty.base import LIMITS
 
 _OPTIONS = ("average", "letters", "level", "groups", "part")
 _MOST_LEVELS = 60
 _MOST_SERIES = 8
 _NUISANCES = ("block", "blocks", "rep", "replicate", "batch", "row", "column", "col")
+_CHARACTERS_ACROSS = 75
+
+
+class _Series(NamedTuple):
+    estimates: Mapping[str, Floats]
+    """By engine, rows of estimate, lower and upper for each level; NaN where there is none."""
+    data: Sequence[Floats]
+    """These are the observed values at each level."""
+    letters: Sequence[str]
 
 
 def main_factor(inputs: Inputs) -> str | None:
@@ -92,14 +102,16 @@ def draw_means(
     for number, key in enumerate(keys):
         own = slice(number * len(levels), (number + 1) * len(levels))
         name = ", ".join(f"{n} = {label(x)}" for n, x in zip(others, key, strict=True))
-        series[name] = plots.Series(
+        series[name] = _Series(
             {engine: table[own] for engine, table in estimates.items()},
             data[own],
             [letters.get(cell, "") for cell in cells[own]] if letters else (),
         )
     title = f"Means with {numbers.percent(options.get('level', 0.95))} intervals{about_data}"
-    subject = first.attrs["heading"]
-    plots.means(plots.single(figure), [*map(label, levels)], series, (by[0], subject, title))
+    axes = plots.single(figure)
+    _draw_series(axes, len(levels), series)
+    _label_levels(axes, [*map(label, levels)], list(series.values()))
+    plots.label_at_length(axes, by[0], first.attrs["heading"], title, 90)
 
 
 def _levels_and_series(table: pd.DataFrame, along: str) -> tuple[list[Any], list[tuple[Any, ...]]]:
@@ -116,7 +128,7 @@ def has_room(table: pd.DataFrame, along: str) -> bool:
 
 
 def _in_cells(table: pd.DataFrame, cells: list[tuple[Any, ...]]) -> Floats:
-    values = table[["estimate", "lower", "upper"]].to_numpy()
+    values = table[LIMITS].to_numpy()
     rows = dict(zip(map(as_tuple, table.index), values, strict=True))
     return np.array([rows.get(cell, np.full(3, np.nan)) for cell in cells])
 
@@ -133,3 +145,60 @@ def _observed(
     if hides_estimates(np.hstack(responses), means[["lower", "upper"]].to_numpy()):
         return [*map(back, observed.means())], "; crosses are the observed means"
     return responses, ", over the data"
+
+
+def _draw_series(axes: Any, levels: int, named: Mapping[str, _Series]) -> None:
+    """Each series has a place beside each level, where its means stand over its data."""
+    several = len(named) > 1
+    room = plots.SHARE_OF_A_LEVEL / len(named)
+    count = sum(len(values) for each in named.values() for values in each.data)
+    for number, (name, series) in enumerate(named.items()):
+        own = plots.PALETTE[number]
+        places = np.arange(levels) + plots.beside(len(named), room)[number]
+        _jittered(axes, places, series.data, room / 3, own if several else plots.INK, count)
+        offsets = plots.beside(len(series.estimates), min(room / 3, 0.1))
+        for index, (engine, table) in enumerate(series.estimates.items()):
+            colour = own if several else plots.COLOURS[engine]
+            at = places + offsets[index]
+            axes.vlines(at, *table[:, 1:].T, color=colour, linewidth=1.8, zorder=3)
+            axes.plot(
+                at, table[:, 0], plots.MARKERS[engine], color=colour, markersize=5.5, zorder=4,
+                markerfacecolor="white" if several and index else colour,
+                label=plots.literal(name, 44) if several and not index else engine,
+            )  # fmt: skip
+    legend = plots.legend_entries(axes)
+    if several and legend.pop("posterior", None):
+        open_square = axes.plot([], [], "s", color=plots.INK, markerfacecolor="white")[0]
+        legend["posterior (MLE filled)"] = open_square
+    if len(legend) > 1:
+        plots.legend(axes, legend, loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def _jittered(
+    axes: Any, places: Floats, data: Sequence[Floats], reach: float, colour: str, count: int
+) -> None:
+    """Spread each level's values about its place. A lone value is a cross, to one side."""
+    random = np.random.default_rng(0)
+    alpha = min(0.5, 6 / max(count, 1) ** 0.5)
+    for place, values in zip(places, data, strict=False):
+        if len(values) == 1:
+            axes.plot([place + reach], values, "x", color=colour, markersize=5)
+        else:
+            spread = place + random.uniform(-reach, reach, len(values))
+            plots.dots(axes, spread, values, colour, count, markeredgewidth=0, alpha=alpha)
+
+
+def _label_levels(axes: Any, levels: list[str], series: list[_Series]) -> None:
+    """Put the levels' names beneath the panel, and any letters above it."""
+    is_crowded = sum(len(level) + 2 for level in levels) > _CHARACTERS_ACROSS
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    axes.set_xticks(range(len(levels)), [plots.literal(x, 28) for x in levels], fontsize=9, **slant)
+    axes.set_xlim(-0.5, len(levels) - 0.5)
+    if letters := [text for each in series for text in each.letters]:
+        room = plots.SHARE_OF_A_LEVEL / len(series)
+        places = np.add.outer(plots.beside(len(series), room), range(len(levels)))
+        is_crowded = (max(map(len, letters)) + 1) * len(levels) / room > _CHARACTERS_ACROSS
+        top = axes.secondary_xaxis("top")
+        top.set_xticks(places.ravel(), letters, rotation=90 * is_crowded, fontsize=8)
+        top.tick_params(length=0)
+        top.spines["top"].set_visible(False)

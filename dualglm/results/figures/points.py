@@ -10,7 +10,7 @@ import numpy as np
 from dualglm.arrays import Floats
 from dualglm.model.data.columns import Columns
 from dualglm.results.figures.diagnostics import MOST_POINTS
-from dualglm.results.questions.settings import Inputs, counted
+from dualglm.results.questions.settings import Inputs
 
 _ROWS_IN_A_BIN = 15
 _MOST_BINS = 12
@@ -41,11 +41,8 @@ class Observed:
         cells, along, unit = self.cells, self.along, self.unit
         outcome = self.outcome
 
-        def of_part(columns: Columns) -> tuple[Any, ...]:
-            columns, weights = counted(encoder, columns)
+        def of_part(columns: Columns, weights: Floats) -> tuple[Any, ...]:
             columns, weights = columns.take(slice(None, None, stride)), weights[::stride]
-            if not len(columns):
-                return tuple(function(index, np.zeros((3, 0))) for index in range(len(cells)))
             scope = encoder.scope(columns)
             units = columns[unit] if unit else 1.0
             places = scope.column(columns[along]) if along else np.zeros(len(columns))
@@ -62,7 +59,7 @@ class Observed:
                 results.append(function(index, rows[:, inside]))
             return tuple(results)
 
-        return self.inputs.model.source.sum(of_part)
+        return self.inputs.sum(of_part)
 
     def points(self) -> list[Floats]:
         """Return each cell's places and responses, for as many rows as a plot has room for."""

@@ -15,12 +15,20 @@ from dualglm.model.model import Model
 from dualglm.model.terms.series import Series
 from dualglm.report import numbers, plots
 from dualglm.results.figures.diagnostics import MOST_PANELS, MOST_POINTS
-from dualglm.results.meanings import before_censoring
+from dualglm.results.meanings import plotted_response
 from dualglm.results.questions.settings import Inputs, counted, one_or_many
 from dualglm.results.rowwise.prediction import columns_of, new_source, predict
 from dualglm.results.solution import Solution
+from dualglm.results.uncertainty.base import LIMITS
 
-_BAND = ["estimate", "lower", "upper"]
+_MEAN_STYLES: tuple[dict[str, Any], ...] = (
+    {"color": plots.INK},
+    {"color": plots.PALETTE[2], "linestyle": "--", "zorder": 1.5},
+)
+"""The second line lies under the first, so it shows only where the two differ."""
+_DOTS: dict[str, Any] = {"markersize": 2.5, "markeredgewidth": 0, "alpha": 0.7}
+
+_Tables = Mapping[str, pd.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,27 @@ class _Timeline:
         responses = encoder.response.outcomes(encoder.scope(columns)).observed_mean
         return self.placed(columns).assign(response=responses)
 
+    @cached_property
+    def titles(self) -> Sequence[str]:
+        return self.observed["panel"].unique()[:MOST_PANELS]
+
+    def draw(self, axes: Any, title: str, bands: _Tables, means: _Tables) -> None:
+        """Draw one panel, with each engine's band and the further lines in `means`."""
+        on_an_axis = self.term.clock.on_an_axis
+        for engine, table in bands.items():
+            band = table.loc[title]
+            times = on_an_axis(band.index.to_numpy())
+            plots.band(axes, times, band.to_numpy(), plots.COLOURS[engine], lw=1.2, label=engine)
+        for (name, table), style in zip(means.items(), _MEAN_STYLES, strict=False):
+            heights = table.loc[title, "estimate"].to_numpy()
+            axes.plot(times, heights, linewidth=1, label=plots.literal(name, 60), **style)
+        seen = self.observed[self.observed["panel"] == title]
+        seen = seen.iloc[:: math.ceil(len(seen) / MOST_POINTS)]
+        places = on_an_axis(seen["time"].to_numpy())
+        plots.dots(axes, places, seen["response"].to_numpy(), plots.INK, len(seen), **_DOTS)
+        plots.time_axis(axes, times)
+        plots.label(axes, self.term.level_nodes[0].label, plotted_response(self.model), title)
+
 
 def _series_term(model: Model, of: Any) -> Series:
     terms = [term for term in model.latent if isinstance(term, Series)]
@@ -63,17 +92,16 @@ def _series_term(model: Model, of: Any) -> Series:
     return terms[0] if of is None else by_time[str(of)]
 
 
-def _rows_to_draw(timeline: _Timeline, model: Model, data: Any) -> Iterator[pd.DataFrame]:
+def _rows_to_draw(timeline: _Timeline, data: Any) -> Iterator[pd.DataFrame]:
     """Yield the fit's rows, and then any others. Each has its place as its index."""
-    sources = [(model.source.frame, timeline.observed)]
+    sources = [(timeline.model.source.frame, timeline.observed)]
     if data is not None:
-        source = new_source(model, data, [])
+        source = new_source(timeline.model, data, [])
         if not source.in_memory:
             raise SpecError("The rows to forecast must be in memory. Give data.compute().")
         sources.append((source.frame, source.map(timeline.placed)[0]))
-    panels = timeline.observed["panel"].unique()[:MOST_PANELS]
     for frame, places in sources:
-        places = places[places["panel"].isin(panels)]
+        places = places[places["panel"].isin(timeline.titles)]
         times = np.unique(places["time"])
         places = places[places["time"].isin(times[:: math.ceil(len(times) / MOST_POINTS) or 1])]
         if len(places):
@@ -87,21 +115,12 @@ def _predicted(
     """Return a row for each panel and time. Rows that differ there have a mean, but no limits."""
     model, uncertainty = fit.about(groups)
     tables = (predict(model, uncertainty, frame, level, True, False) for frame in frames)
-    at_times = pd.concat(tables)[_BAND].groupby(level=["panel", "time"])
+    at_times = pd.concat(tables)[LIMITS].groupby(level=["panel", "time"])
     table = at_times.mean()
     lowest, highest = at_times["estimate"].min(), at_times["estimate"].max()
     if not np.allclose(lowest, highest, atol=0, equal_nan=True):
         table[["lower", "upper"]] = np.nan
     return table
-
-
-def _held(inputs: Inputs, at: Any) -> dict[str, Any]:
-    """Return the values in `at`, each as a column of the data would hold it."""
-    dtypes = inputs.model.source.frame.dtypes
-    return {
-        name: pd.Timestamp(value, unit="D") if dtypes[name].kind == "M" else value
-        for name, value in inputs.fixed(at).items()
-    }
 
 
 def draw_series(
@@ -121,33 +140,29 @@ def draw_series(
     model, _ = fits[0].about("fitted")
     term = _series_term(model, of)
     inputs = Inputs(model)
-    time, *grouping = term.level_nodes
-    names = columns_of(model, grouping) if within is None else one_or_many(within)
+    names = columns_of(model, term.level_nodes[1:]) if within is None else one_or_many(within)
     timeline = _Timeline(model, term, [inputs.resolve(name, "within") for name in names])
-    frames = list(_rows_to_draw(timeline, model, options.get("data")))
+    frames = list(_rows_to_draw(timeline, options.get("data")))
     bands = {fit.engine: _predicted(fit, "fitted", frames, level) for fit in fits}
     means = {"without the series": _predicted(fits[0], "new", frames, level)}
-    if held := _held(inputs, at):
-        changed = [frame.assign(**held) for frame in frames]
-        label = f"the same, at {inputs.in_words(inputs.fixed(at))}"
+    if held := inputs.fixed(at):
+        dates = {
+            name: pd.Timestamp(x, unit="D") for name, x in held.items() if inputs.is_date(name)
+        }
+        changed = [frame.assign(**held | dates) for frame in frames]
+        label = f"the same, at {inputs.in_words(held)}"
         means[label] = _predicted(fits[0], "new", changed, level)
-    panels = {}
-    for title in timeline.observed["panel"].unique()[:MOST_PANELS]:
-        seen = timeline.observed[timeline.observed["panel"] == title]
-        seen = seen.iloc[:: math.ceil(len(seen) / MOST_POINTS)]
-        panels[title] = plots.Course(
-            times=term.clock.on_an_axis(bands[fits[0].engine].loc[title].index.to_numpy()),
-            bands={engine: table.loc[title].to_numpy() for engine, table in bands.items()},
-            means={name: table.loc[title, "estimate"].to_numpy() for name, table in means.items()},
-            seen_times=term.clock.on_an_axis(seen["time"].to_numpy()),
-            seen=seen["response"].to_numpy(),
-        )
-    response = model.encoder.response
-    subject = response.parts[0].label + (" (proportion)" if response.family.has_trials else "")
+    titles = timeline.titles
+    panels = [plots.single(figure)] if len(titles) == 1 else plots.panels(figure, len(titles))
+    for axes, title in zip(panels, titles, strict=True):
+        timeline.draw(axes, title, bands, means)
+    for axes in panels[1:]:
+        axes.sharey(panels[0])
+    panels[0].autoscale(axis="y")
+    plots.shared_legend(figure, panels)
     remarks = [f"Bands are {numbers.percent(level)} intervals for the mean at each time."]
     if bands[fits[0].engine]["lower"].isna().all():
         remarks = ["Lines are averages over the rows at each time."]
     if (count := timeline.observed["panel"].nunique()) > len(panels):
         remarks.append(f"The first {len(panels)} of {count:,} panels are drawn.")
-    axis_names = (time.label, subject + before_censoring(model))
-    plots.courses(figure, panels, axis_names, " ".join(remarks))
+    figure.supxlabel(" ".join(remarks), fontsize=8)

@@ -10,9 +10,11 @@ from dualglm.arrays import Floats
 from dualglm.errors import SpecError
 from dualglm.report import numbers, plots
 from dualglm.report.document import Figure
+from dualglm.report.plots import COLOURS
 from dualglm.results.curves import Curve, curves_of
 from dualglm.results.labels import difference_name
 from dualglm.results.solution import Solution
+from dualglm.results.uncertainty.base import BAND
 
 _POINTS = 200
 _POINTS_ALONG_A_SIDE = 30
@@ -45,15 +47,29 @@ def draw_smooths(figure: Any, fits: Sequence[Solution], level: float = 0.95) -> 
             measure = f"coefficient of {term.by.node.label}"
         if len(names) == 1:
             points = first.grid(_POINTS)
-            bands = {name: x.band(points, level)[:, [0, 2, 3]] for name, x in engines.items()}
-            curve = {"": plots.Curve(bands, np.zeros((2, 0)))}
-            plots.curves(axes, _along(first, points, 0), curve, (names[0], measure), term.key)
+            for (name, curve), dashes in zip(engines.items(), ("-", "--"), strict=False):
+                band = curve.band(points, level)[:, BAND]
+                plots.band(
+                    axes, _along(first, points, 0), band, COLOURS[name], ls=dashes, label=name
+                )
+            plots.legend(axes)
+            plots.label_at_length(axes, names[0], measure, term.key)
         else:
-            points = first.grid(_POINTS_ALONG_A_SIDE)
-            sides = (_POINTS_ALONG_A_SIDE,) * 2
-            places = [_along(first, points, axis).reshape(sides) for axis in (0, 1)]
-            heights = first.band(points, level)[:, 0].reshape(sides)
-            plots.surface(axes, places, heights, (*names, f"{term.key}, {engine}"), measure)
+            _draw_surface(axes, first, measure, level)
+            plots.label(axes, *names, f"{term.key}, {engine}")
+
+
+def _draw_surface(axes: Any, curve: Curve, measure: str, level: float) -> None:
+    """Zero has the palette's middle colour."""
+    points = curve.grid(_POINTS_ALONG_A_SIDE)
+    sides = (_POINTS_ALONG_A_SIDE,) * 2
+    places = [_along(curve, points, axis).reshape(sides) for axis in (0, 1)]
+    heights = curve.band(points, level)[:, 0].reshape(sides)
+    reach = float(np.abs(heights).max()) or 1.0
+    filled = axes.contourf(*places, heights, levels=12, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    bar = axes.figure.colorbar(filled, ax=axes)
+    bar.set_label(plots.literal(measure), fontsize=9)
+    bar.ax.tick_params(labelsize=8)
 
 
 def _along(curve: Curve, points: Floats, axis: int) -> Any:

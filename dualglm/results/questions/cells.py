@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dualglm.arrays import Floats
 from dualglm.model.data.columns import Columns
 from dualglm.model.formula.values import Level
-from dualglm.results.questions.settings import Inputs, counted
+from dualglm.results.questions.settings import Inputs
 
 _WEIGHT = "(weight)"
 
@@ -17,13 +18,19 @@ def occupied_cells(inputs: Inputs, names: list[str]) -> pd.DataFrame:
     """A row for each combination that has data, as positions in `inputs.levels`, and its weight."""
     encoder, levels = inputs.model.encoder, {name: inputs.levels(name) for name in names}
 
-    def tally(columns: Columns) -> list[pd.DataFrame]:
-        columns, weights = counted(encoder, columns)
+    def tally(columns: Columns, weights: Floats) -> list[pd.DataFrame]:
         scope = encoder.scope(columns)
         codes = {n: scope.factor(columns[n], n).recoded(levels[n]).codes for n in names}
         return [pd.DataFrame({**codes, _WEIGHT: weights}).groupby(names, as_index=False).sum()]
 
-    return pd.concat(inputs.model.source.sum(tally)).groupby(names, as_index=False).sum()
+    return pd.concat(inputs.sum(tally)).groupby(names, as_index=False).sum()
+
+
+def occurring_levels(inputs: Inputs, names: list[str]) -> list[dict[str, Level]]:
+    """Return the same combinations, each as a level for each name."""
+    levels = {name: inputs.levels(name) for name in names}
+    rows = occupied_cells(inputs, names)[names].to_dict("records")
+    return [{name: levels[name][row[name]] for name in names} for row in rows]
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from dualglm.report import numbers
 from dualglm.results.meanings import is_censored, linked_quantity
 from dualglm.results.questions.cells import Nest, find_nests
 from dualglm.results.questions.scales import ResponseScale, about_groups, answer
-from dualglm.results.questions.settings import Inputs, as_column, counted, one_or_many
+from dualglm.results.questions.settings import Inputs, as_column, one_or_many
 from dualglm.results.rowwise.prediction import new_blocks, weights_of_means
 from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty, ordered
 
@@ -144,12 +144,11 @@ def observed_means(
         means = sum(uncertainty.mean_total(block, weights[block.positions]) for block in blocks)
         return np.append(np.sum(weights * exposure), means)
 
-    def totals(columns: Columns) -> Any:
-        columns, weights = counted(encoder, columns)
+    def totals(columns: Columns, weights: Floats) -> Floats:
         sums = ([w * total(columns.setting(own), weights) for w, own in mix] for mix in mixes)
-        return np.array(list(map(sum, sums))) if len(columns) else 0.0
+        return np.array(list(map(sum, sums)))
 
-    sums = inputs.model.source.sum(totals)
+    sums = inputs.sum(totals)
     return uncertainty.at_values(sums[:, 1:] / sums[:, :1])
 
 
@@ -161,7 +160,7 @@ def _balanced(
     taken = {*settings[0], *(name for nest in nests for name in nest.levels)}
     free = [name for name in inputs.predictors if name not in taken]
     levels = {name: inputs.levels(name) for name in free if name in inputs.categorical}
-    typical = {name: inputs.extent(name).mean for name in free if name not in levels}
+    typical = inputs.typical(name for name in free if name not in levels)
     crossed = [[(1 / len(each), {name: x}) for x in each] for name, each in levels.items()]
 
     def average(term: Term, setting: dict[str, Any], factors: list[Any]) -> Floats:
@@ -213,8 +212,7 @@ def _mean_offsets(inputs: Inputs, settings: list[dict[str, Any]]) -> Floats:
     if not encoder.response.offset_nodes:
         return np.zeros(len(settings))
 
-    def totals(columns: Columns) -> tuple[Floats, float]:
-        columns, weights = counted(encoder, columns)
+    def totals(columns: Columns, weights: Floats) -> tuple[Floats, float]:
         scopes = [encoder.scope(columns.setting(setting)) for setting in settings]
         offsets = [
             sum(s.column(evaluate(node, s)) for node in encoder.response.offset_nodes)
@@ -222,7 +220,7 @@ def _mean_offsets(inputs: Inputs, settings: list[dict[str, Any]]) -> Floats:
         ]
         return np.array(offsets) @ weights, weights.sum()
 
-    sums, total = inputs.model.source.sum(totals)
+    sums, total = inputs.sum(totals)
     return sums / total
 
 

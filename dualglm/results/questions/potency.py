@@ -104,15 +104,9 @@ def _lines(
     """Each level's intercept and slope, as functions of (β, 1); and whether they are in log
     dose."""
     model, extent = inputs.model, inputs.extent(of)
-    typical = {
-        n: inputs.levels(n)[0] if n in inputs.categorical else inputs.extent(n).mean
-        for n in inputs.names
-        if n not in (of, by)
-    }
-    back, ends = (
-        model.coefficients.from_user[model.layout[MEAN].span],
-        np.array([extent.mean, extent.high]),
-    )
+    typical = inputs.typical(name for name in inputs.names if name not in (of, by))
+    back = model.coefficients.from_user[model.layout[MEAN].span]
+    ends = np.array([extent.mean, extent.high])
     for in_logs in (True, False) if extent.mean > 0 else (False,):
         first, last = np.log(ends) if in_logs else ends
         places, lines = first + (last - first) * _PROBES, {}

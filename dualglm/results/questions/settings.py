@@ -1,8 +1,8 @@
 """The data columns behind a model, and chosen values for them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from numbers import Real
 from typing import Any
 
@@ -14,12 +14,13 @@ from dualglm.errors import SpecError, suggestion
 from dualglm.io.tables.dates import parse_dates
 from dualglm.model.data.columns import Columns
 from dualglm.model.data.encoder import Encoder
+from dualglm.model.data.rows import add
 from dualglm.model.design.design import Term
 from dualglm.model.formula.evaluate import column_names
 from dualglm.model.formula.factors import FACTOR_MAKERS
 from dualglm.model.formula.values import Factor, Level, column_value, factor_of, label, sort_levels
 from dualglm.model.model import Model
-from dualglm.results.rowwise.prediction import columns_of, predictor_nodes, weight_nodes
+from dualglm.results.rowwise.prediction import columns_of, names_in, predictor_nodes, weight_nodes
 
 
 def counted(encoder: Encoder, columns: Columns) -> tuple[Columns, Floats]:
@@ -70,8 +71,23 @@ class Inputs:
     whole: "Inputs | None" = None
     """If these are a stratum's rows, those of the whole fit."""
     stratum: Mapping[str, Level] = field(default_factory=dict)
+    """Only the rows at these levels are summed."""
     listed: tuple[str, ...] = ()
     """An answer has rows for several values of these columns, so its sentence names none."""
+
+    def sum(self, function: Callable[[Columns, Floats], Any]) -> Any:
+        """Total a function of the rows that count, and of their weights, over any partitions."""
+        encoder, stratum = self.model.encoder, self.stratum
+
+        def of_partition(columns: Columns) -> list[Any]:
+            for name, level in stratum.items():
+                factor = encoder.scope(columns).factor(columns[name], name)
+                if not len(columns := columns.take(factor.recoded([level]).codes == 0)):
+                    return []
+            columns, weights = counted(encoder, columns)
+            return [function(columns, weights)] if len(columns) else []
+
+        return reduce(add, self.model.source.sum(of_partition))
 
     @cached_property
     def names(self) -> list[str]:
@@ -86,8 +102,7 @@ class Inputs:
     @cached_property
     def categorical(self) -> set[str]:
         """Columns that hold labels, or numbers that the formula treats as labels."""
-        found = {name for node in self.model.latent.level_nodes for name in column_names(node)}
-        found -= set(self.predictors)
+        found = names_in(self.model.latent.level_nodes) - set(self.predictors)
         for variable in self.model.encoder.variables.values():
             node = variable.node
             if variable.levels is not None and node.kind == "name":
@@ -120,6 +135,12 @@ class Inputs:
         names = columns_of(self.model, weight_nodes(self.model.encoder))
         return {name: self.extent(name).mean for name in names if dtypes[name].kind in "fiu"}
 
+    def typical(self, names: Iterable[str]) -> dict[str, Any]:
+        """Return the first level of each factor, and the mean of each number."""
+        return {
+            x: self.levels(x)[0] if x in self.categorical else self.extent(x).mean for x in names
+        }
+
     def in_term(self, term: Term) -> list[str]:
         return columns_of(self.model, [variable.node for variable in term.variables])
 
@@ -141,21 +162,19 @@ class Inputs:
             return self.whole.is_indicator(name)
         encoder = self.model.encoder
 
-        def tally(columns: Columns) -> Floats:
-            columns = counted(encoder, columns)[0]
-            if not len(columns):
-                return np.zeros(3)
+        def tally(columns: Columns, _: Floats) -> Floats:
             x = encoder.scope(columns).column(columns[name])
             return np.array([np.sum(x == 0), np.sum(x == 1), len(x)])
 
         def has_other_values(columns: Columns) -> bool | None:
-            zeros, ones, rows = tally(columns) if len(columns) else np.zeros(3)
-            return bool(zeros + ones < rows) if rows else None
+            if not len(columns) or not len(columns := counted(encoder, columns)[0]):
+                return None
+            return not np.isin(encoder.scope(columns).column(columns[name]), (0, 1)).all()
 
         source = self.model.source
         if not source.in_memory and source.first(has_other_values):  # One partition may settle it.
             return False
-        zeros, ones, rows = source.sum(tally)
+        zeros, ones, rows = self.sum(tally)
         return bool(zeros and ones and zeros + ones == rows)
 
     def resolve(self, name: Any, role: str) -> str:
@@ -225,25 +244,21 @@ class Inputs:
     def extent(self, name: str) -> Extent:
         """A pass over partitions is dear, so the first one measures every numeric predictor."""
         if name not in self._extents:
-            others = [] if self.model.source.in_memory else self.predictors
-            names = list({name, *(each for each in others if each not in self.categorical)})
+            names = list({name, *([] if self.model.source.in_memory else self.numeric_predictors)})
             self._extents.update(zip(names, self._measured(names), strict=True))
         return self._extents[name]
 
     def _measured(self, names: list[str]) -> list[Extent]:
         encoder = self.model.encoder
 
-        def moments(columns: Columns) -> list[Floats]:
-            columns, weights = counted(encoder, columns)
-            if not len(columns):
-                return []
+        def moments(columns: Columns, weights: Floats) -> list[Floats]:
             scope = encoder.scope(columns)
             return [np.array([_moments(scope.column(columns[name]), weights) for name in names])]
 
-        by_name = np.transpose(self.model.source.sum(moments), (1, 2, 0))
+        by_name = np.transpose(self.sum(moments), (1, 2, 0))
         return [_pooled(*each) for each in by_name]
 
-    def _is_date(self, name: str) -> bool:
+    def is_date(self, name: str) -> bool:
         return bool(self.model.source.frame.dtypes[name].kind == "M")
 
     @staticmethod
@@ -255,17 +270,17 @@ class Inputs:
         def shown(name: str, value: Any) -> str:
             if name in self.categorical or isinstance(value, str | bool):
                 return str(value)
-            return (
-                str(pd.Timestamp(value, unit="D").date()) if self._is_date(name) else f"{value:.4g}"
-            )
+            if self.is_date(name):
+                return str(pd.Timestamp(value, unit="D").date())
+            return f"{value:.4g}"
 
         own = (item for item in settings.items() if item[0] not in (*self.stratum, *self.listed))
         return ", ".join(f"{name} = {shown(name, value)}" for name, value in own)
 
-    def lists(self, at: Any) -> tuple[Any, dict[str, dict[Any, Any]]]:
+    def lists(self, at: Any) -> tuple[dict[str, Any], dict[str, dict[Any, Any]]]:
         """Split `at` into its single values and its lists, whose values are keyed by label."""
         if not isinstance(at, Mapping | pd.Series):
-            return at, {}
+            return self.fixed(at), {}
         single = {}
         lists = {}
         for key, given in at.items():
@@ -277,7 +292,7 @@ class Inputs:
             if not values:
                 raise SpecError(f"at gives {name!r} an empty list. Give it at least one value.")
             lists[name] = {x if name in self.categorical else each: x for each, x in values}
-        return single, lists
+        return self.fixed(single), lists
 
     def fixed(self, at: Any) -> dict[str, Any]:
         """The user's `at`, checked, with each value as its column holds it."""
@@ -294,7 +309,7 @@ class Inputs:
                 raise SpecError(f"at must give {name!r} a single value, not {value!r}.")
             if name in self.categorical:
                 levels = {label(level): level for level in self.levels(name)}
-                if label(value) not in levels and self._is_date(name):
+                if label(value) not in levels and self.is_date(name):
                     value = self._as_date(value)
                 if label(value) not in levels:
                     raise SpecError(f"{name!r} has no level {value!r}. {suggestion(value, levels)}")
@@ -302,7 +317,7 @@ class Inputs:
             elif not isinstance(value, Real):
                 value = column_value(pd.Series([self._as_date(value)]), name)
                 if isinstance(value, Factor):
-                    wanted = "date, as YYYY-MM-DD" if self._is_date(name) else "number"
+                    wanted = "date, as YYYY-MM-DD" if self.is_date(name) else "number"
                     raise SpecError(f"{name!r} is numeric, so at must give it a {wanted}.")
                 value = value[0]
             settings[name] = value

@@ -16,7 +16,7 @@ from dualglm.model.families.parameter import MEAN
 from dualglm.report import numbers
 from dualglm.results.questions.means import level_means, observed_means
 from dualglm.results.questions.scales import about_groups, answer, modelled_mean
-from dualglm.results.questions.settings import Extent, Inputs, counted, one_or_many
+from dualglm.results.questions.settings import Extent, Inputs, one_or_many
 from dualglm.results.rowwise.prediction import new_blocks
 from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty
 from dualglm.results.uncertainty.parameters import Parameters
@@ -97,7 +97,7 @@ def average_slope(
     extent = (inputs.whole or inputs).extent(name)
     inputs.require_smooth(name, f"has no slope in {name!r}. Use means().")
     totals = partial(_totals, inputs.model.encoder, uncertainty, name, extent, fixed)
-    total, count = inputs.model.source.sum(totals)
+    total, count = inputs.sum(totals)
     separation = uncertainty.centre.limit.separation
     if (
         separation is not None
@@ -120,13 +120,11 @@ def _totals(
     extent: Extent,
     fixed: dict[str, Any],
     columns: Columns,
+    weights: Floats,
 ) -> tuple[Floats, float]:
     """The weighted sum of the rows' slopes, by central differences in η, and the total weight."""
-    columns, weights = counted(encoder, columns)
     parameters = uncertainty.values
     total = np.zeros(len(parameters))
-    if not len(columns):
-        return total, 0.0
     columns = columns.setting(fixed)
     x = encoder.scope(columns).column(columns[name])
     step = np.maximum(1e-5 * (extent.sd or 1.0), 1e-13 * np.abs(x))

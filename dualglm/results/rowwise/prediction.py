@@ -1,6 +1,6 @@
 """Predictions for any rows, with the coding that the fit learned."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,6 +47,10 @@ def predictor_nodes(encoder: Encoder) -> list[Node]:
         *exposure,
         *(encoder.latent.level_nodes if encoder.knows_groups else ()),
     ]
+
+
+def names_in(nodes: Iterable[Node]) -> set[str]:
+    return {name for node in nodes for name in column_names(node)}
 
 
 def columns_of(model: Model, nodes: list[Node]) -> list[str]:

@@ -12,6 +12,9 @@ from dualglm.results.uncertainty.measures import NATURAL, IntervalScale
 from dualglm.results.uncertainty.parameters import Parameters
 
 SUMMARY_COLUMNS = ("estimate", "se", "lower", "upper")
+LIMITS = ["estimate", "lower", "upper"]
+BAND = [0, 2, 3]
+"""These are the places of those columns in a summary."""
 
 
 def equal_tails(level: float) -> list[float]:
