@@ -1,6 +1,6 @@
 """What unstructured(visit | id) needs of the data, and what it stands for in each family."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -23,7 +23,6 @@ _NO_VARIANCE = 1e-20
 """A visit's residuals are rounding if their mean square is under this share of the response's."""
 
 
-@dataclass(frozen=True)
 class Remainder(Held):
     """A normal likelihood whose variance lies in a term, but for a small remainder.
 

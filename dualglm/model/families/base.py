@@ -87,6 +87,20 @@ class Likelihood(ABC):
     the caller's to apply.
     """
 
+    # Facts that shared code asks for, so that it need not test a type.
+
+    accuracy: float = 0.0
+    """The error in one row's log density, where it is not in closed form."""
+    is_symbolic: bool = True
+    """Whether `log_density` can be written in PyTensor's operations."""
+    is_censored: bool = False
+    has_floor: bool = False
+    """Whether some of the response is natural, and owes nothing to the linear predictor."""
+    is_orthogonal: bool = False
+    """Whether the other parameters share no expected information with the mean."""
+
+    # The definition.
+
     @property
     @abstractmethod
     def family(self) -> Traits:
@@ -154,10 +168,6 @@ class Likelihood(ABC):
         with its chances right to about the tolerance.
         """
         return etas, sds
-
-    def conditional_mean(self, etas: Etas) -> Floats:
-        """Return the mean of the rows that a zero part leaves."""
-        return self.mean(etas)
 
     def mean_slope(self, name: str, etas: Etas) -> Floats:
         """Return the derivative of `mean` in one predictor."""
@@ -318,7 +328,7 @@ class Likelihood(ABC):
         """If each row has a normal effect that a sampler may draw, the likelihood given it."""
         return None
 
-    # Facts that shared code asks for, so that it need not test a type.
+    # Further facts, which may depend on the link or the parameters.
 
     @property
     def title(self) -> str:
@@ -329,8 +339,7 @@ class Likelihood(ABC):
     def thresholds(self) -> tuple[str, ...]:
         """The names of an ordinal response's thresholds.
 
-        The first threshold is minus the intercept. A later one's predictor is its distance above
-        the first.
+        The first is minus the intercept. A later one's predictor is its distance above the first.
         """
         return ()
 
@@ -345,32 +354,8 @@ class Likelihood(ABC):
         return ()
 
     @property
-    def accuracy(self) -> float:
-        """The error in one row's log density, where it is not in closed form."""
-        return 0.0
-
-    @property
-    def is_symbolic(self) -> bool:
-        """Whether `log_density` can be written in PyTensor's operations."""
-        return True
-
-    @property
-    def is_censored(self) -> bool:
-        return False
-
-    @property
-    def has_floor(self) -> bool:
-        """Whether some of the response is natural, and owes nothing to the linear predictor."""
-        return False
-
-    @property
     def is_linear_model(self) -> bool:
         """Whether y is η plus normal noise."""
-        return False
-
-    @property
-    def is_orthogonal(self) -> bool:
-        """Whether the other parameters share no expected information with the mean."""
         return False
 
     @property
@@ -401,11 +386,20 @@ class Likelihood(ABC):
         return not has_variance and self.weights_multiply and has_residuals
 
 
-class Mixture(Likelihood):
+class Differentiated(Likelihood):
+    """A likelihood that writes `derivatives` in full, and takes the lesser ones from them."""
+
+    def scores(self, rows: Outcomes, etas: Etas) -> Scores:
+        return self.derivatives(rows, etas)[:2]
+
+    def mean_derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
+        return self.derivatives(rows, etas, observed).in_mean()
+
+
+class Mixture(Differentiated):
     """A plain family with extra variance, whose amount is its second parameter.
 
-    It writes `derivatives` in full, and its `core` is the plain family.
-    The spread s is that of `Parameter`.
+    Its `core` is the plain family. The spread s is that of `Parameter`.
     """
 
     shares_limits = True
@@ -423,9 +417,6 @@ class Mixture(Likelihood):
     @property
     def mixture(self) -> "Mixture":
         return self
-
-    def scores(self, rows: Outcomes, etas: Etas) -> Scores:
-        return self.derivatives(rows, etas)[:2]
 
     def mean_derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
         at = self.derivatives(rows, etas).in_mean()

@@ -9,7 +9,7 @@ import numpy as np
 
 from dualglm.arrays import Floats, Tensor
 from dualglm.errors import DataError, listing
-from dualglm.model.families.base import Derivatives, Etas, Likelihood, Scores, Tails
+from dualglm.model.families.base import Derivatives, Differentiated, Etas, Likelihood, Scores, Tails
 from dualglm.model.families.distribution import Distribution
 from dualglm.model.families.parameter import MEAN, MEAN_PARAMETER, Parameter
 from dualglm.model.families.softmax_average import absorb_effects
@@ -22,7 +22,7 @@ MOST_OUTCOMES = 50
 
 
 @dataclass(frozen=True)
-class Categorical(Distribution):
+class Categorical(Distribution, Differentiated):
     """A residual is the chance of not seeing what was seen, and the mean is that of the codes."""
 
     labels: tuple[str, ...] = ()
@@ -54,9 +54,6 @@ class Categorical(Distribution):
 
     @abstractmethod
     def _derivatives(self, rows: Outcomes, etas: Etas, with_information: bool) -> Derivatives: ...
-
-    def mean_derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
-        return self.derivatives(rows, etas).in_mean()
 
     def working_weights(self, rows: Outcomes, etas: Etas) -> Floats:
         return np.abs(self.derivatives(rows, etas).information[MEAN, MEAN])

@@ -81,7 +81,7 @@ class Classical(Distribution):
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        return (MEAN_PARAMETER,) if self.is_unscaled else (MEAN_PARAMETER, *self.auxiliaries)
+        return (MEAN_PARAMETER,) if self.is_unscaled else super().parameters
 
     @property
     def unscaled(self) -> Likelihood:

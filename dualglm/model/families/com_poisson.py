@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from dualglm.arrays import Floats, Integers, Tensor
-from dualglm.model.families.base import Derivatives, Etas, Likelihood, Scores, Tails
+from dualglm.model.families.base import Derivatives, Differentiated, Etas, Likelihood, Tails
 from dualglm.model.families.classical import InLogMean
 from dualglm.model.families.parameter import MEAN, Parameter
 from dualglm.model.families.poisson import Counts, Poisson
@@ -217,7 +217,7 @@ def _solved(mean: Floats, nu: Floats, nodes: Floats, weights: Tensor) -> tuple[F
     return np.where(is_settled, tilt, np.nan), log_sum, variance, third, mean_bend, slope, *higher
 
 
-class ComPoisson(Counts):
+class ComPoisson(Counts, Differentiated):
     """The variance is near μ / ν. At ν = 1 it is the Poisson, and at zero the geometric."""
 
     name = "com_poisson"
@@ -246,12 +246,6 @@ class ComPoisson(Counts):
 
     def log_density(self, rows: Outcomes, etas: Etas, ops: Ops = NUMPY) -> Tensor:
         return self._log_chance(rows, etas, self._law(etas))
-
-    def scores(self, rows: Outcomes, etas: Etas) -> Scores:
-        return self.derivatives(rows, etas)[:2]
-
-    def mean_derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
-        return self.derivatives(rows, etas).in_mean()
 
     def derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
         """The family is exponential in y and the bend, so these follow from their moments."""

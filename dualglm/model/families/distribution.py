@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar
 
 from dualglm.arrays import Floats
 from dualglm.errors import SpecError, choose, listing
@@ -26,8 +25,6 @@ class Distribution(Traits, Likelihood):
     follows_r: bool = field(default=False, kw_only=True)
     """Whether a dispersion or theta is treated as by R's glm and glm.nb, and not fitted jointly."""
 
-    auxiliaries: ClassVar[tuple[Parameter, ...]] = ()
-
     def as_likelihood(self, follows_r: bool = False) -> Likelihood:
         predicted = [each.name for each in self.auxiliaries if each.formula == "dispersion"]
         if len(predicted) > 1:
@@ -43,7 +40,7 @@ class Distribution(Traits, Likelihood):
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        return MEAN_PARAMETER, *self.auxiliaries
+        return MEAN_PARAMETER, *self.family.auxiliaries
 
     def at_edge(self, name: str) -> Likelihood:
         parameter = {each.name: each for each in self.parameters}[name]

@@ -1,6 +1,6 @@
 """Observation effects: a plain family with a normal term added to each row's η."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,7 +24,6 @@ def _over_effect(function: RowFunction, rows: Outcomes, etas: Etas) -> Floats:
     return average(function, rows, etas, {MEAN: _sd(etas)})
 
 
-@dataclass(frozen=True)
 class ObservationEffects(Modifier, Mixture):
     """The likelihood with the effect integrated out. NUTS samples the effects of `base` instead."""
 

@@ -3,15 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 
 from dualglm.arrays import Floats, Tensor
 from dualglm.model.families.base import Etas, Likelihood, Tails, logs_of_tails
 from dualglm.model.families.classical import Classical, Terms
-from dualglm.model.families.parameter import DISPERSION, MEAN, MEAN_PARAMETER, Parameter
+from dualglm.model.families.parameter import DISPERSION, MEAN
 from dualglm.model.families.traits import Objection, Traits
 from dualglm.model.ops import NUMPY, Ops
 from dualglm.model.outcomes import Outcomes
@@ -20,15 +18,12 @@ _ETA_STEP = 1e-5
 _LOG_PRECISION_STEP = 1e-3
 
 
-@dataclass(frozen=True)
 class Family(Traits):
     """A distribution that its mean determines. For more parameters, subclass `Distribution`.
 
     The kernel, score, information and variance are those of a row with weight and dispersion one.
     `auxiliary` is the dispersion of a `DispersionFamily` where it matters, and otherwise None.
     """
-
-    auxiliaries: ClassVar[tuple[Parameter, ...]] = ()
 
     @abstractmethod
     def log_kernel(self, rows: Outcomes, eta: Tensor, auxiliary: Tensor, ops: Ops) -> Tensor:
@@ -102,10 +97,6 @@ class Adapter(Classical):
     @property
     def family(self) -> Traits:
         return self.written
-
-    @cached_property
-    def parameters(self) -> tuple[Parameter, ...]:
-        return MEAN_PARAMETER, *(() if self.is_unscaled else self.written.auxiliaries)
 
     @property
     def scales_with_link(self) -> bool:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from dualglm.arrays import Floats, Mask
+from dualglm.model.families.parameter import Parameter
 from dualglm.model.links.base import Link
 from dualglm.model.outcomes import Outcomes
 from dualglm.model.registry import register
@@ -35,6 +36,8 @@ class Traits(ABC):
     link: Link
 
     name: ClassVar[str]
+    auxiliaries: ClassVar[tuple[Parameter, ...]] = ()
+    """The parameters beside the mean."""
     default_link: ClassVar[str] = "log"
     only_link: ClassVar[str | None] = None
     """The one link allowed, or "probability" for any that maps the whole line to (0, 1)."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
@@ -12,6 +13,18 @@ from dualglm.model.families.parameter import Parameter
 from dualglm.model.families.traits import Objection, Traits
 from dualglm.model.ops import NUMPY, Ops
 from dualglm.model.outcomes import Outcomes
+
+Fact = TypeVar("Fact")
+
+
+class OfBase(Generic[Fact]):
+    """This declares that one of a modifier's facts is whatever its base's is."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, modifier: Any, owner: type) -> Fact:
+        return cast(Fact, self if modifier is None else getattr(modifier.base, self._name))
 
 
 @dataclass(frozen=True)
@@ -23,6 +36,10 @@ class Modifier(Likelihood):
     """
 
     base: Likelihood
+
+    accuracy = OfBase[float]()
+    has_floor = OfBase[bool]()
+    is_symbolic = OfBase[bool]()
 
     def around(self, base: Likelihood) -> Likelihood:
         """Modify another likelihood in the same way."""
@@ -49,22 +66,18 @@ class Modifier(Likelihood):
     def parameters(self) -> tuple[Parameter, ...]:
         return self.base.parameters
 
-    @property
-    def accuracy(self) -> float:
-        return self.base.accuracy
 
-    @property
-    def has_floor(self) -> bool:
-        return self.base.has_floor
-
-    @property
-    def is_symbolic(self) -> bool:
-        return self.base.is_symbolic
-
-
-@dataclass(frozen=True)
 class Wrapper(Modifier):
     """The base's own distribution, reached through other predictors. It answers as the base."""
+
+    title = OfBase[str]()
+    information = OfBase[str]()
+    is_censored = OfBase[bool]()
+    is_linear_model = OfBase[bool]()
+    is_orthogonal = OfBase[bool]()
+    is_set_by_means = OfBase[bool]()
+    scales_with_link = OfBase[bool]()
+    weights_multiply = OfBase[bool]()
 
     def filled(self, etas: Etas) -> Etas:
         """Return the base's predictors."""
@@ -103,9 +116,6 @@ class Wrapper(Modifier):
 
     def absorbing(self, etas: Etas, sds: Etas, tolerance: float) -> tuple[Etas, Etas]:
         return self.base.absorbing(etas, sds, tolerance)
-
-    def conditional_mean(self, etas: Etas) -> Floats:
-        return self.base.conditional_mean(self.filled(etas))
 
     def mean_slope(self, name: str, etas: Etas) -> Floats:
         return self.base.mean_slope(name, self.filled(etas))
@@ -148,40 +158,8 @@ class Wrapper(Modifier):
         return self.around(self.base.unscaled)
 
     @property
-    def title(self) -> str:
-        return self.base.title
-
-    @property
-    def information(self) -> str:
-        return self.base.information
-
-    @property
-    def is_censored(self) -> bool:
-        return self.base.is_censored
-
-    @property
-    def is_linear_model(self) -> bool:
-        return self.base.is_linear_model
-
-    @property
-    def is_orthogonal(self) -> bool:
-        return self.base.is_orthogonal
-
-    @property
-    def is_set_by_means(self) -> bool:
-        return self.base.is_set_by_means
-
-    @property
-    def scales_with_link(self) -> bool:
-        return self.base.scales_with_link
-
-    @property
     def shares_limits(self) -> bool:
         return self.core is self or self.base.shares_limits
-
-    @property
-    def weights_multiply(self) -> bool:
-        return self.base.weights_multiply
 
 
 @dataclass(frozen=True)

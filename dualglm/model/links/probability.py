@@ -16,6 +16,7 @@ _LARGEST_LOG_RATE = 700.0
 _OVERFLOWING_LOG = 709
 
 
+@dataclass(frozen=True)
 class ProbabilityLink(Link):
     """A link from the whole line to (0, 1), defined by log μ and log(1 − μ)."""
 
@@ -41,7 +42,6 @@ class ProbabilityLink(Link):
         return self.mean(eta) * self.log_mean_slope(eta)
 
 
-@dataclass(frozen=True)
 class Logit(ProbabilityLink):
     name = "logit"
     ratio_name = "odds ratio"
@@ -62,7 +62,6 @@ class Logit(ProbabilityLink):
         return -np.tanh(eta / 2)
 
 
-@dataclass(frozen=True)
 class Probit(ProbabilityLink):
     name = "probit"
 
@@ -87,7 +86,6 @@ def _bounded_rate(eta: Floats) -> Floats:
     return np.exp(np.minimum(eta, _LARGEST_LOG_RATE))
 
 
-@dataclass(frozen=True)
 class CLogLog(ProbabilityLink):
     """μ is the chance of at least one event at rate exp(η)."""
 
@@ -115,7 +113,6 @@ class CLogLog(ProbabilityLink):
         return rise * (1 - rate - rise), -rate
 
 
-@dataclass(frozen=True)
 class LogLog(ProbabilityLink):
     """η = −log(−log μ): the complementary log-log, mirrored."""
 
@@ -138,7 +135,6 @@ class LogLog(ProbabilityLink):
         return CLogLog().log_chance_curvatures(-eta)[::-1]
 
 
-@dataclass(frozen=True)
 class Cauchit(ProbabilityLink):
     name = "cauchit"
 

@@ -1,7 +1,7 @@
 """Rows whose response is only a bound or an interval contribute the chance of lying there."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from dualglm.arrays import Floats, Mask, Tensor
 from dualglm.model.families.base import Etas, Likelihood, Scores, Tails
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.families.traits import Objection
-from dualglm.model.families.wrappers import Modifier
+from dualglm.model.families.wrappers import Modifier, OfBase
 from dualglm.model.ops import NUMPY, TINY, Ops
 from dualglm.model.outcomes import Outcomes
 
@@ -21,12 +21,12 @@ _NARROW = 1e-3
 """An interval with less than this share of a tail is integrated, since the tails would cancel."""
 
 
-@dataclass(frozen=True)
 class Censored(Modifier):
     """Means and simulations are of the response itself, as if nothing were censored."""
 
     is_symbolic = False
     is_censored = True
+    scales_with_link = OfBase[bool]()
 
     @property
     def title(self) -> str:
@@ -39,10 +39,6 @@ class Censored(Modifier):
     @property
     def unscaled(self) -> Likelihood:
         return self.base.unscaled
-
-    @property
-    def scales_with_link(self) -> bool:
-        return self.base.scales_with_link
 
     def mean(self, etas: Etas) -> Floats:
         return self.base.mean(etas)

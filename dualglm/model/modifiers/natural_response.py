@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from dualglm.arrays import Floats, Tensor
-from dualglm.model.families.base import Derivatives, Etas, Likelihood, Scores, Tails
+from dualglm.model.families.base import Derivatives, Differentiated, Etas, Likelihood, Tails
 from dualglm.model.families.parameter import MEAN, Parameter
 from dualglm.model.families.traits import Objection
 from dualglm.model.families.wrappers import Modifier
@@ -32,7 +32,7 @@ _LOG_OF_ZERO = -1e30
 
 
 @dataclass(frozen=True)
-class NaturalResponse(Modifier):
+class NaturalResponse(Modifier, Differentiated):
     """The chance is c + (1 − c) F(η), and a control's is c.
 
     With t the logit of c, the chance's own logit is log(eᵗ + F) − log(1 − F). That is handed to
@@ -132,12 +132,6 @@ class NaturalResponse(Modifier):
                 information[a, b] -= score * curvature
         scores = inner.scores | {name: score * slope for name, slope in first.items()}
         return Derivatives(inner.value, scores, information)
-
-    def scores(self, rows: Outcomes, etas: Etas) -> Scores:
-        return self.derivatives(rows, etas)[:2]
-
-    def mean_derivatives(self, rows: Outcomes, etas: Etas, observed: bool = True) -> Derivatives:
-        return self.derivatives(rows, etas, observed).in_mean()
 
     def working_weights(self, rows: Outcomes, etas: Etas) -> Floats:
         logit, first, _ = self._slopes(rows, etas)

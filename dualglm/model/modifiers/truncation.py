@@ -39,7 +39,6 @@ def truncated(base: Likelihood) -> Likelihood:
     return Truncated(base)
 
 
-@dataclass(frozen=True)
 class Truncated(Modifier):
     """The base's chances, divided by its chance of a count above zero."""
 

@@ -1,7 +1,5 @@
 """The rows' weights, which every model applies to its family here and nowhere else."""
 
-from dataclasses import dataclass
-
 from dualglm.arrays import Floats, Tensor
 from dualglm.model.families.base import (
     Derivatives,
@@ -13,7 +11,7 @@ from dualglm.model.families.base import (
     weighted,
 )
 from dualglm.model.families.parameter import DISPERSION
-from dualglm.model.families.wrappers import Wrapper
+from dualglm.model.families.wrappers import OfBase, Wrapper
 from dualglm.model.ops import NUMPY, Ops
 from dualglm.model.outcomes import Outcomes
 
@@ -21,9 +19,12 @@ WEIGHT = "(weight)"
 """This names the rows' weights among the predictors, where the mean depends on them."""
 
 
-@dataclass(frozen=True)
 class Weighted(Wrapper):
     """A weight divides the dispersion if there is one, and else multiplies the log-likelihood."""
+
+    mixture = OfBase[Mixture | None]()
+    thresholds = OfBase[tuple[str, ...]]()
+    held_in_tests = OfBase[tuple[str, ...]]()
 
     def inner(self, rows: Outcomes, etas: Etas, ops: Ops = NUMPY) -> Etas:
         if is_one(rows.weights) or not self.has_dispersion:
@@ -35,9 +36,6 @@ class Weighted(Wrapper):
 
     def mean(self, etas: Etas) -> Floats:
         return self.base.mean(self._for_the_mean(etas))
-
-    def conditional_mean(self, etas: Etas) -> Floats:
-        return self.base.conditional_mean(self._for_the_mean(etas))
 
     def mean_slope(self, name: str, etas: Etas) -> Floats:
         return self.base.mean_slope(name, self._for_the_mean(etas))
@@ -102,15 +100,3 @@ class Weighted(Wrapper):
     def given_effects(self) -> Likelihood | None:
         given = self.base.given_effects
         return None if given is None else self.around(given)
-
-    @property
-    def mixture(self) -> Mixture | None:
-        return self.base.mixture
-
-    @property
-    def thresholds(self) -> tuple[str, ...]:
-        return self.base.thresholds
-
-    @property
-    def held_in_tests(self) -> tuple[str, ...]:
-        return self.base.held_in_tests

@@ -13,7 +13,7 @@ from dualglm.model.families.base import Derivatives, Etas, Likelihood, Scores, T
 from dualglm.model.families.parameter import MEAN, Parameter
 from dualglm.model.families.softmax_average import absorb_effects
 from dualglm.model.families.traits import ALL_ZERO, Objection, Traits
-from dualglm.model.families.wrappers import Modifier, holding
+from dualglm.model.families.wrappers import Modifier, OfBase, holding
 from dualglm.model.modifiers.truncation import at_zero, log_zero_constant, truncated
 from dualglm.model.ops import NUMPY, Ops
 from dualglm.model.outcomes import Outcomes
@@ -45,9 +45,10 @@ def _shares_of_zeros(y: Floats, first: Floats, second: Floats) -> tuple[Floats, 
     return results
 
 
-@dataclass(frozen=True)
 class _WithZeros(Modifier):
     """A row is zero with chance π, and otherwise follows the base."""
+
+    scales_with_link = OfBase[bool]()
 
     @abstractmethod
     def _combined(self, rows: Outcomes, of_base: Derivatives, logit: Floats) -> Derivatives:
@@ -55,10 +56,6 @@ class _WithZeros(Modifier):
 
     def _for_base(self, rows: Outcomes, ops: Ops = NUMPY) -> Outcomes:
         return rows
-
-    @property
-    def scales_with_link(self) -> bool:
-        return self.base.scales_with_link
 
     def scores(self, rows: Outcomes, etas: Etas) -> Scores:
         of_base = Derivatives(*self.base.scores(self._for_base(rows), etas), {})
@@ -84,9 +81,6 @@ class _WithZeros(Modifier):
         """The distribution is linear in π, so π's own average can stand for it."""
         return absorb_effects([ZERO], etas, sds, tolerance)
 
-    def conditional_mean(self, etas: Etas) -> Floats:
-        return self.base.mean(etas)
-
     def mean(self, etas: Etas) -> Floats:
         return special.expit(-etas[ZERO]) * self.base.mean(etas)
 
@@ -108,7 +102,6 @@ class _WithZeros(Modifier):
         return np.where(rows.y > 0, special.expit(logit) + rest * below, 0.0), rest * above
 
 
-@dataclass(frozen=True)
 class Inflated(_WithZeros):
     """A zero is either structural, with chance π, or an ordinary one from the base."""
 

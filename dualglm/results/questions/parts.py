@@ -25,7 +25,7 @@ from dualglm.results.uncertainty.parameters import Parameters
 
 
 def _conditional(likelihood: Likelihood, etas: Etas) -> Floats:
-    return likelihood.conditional_mean(etas)
+    return likelihood.mean({**etas, ZERO: -np.inf})
 
 
 def _parameter(kind: Parameter, on_link: bool, likelihood: Likelihood, etas: Etas) -> Floats:
