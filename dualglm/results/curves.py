@@ -2,17 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from dualglm.arrays import Floats
-from dualglm.model.design.variables import Variable
-from dualglm.model.formula.evaluate import column_names
 from dualglm.model.model import Model
 from dualglm.model.terms.penalised import Penalised
-from dualglm.model.terms.ridge import Ridge
-from dualglm.model.terms.smooth import Smooth, trend
+from dualglm.model.terms.smooth import Smooth
+from dualglm.results.rowwise.prediction import names_in
 from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty
 
 
@@ -45,10 +44,9 @@ class Curve:
         design = self.model.encoder.codings[str(self.model.layout[term.predictor].matrix)].design
         own = {line.members for line in term.lines}
         others = [each for x in design.terms if x.members not in own for each in x.variables]
-        for other in penalised_terms(self.model, term.predictor):
-            others += other.moving_variables if other.design != term.design else []
-        columns = {name for axis in term.axes for name in column_names(axis.node)}
-        return not any(columns.intersection(column_names(each.node)) for each in others)
+        for other in self.model.latent.on([term.predictor]):
+            others += other.moving_variables if other.designs != term.designs else []
+        return names_in(x.node for x in term.axes).isdisjoint(names_in(x.node for x in others))
 
     def is_date(self, axis: int) -> bool:
         node = self.term.axes[axis].node
@@ -74,23 +72,14 @@ class Curve:
         return band if self.is_determined else band * np.nan
 
 
-def penalised_terms(model: Model, predictor: str | None = None) -> list[Penalised]:
-    """Return the curves and ridges of one predictor, or of all."""
-    terms = model.latent if predictor is None else model.latent.on([predictor])
-    return [term for term in terms if isinstance(term, Penalised)]
-
-
-def axes_by(model: Model, predictor: str, factors: set[str]) -> list[Variable]:
-    """Return the trend in each axis along which the levels of these factors have own curves."""
-    terms = (term for term in model.latent.on([predictor]) if isinstance(term, Smooth))
-    curves = (term for term in terms if term.by is not None and {term.by.node.text} == factors)
-    return [Variable(trend(axis.node)) for term in curves for axis in term.axes]
+def penalised_terms(model: Model) -> list[Penalised]:
+    return [cast(Penalised, term) for term in model.latent.penalised]
 
 
 def curves_of(model: Model, uncertainty: Uncertainty) -> list[Curve]:
     """A part that is on its edge has no curves."""
     terms = uncertainty.centre.latent.penalised
-    return [Curve(model, uncertainty, term) for term in terms if isinstance(term, Smooth)]
+    return [Curve(model, uncertainty, cast(Smooth, term)) for term in terms if term.is_curve]
 
 
 def curve_parameters(model: Model) -> set[str]:
@@ -102,9 +91,11 @@ def curve_parameters(model: Model) -> set[str]:
 def ridge_coefficients(uncertainty: Uncertainty, level: float) -> pd.DataFrame | None:
     """Return each ridge column's coefficient, in the column's own units."""
     tables = []
-    for term in (term for term in uncertainty.centre.latent if isinstance(term, Ridge)):
-        table = uncertainty.summarise(uncertainty.values.effects[term.key], level)
-        table = table / np.where(np.isinf(term.scales), np.nan, term.scales)[:, None]
-        names = pd.Index([term.prefix + name for name in term.design.names], name="term")
-        tables.append(pd.DataFrame(table, names, list(SUMMARY_COLUMNS)))
+    for term in uncertainty.centre.latent:
+        if scales := term.column_scales:
+            table = uncertainty.summarise(uncertainty.values.effects[term.key], level)
+            names = pd.Index(list(scales), name="term")
+            tables.append(
+                pd.DataFrame(table / np.c_[list(scales.values())], names, SUMMARY_COLUMNS)
+            )
     return pd.concat(tables) if tables else None

@@ -24,7 +24,6 @@ from dualglm.model.formula.functions import TREND
 from dualglm.model.model import Model
 from dualglm.model.modifiers.zeros import ZERO
 from dualglm.report import numbers
-from dualglm.results.curves import axes_by, penalised_terms
 from dualglm.results.labels import Line, effect_lines, plain_name, ratio_name, section_name
 from dualglm.results.meanings import before_censoring, is_hurdle, linked_quantity, log_of_column
 from dualglm.results.questions.means import level_means
@@ -176,7 +175,8 @@ def _partners(model: Model, line: Line) -> list[Variable]:
         for variable in term.variables
         if variable.node.text not in line.term.members
     }
-    partners |= {each.node.text: each for each in axes_by(model, line.parameter, moving)}
+    for term in model.latent.on([line.parameter]):
+        partners |= {each.node.text: each for each in term.trends_by(moving)}
     return list(partners.values())
 
 
@@ -187,7 +187,7 @@ def _stands_alone(model: Model, line: Line) -> bool:
     nodes = [each.node for each in _design(model, line).variables.values()]
     if model.layout[line.parameter].matrix == MEAN:
         nodes += model.encoder.response.offset_nodes
-    terms = penalised_terms(model, line.parameter)
+    terms = model.latent.on([line.parameter])
     nodes += [each.node for term in terms for each in term.moving_variables]
     for variable, _ in _moving(line):
         others = list(nodes)

@@ -85,6 +85,9 @@ class Term(ABC):
     """Its effects multiply a basis and have a diagonal Q, so they need only sums over rows."""
     is_noise: ClassVar[bool] = False
     """Its effects are the rows' errors, which no fitted value includes."""
+    is_curve: ClassVar[bool] = False
+    is_series: ClassVar[bool] = False
+    """Such terms have the members of `Smooth` or of `Series`, which their plots need."""
     kind_of_effects: ClassVar[str] = "group effects"
     level_noun: ClassVar[str] = "groups"
     unit_noun: ClassVar[str] = "group"
@@ -118,6 +121,20 @@ class Term(ABC):
     def line_names(self) -> list[str]:
         """These name the coefficients, of those columns, that are part of this term."""
         return []
+
+    @property
+    def moving_variables(self) -> list[Variable]:
+        """These are the variables whose change it turns into a change of a typical predictor."""
+        return []
+
+    def trends_by(self, factors: set[str]) -> list[Variable]:
+        """Return the trend in each axis along which these factors' levels have their own curves."""
+        return []
+
+    @property
+    def column_scales(self) -> dict[str, float]:
+        """If its effects are the coefficients of scaled columns, this has each column's scale."""
+        return {}
 
     @property
     @abstractmethod

@@ -122,7 +122,6 @@ class Penalised(Term):
 
     @property
     def moving_variables(self) -> list[Variable]:
-        """These are the variables whose change it turns into a change of the predictor."""
         return list(self.design.variables.values())
 
     def correlated(self, values: Values, normals: Floats) -> Floats:

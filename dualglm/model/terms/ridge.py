@@ -90,6 +90,11 @@ class Ridge(Penalised):
     def level_values(self) -> tuple[Level, ...]:
         return tuple(self.design.names)
 
+    @property
+    def column_scales(self) -> dict[str, float]:
+        scales = np.where(np.isinf(self.scales), np.nan, self.scales)
+        return {self.prefix + name: x for name, x in zip(self.design.names, scales, strict=True)}
+
     def rows_from(self, matrices: list[Floats], codes: Integers) -> TermRows:
         return TermRows.of_basis(((matrices[0] - self.centres) / self.scales).T)
 

@@ -175,6 +175,7 @@ class Series(Term):
     step: float
 
     name = "ar1"
+    is_series = True
     kind_of_effects = "serial effects"
     level_noun = "times"
     unit_noun = "series"

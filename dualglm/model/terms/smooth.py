@@ -51,6 +51,7 @@ class Smooth(Penalised):
     """These are the least and the greatest value of each axis, in the rows on this curve."""
 
     name = "s"
+    is_curve = True
     kind_of_effects = "curves"
 
     @classmethod
@@ -150,6 +151,11 @@ class Smooth(Penalised):
     def moving_variables(self) -> list[Variable]:
         """A factor only chooses among curves that are centred."""
         return [each for each in self.design.variables.values() if each.levels is None]
+
+    def trends_by(self, factors: set[str]) -> list[Variable]:
+        if self.by is None or factors != {self.by.node.text}:
+            return []
+        return [Variable(trend(axis.node)) for axis in self.axes]
 
     @cached_property
     def _trends(self) -> list[tuple[int, ...]]:

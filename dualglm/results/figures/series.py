@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -79,7 +79,7 @@ class _Timeline:
 
 
 def _series_term(model: Model, of: Any) -> Series:
-    terms = [term for term in model.latent if isinstance(term, Series)]
+    terms = [cast(Series, term) for term in model.latent if term.is_series]
     if not terms:
         raise SpecError(
             "This fit has no series to draw. Add ar1(t) to the formula, or use plot('curve')."
