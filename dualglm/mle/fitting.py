@@ -120,7 +120,7 @@ def _assembled(model: Model, optimum: Optimum, *, small_sample: bool, **method: 
     effects = FittedEffects(model, point, small_sample)
     edfs = effects.edfs
     df = model.census.n_obs - model.layout.rank - model.layout.floors - round(sum(edfs.values()))
-    totals = discrepancy(model, point)
+    totals = discrepancy(model, effects.parameters)
     dispersion = model.scale.estimate(totals.deviance, totals.pearson, df)
     if model.likelihood.kernel is not model.likelihood:  # The kernel left the dispersion out.
         point = replace(point, likelihood=model.likelihood)

@@ -67,10 +67,11 @@ def maximise_integrated(
         return Integrated(solve(problem.integrated_by(QUADRATURE)), QUADRATURE.name)
     if problem.rule != LAPLACE or QUADRATURE.name not in model.latent.integrations:
         return Integrated(optimum, problem.rule.name)
-    errors = _laplace_errors(model, optimum, _ROUGH_RULE)
+    effects = FittedEffects(model, optimum.parameters)
+    errors = _laplace_errors(effects, optimum, _ROUGH_RULE)
     if errors.max() > _SLIGHT_LAPLACE_ERROR:
         fine = _FINE_RULE_IF_LINKED if model.latent.linked else _FINE_RULE
-        errors = _laplace_errors(model, optimum, fine)
+        errors = _laplace_errors(effects, optimum, fine)
     if errors.max() <= LARGEST_LAPLACE_ERROR:
         return Integrated(optimum, LAPLACE.name)
     if may_go_on and (finer := _afresh_by_quadrature(problem, solve)):
@@ -99,9 +100,10 @@ def _afresh_by_quadrature(problem: Problem, solve: Solver) -> Integrated | None:
 
 
 @np.errstate(all="ignore")
-def _laplace_errors(model: Model, optimum: Optimum, rule: Rule) -> Floats:
+def _laplace_errors(effects: FittedEffects, optimum: Optimum, rule: Rule) -> Floats:
     """Return how far one Newton step by quadrature moves each parameter, in standard errors."""
-    point = optimum.parameters
+    model = effects.model
+    point = effects.point
     layout = point.layout
     if optimum.root is None or not optimum.root.size or not layout.term_parameters:
         return np.zeros(model.layout.size)
@@ -122,7 +124,7 @@ def _laplace_errors(model: Model, optimum: Optimum, rule: Rule) -> Floats:
         return plain.gradient(block, scores), np.array(errors) / (2 * _FREE_STEP)
 
     try:
-        in_plain, in_terms = FittedEffects(model, point).found.sum(error_slopes)
+        in_plain, in_terms = effects.found.sum(error_slopes)
     except np.linalg.LinAlgError:
         return np.full(model.layout.size, np.inf if model.latent.linked else 0.0)
     slopes: dict[str, Tensor] = {

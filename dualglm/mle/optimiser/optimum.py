@@ -18,6 +18,7 @@ from dualglm.results.uncertainty.parameters import Parameters
 _EDGE_TIE = 1e-9  # An ordinary maximum that gains less than this is the edge itself.
 _TIE = 1e-6  # Of two other results this close, the first stands.
 DISTINCT = 1e-3  # Results further apart than this are different maxima.
+_BESIDE = 0.02  # A point this far down is a fifth of a standard error from the top.
 _CLEAR_LEAD = 3.0  # Times the root of the rows: several sds of the gap between two unlike fits.
 _STILL = 1e-3  # A parameter with no larger a share of a limit's direction does not move with it.
 _NO_START = "The likelihood cannot be evaluated at any starting value. Check the link."
@@ -117,6 +118,14 @@ class Optimum:
             root=None if self.root is None else layout.joined(smaller.split(self.root)),
             separation=self.separation and self.separation.moved(smaller, layout),
         )
+
+    def is_beside(self, point: Point) -> bool:
+        """Say whether this is an ordinary maximum, and the point lies just below its top."""
+        if not self.converged or self.separation is not None:
+            return False
+        gap = self.problem.reduce(point.vector - self.point.vector)
+        expected_fall = gap @ self.point.information @ gap / 2
+        return bool(expected_fall < _BESIDE and point.value <= self.value)
 
     def exceeds(self, other: "Optimum", gain: float) -> bool:
         """Say whether this is higher by that much log-likelihood, and by more than rounding."""

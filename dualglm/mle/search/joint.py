@@ -52,7 +52,7 @@ def solve_jointly(
     bases = list(edges.values()) or [solve_simpler(problem.with_likelihood(likelihood.core))]
     climbs = [each for base in bases for each in _climbs(problem, base, settings, not preview)]
     if preview is None and likelihood.relatives:
-        climbs += further_climbs(problem, edges[ZERO], settings, solve_simpler)
+        climbs += further_climbs(problem, edges[ZERO], climbs, settings, solve_simpler)
     elif preview is not None and preview.problem.likelihood == likelihood:
         climbs += _from_preview(problem, preview, settings, climbs)
     if preview is None and problem.family.has_heavy_tails:

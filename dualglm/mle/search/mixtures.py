@@ -4,14 +4,15 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from scipy import linalg, special
 
 from dualglm.arrays import Floats
 from dualglm.errors import FitError
-from dualglm.mle.optimiser.newton import Settings, climb
-from dualglm.mle.optimiser.optimum import Optimum
+from dualglm.mle.optimiser.newton import Climb, Settings, climb
+from dualglm.mle.optimiser.optimum import DISTINCT, Optimum
 from dualglm.mle.optimiser.point import Point
 from dualglm.mle.optimiser.problem import Problem
 from dualglm.mle.optimiser.starts import off_the_edges
@@ -29,9 +30,16 @@ _CONSTANT = 1e-6  # A column with no larger an sd does not vary.
 
 
 def further_climbs(
-    problem: Problem, plain: Optimum, settings: Settings, solve: Callable[[Problem], Optimum]
+    problem: Problem,
+    plain: Optimum,
+    known: list[Optimum],
+    settings: Settings,
+    solve: Callable[[Problem], Optimum],
 ) -> list[Optimum]:
-    """Climb from the likelihood's relatives, and from steep zero parts. `plain` has none."""
+    """Climb from the likelihood's relatives, and from steep zero parts. `plain` has none.
+
+    A climb is dropped once it has all but reached one of the `known` maxima.
+    """
     if problem.family.walls:
         return []
     inside = off_the_edges(problem.layout)
@@ -46,11 +54,21 @@ def further_climbs(
             starts.append(problem.entry(inside | solve(problem.with_likelihood(relative)).named))
     slopes, cuts = _steep_zero_parts(problem)
     starts += likeliest(slopes)
-    starts += [_beside_a_cut(problem, entry, settings) for entry in likeliest(cuts)]
-    is_hopeless = partial(has_lost_its_zeros, problem, plain)
-    return [
-        x for start in starts for x in climb_to_any_limit(problem, start, settings, is_hopeless)
-    ]
+    outdone = []
+    for entry in likeliest(cuts):
+        top = Optimum.of(problem, _beside_a_cut(problem, entry, settings))
+        if top.converged and any(each.converged and each.exceeds(top, DISTINCT) for each in known):
+            outdone.append(replace(top, converged=False))  # Only its value is of any use.
+        else:
+            starts.append(problem.evaluate(top.point.vector, observed=True))
+
+    def is_needless(point: Point) -> bool:
+        return any(each.is_beside(point) for each in known) or has_lost_its_zeros(
+            problem, plain, point
+        )
+
+    climbs = (climb_to_any_limit(problem, start, settings, is_needless) for start in starts)
+    return [*chain.from_iterable(climbs), *outdone]
 
 
 def has_lost_its_zeros(problem: Problem, plain: Optimum, point: Point) -> bool:
@@ -79,13 +97,11 @@ def with_contender(best: Optimum, plain: Optimum) -> Optimum:
     return best if best.runner_up > plain.value + slight else replace(best, runner_up=-np.inf)
 
 
-def _beside_a_cut(problem: Problem, entry: Point, settings: Settings) -> Point:
+def _beside_a_cut(problem: Problem, entry: Point, settings: Settings) -> Climb:
     """Maximise over the other parameters, where the zero part is at its limit already."""
-    whole = problem.axes
-    others = whole @ linalg.null_space(whole[problem.layout[ZERO].span])
+    others = problem.axes @ linalg.null_space(problem.axes[problem.layout[ZERO].span])
     rest = replace(problem, origin=entry.vector, basis=others)
-    attempt = climb(rest, rest.evaluate(entry.vector, observed=True), for_drift(settings))
-    return problem.evaluate(attempt.point.vector, observed=True)
+    return climb(rest, rest.evaluate(entry.vector, observed=True), for_drift(settings))
 
 
 def _steep_zero_parts(problem: Problem) -> tuple[list[Floats], list[Floats]]:

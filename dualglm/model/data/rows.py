@@ -48,7 +48,8 @@ class Block:
         return np.arange(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
 
     def full(self, values: Tensor) -> Floats:
-        return np.broadcast_to(values, len(self))
+        is_full = isinstance(values, np.ndarray) and values.shape == (len(self),)
+        return values if is_full else np.broadcast_to(values, len(self))
 
     def informing(self, formula: str = MEAN) -> Floats:
         """Return 1 for each row that bears on a formula's coefficients, and 0 for a control."""

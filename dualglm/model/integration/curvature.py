@@ -109,6 +109,5 @@ class Curvature:
 
 def _as_blocks(elements: Floats, cells: Cells) -> Floats:
     """Return elements of Q as blocks, since each applies to every column alike."""
-    return np.broadcast_to(elements, len(cells.levels[0]))[:, None, None] * np.eye(
-        cells.first.width
-    )
+    by_cell = elements + np.zeros(len(cells.levels[0]))
+    return by_cell[:, None, None] * np.identity(cells.first.width)

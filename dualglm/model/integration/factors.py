@@ -23,6 +23,8 @@ Blocks: TypeAlias = Mapping[Cells, Floats]
 _MOST_DENSE_ELEMENTS = 1_500_000
 _DENSE_SHARE = 0.1
 """A larger matrix is kept sparse, unless more than this share of it is filled."""
+_MOST_DENSE_EFFECTS = 200
+"""With no more, making a sparse matrix takes longer than using a dense one."""
 
 
 class Factor(ABC):
@@ -74,12 +76,21 @@ class Nesting(Lead):
         return sum(tier[0].first.count for tier in self.tiers)
 
     @cached_property
-    def whitener_pattern(self) -> tuple[Integers, Integers]:
+    def _pattern(self) -> tuple[Integers, Integers]:
         """These are the indices and pointers of L⁻¹, whose column for an effect is on its path."""
         paths = [np.concatenate([cells.places[1] for cells in tier], axis=2) for tier in self.tiers]
         lengths = np.concatenate([np.full(path[..., 0].size, path.shape[2]) for path in paths])
         indices = np.concatenate([path.ravel() for path in paths])
         return indices.astype(np.int32), np.append(0, lengths.cumsum()).astype(np.int32)
+
+    def matrix(self, elements: Floats) -> Any:
+        """Return L⁻¹ from its elements, column by column."""
+        rows, pointers = self._pattern
+        if self.size > _MOST_DENSE_EFFECTS:
+            return sparse.csc_array((elements, rows, pointers), (self.size, self.size))
+        matrix = np.zeros((self.size, self.size))
+        matrix[rows, np.arange(self.size).repeat(pointers[1:] - pointers[:-1])] = elements
+        return matrix
 
     def factorise(self, blocks: Blocks) -> Factor:
         return _Nested(self, blocks)
@@ -96,9 +107,8 @@ class _Nested(Factor):
             pivots.append(np.diagonal(path, axis1=1, axis2=2)[:, :width].ravel())
             columns.append(path[:, :, :width].swapaxes(1, 2).ravel())
         self.log_pivots = -np.log(np.concatenate(pivots))
-        parts = (np.concatenate(columns), *nesting.whitener_pattern)
-        self._whitener = sparse.csc_array(parts, (nesting.size, nesting.size))
-        self._spreader = sparse.csr_array(parts, (nesting.size, nesting.size))
+        self._whitener = nesting.matrix(np.concatenate(columns))
+        self._spreader = self._whitener.T
 
     def _path_whiteners(self, blocks: Blocks, index: int, carried: Any) -> list[Floats]:
         """Return L⁻¹ on each level's path, for this term and each later one.

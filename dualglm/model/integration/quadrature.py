@@ -196,8 +196,10 @@ def alone(mode: Mode, term: Term) -> Mode | None:
     density = mode.density
     if len(density.pattern.terms) == 1:
         return mode
+    span = density.pattern.spans[term.key]
     others = mode.u.copy()
-    others[density.pattern.spans[term.key]] = 0.0
+    others[span] = 0.0
     pattern = Pattern([term], density.pattern.rows)
     shapes = {term.key: density.shapes[term.key]}
-    return find_mode(replace(density, pattern=pattern, shapes=shapes, fixed=density.etas(others)))
+    single = replace(density, pattern=pattern, shapes=shapes, fixed=density.etas(others))
+    return find_mode(single, start=mode.u[span])

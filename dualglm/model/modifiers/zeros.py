@@ -26,11 +26,11 @@ _HURDLE = Parameter(ZERO, is_fraction=True, formula=ZERO, symbol="pi")
 def _shares(first: Tensor, second: Tensor) -> tuple[Floats, Floats, Floats]:
     """Return the shares of two exponentials in their sum, and the log of that sum."""
     gap = first - second
-    ratio = np.exp(-np.abs(gap))
-    larger = 1 / (1 + ratio)
-    smaller = ratio * larger
-    log_sum = np.maximum(first, second) + np.log1p(ratio)
-    return np.where(gap > 0, larger, smaller), np.where(gap > 0, smaller, larger), log_sum
+    of_first = np.exp(np.minimum(gap, 0.0))  # These two are over the larger exponential.
+    of_second = np.exp(-np.maximum(gap, 0.0))
+    total = of_first + of_second
+    log_sum = np.maximum(first, second) + np.log1p(of_first * of_second)
+    return of_first / total, of_second / total, log_sum
 
 
 def _shares_of_zeros(y: Floats, first: Floats, second: Floats) -> tuple[Floats, Floats, Floats]:
