@@ -22,6 +22,7 @@ _MOST_DF_SHOWN = 1_000
 _ALGORITHMS = {
     "expected": "iteratively reweighted least squares",
     "observed": "Newton's method",
+    "least squares": "generalised least squares",
 }
 _INTEGRATIONS = {
     "laplace": "by Laplace's approximation",

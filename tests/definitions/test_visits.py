@@ -332,6 +332,10 @@ def test_the_pymc_model_has_a_gradient_and_draws_correlated_responses():
 
 
 @pytest.mark.thorough
+def test_its_report_names_the_method():
+    assert "using generalised least squares" in mle(FORMULA, trial()).render("md")
+
+
 def test_it_passes_the_general_checks():
     with noted():
         dg.check_model(dg.Spec(FORMULA, trial()))
