@@ -10,13 +10,12 @@ import pandas as pd
 from dualglm.arrays import Floats
 from dualglm.errors import Note
 from dualglm.mle import packing
-from dualglm.mle.inference.covariance import unit_root
+from dualglm.mle.inference.covariance import off_the_wall, unit_root
 from dualglm.mle.inference.curves import flat_p_value, may_mislead
 from dualglm.mle.inference.edges import edge_p_value
 from dualglm.mle.inference.heavy_tails import with_heavy_tails
 from dualglm.mle.inference.small_sample import RatioScale, adjusted, variance_parameters
 from dualglm.mle.inference.statistics import discrepancy, likelihood_dispersion, null_deviance
-from dualglm.mle.inference.walls import off_the_wall
 from dualglm.mle.integrated import problem_for
 from dualglm.mle.optimiser.newton import Settings
 from dualglm.mle.optimiser.optimum import Optimum

@@ -1,7 +1,7 @@
 """One parameter vector with named spans, and the sums that tie it to the rows."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -13,22 +13,24 @@ from dualglm.model.families.base import Likelihood
 from dualglm.model.families.parameter import DISPERSION, MEAN, Parameter
 from dualglm.model.terms.latent import Latent
 
+_NO_TERMS = Latent()
+
 
 @dataclass(frozen=True)
 class Predictor:
     parameter: Parameter
     span: slice
     matrix: str | None
-    """Which of a block's matrices it multiplies; None for an auxiliary, which is a constant."""
+    """This names the block's matrix that it multiplies. An auxiliary is a constant, with none."""
     level: Floats | None
-    """The coordinates that add one to every row's predictor, if there are any."""
+    """These coordinates, if there are any, add one to every row's predictor."""
 
     @property
     def size(self) -> int:
         return self.span.stop - self.span.start
 
-    def dot(self, block: Block, own: Floats) -> Floats:
-        return own[0] if self.matrix is None else block.matrices[self.matrix].dot(own)
+    def dot(self, block: Block, part: Floats) -> Floats:
+        return part[0] if self.matrix is None else block.matrices[self.matrix].dot(part)
 
     def dense(self, block: Block) -> Floats:
         if self.matrix is None:
@@ -43,20 +45,20 @@ class Predictor:
 
 @dataclass(frozen=True)
 class Layout:
-    """The mean's working coefficients, then those of each other formula, then the auxiliaries."""
+    """The mean's working coefficients come first, then each other formula's, then auxiliaries."""
 
     predictors: dict[str, Predictor]
-    latent: Latent = field(default_factory=Latent)
+    latent: Latent = _NO_TERMS
     """These are the terms, whose sds and correlations are the last of the auxiliaries."""
 
     @classmethod
-    def of(cls, predictors: Iterable[Predictor], latent: Latent | None = None) -> "Layout":
+    def of(cls, predictors: Iterable[Predictor], latent: Latent = _NO_TERMS) -> "Layout":
         placed = {}
         start = 0
         for each in sorted(predictors, key=lambda each: each.matrix is None):
             placed[each.parameter.name] = replace(each, span=slice(start, start + each.size))
             start += each.size
-        return cls(placed, latent or Latent())
+        return cls(placed, latent)
 
     @cached_property
     def term_parameters(self) -> list[str]:
@@ -77,7 +79,7 @@ class Layout:
 
     @cached_property
     def without_terms(self) -> "Layout":
-        return replace(self.without(self.term_parameters), latent=Latent())
+        return replace(self.without(self.term_parameters), latent=_NO_TERMS)
 
     def __getitem__(self, name: str) -> Predictor:
         return self.predictors[name]
@@ -96,19 +98,19 @@ class Layout:
 
     @cached_property
     def rank(self) -> int:
-        """How many working coefficients there are."""
+        """This counts the working coefficients."""
         return sum(each.size for each in self.regressions.values())
 
     @property
     def floors(self) -> int:
-        """How many auxiliaries are part of the mean, and so take a degree of freedom each."""
+        """This counts the auxiliaries that are part of the mean. Each takes a degree of freedom."""
         return sum(not each.parameter.sets_variance for each in self.auxiliaries.values())
 
     def of_formula(self, formula: str) -> list[str]:
         return [name for name, each in self.predictors.items() if each.matrix == formula]
 
     def within(self, likelihood: Likelihood) -> "Layout":
-        """The shorter vector of a likelihood that lacks some of these parameters."""
+        """Return the shorter layout of a likelihood that lacks some of these parameters."""
         names = [each.name for each in likelihood.parameters]
         latent = self.latent.on(names)
         names += [name for name in self.term_parameters if name in latent.parameters]
@@ -118,19 +120,19 @@ class Layout:
         return {name: vector[each.span] for name, each in self.predictors.items()}
 
     def joined(self, parts: Mapping[str, Tensor]) -> Floats:
-        """A vector, or a matrix with a row for each coordinate. What is not given is zero."""
+        """Return a vector, or a matrix with a row for each coordinate. Missing parts are zero."""
         vector = np.zeros((self.size, *np.shape(parts[MEAN])[1:]))
         for name in self.predictors.keys() & parts.keys():
             vector[self[name].span] = parts[name]
         return vector
 
     def subspace(self, bases: Mapping[str, Floats]) -> Floats:
-        """A basis in which some parameters are confined, and the others free."""
+        """Return a basis in which some parameters are confined, and the others free."""
         blocks = (bases.get(name, np.eye(each.size)) for name, each in self.predictors.items())
         return linalg.block_diag(*blocks)
 
     def etas(self, block: Block, vector: Floats) -> dict[str, Floats]:
-        """For one vector, or as rows × columns for a matrix of them."""
+        """Return the predictors at one vector, or as rows × columns at a matrix of them."""
         etas = {name: each.dot(block, vector[each.span]) for name, each in self.predictors.items()}
         if not isinstance(block.offset, float) or block.offset:
             transposed = etas[MEAN].T
@@ -142,7 +144,7 @@ class Layout:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def information(self, block: Block, rows: Mapping[tuple[str, str], Floats]) -> Floats:
-        """The joint information, from each row's in each pair of predictors."""
+        """Return the joint information, from each row's in each pair of predictors."""
         if len(self.predictors) == 1:
             return block.matrices[str(self[MEAN].matrix)].gram(rows[MEAN, MEAN])
         whole = np.zeros((self.size, self.size))
@@ -153,13 +155,14 @@ class Layout:
             if first.matrix is None or second.matrix is None:
                 part = first.transposed_dot(block, block.full(weights))[:, None]
             else:
-                left, right = block.matrices[first.matrix], block.matrices[second.matrix]
-                part = left.cross(block.full(weights), right)
-            whole[first.span, second.span], whole[second.span, first.span] = part, part.T
+                left = block.matrices[first.matrix]
+                part = left.cross(block.full(weights), block.matrices[second.matrix])
+            whole[first.span, second.span] = part
+            whole[second.span, first.span] = part.T
         return whole
 
     def row_slopes(self, block: Block, slopes: Mapping[str, Floats], axes: Floats) -> Floats:
-        """Rows × axes: how something with these slopes in the predictors changes along each."""
+        """Return rows × axes: the change along each of what has these slopes in the predictors."""
         parts = (
             np.reshape(slope, (-1, 1)) * self[name].dot(block, axes[self[name].span])
             for name, slope in slopes.items()

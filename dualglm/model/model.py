@@ -34,9 +34,9 @@ class Model:
     formula: str
     scale: Scale
     given: Source
-    """The table as the user gave it."""
+    """This is the table as the user gave it."""
     source: Source
-    """The same, with arrays as further columns, and knowing which columns are in use."""
+    """This is the same table with arrays as further columns. It knows which are in use."""
     encoder: Encoder
     rows: Rows
     census: Census
@@ -103,7 +103,7 @@ class Model:
 
     @property
     def design(self) -> Design:
-        """The mean's."""
+        """This is the design of the mean's formula."""
         return self.encoder.codings[MEAN].design
 
     @cached_property
@@ -129,7 +129,7 @@ class Model:
 
     @cached_property
     def auxiliaries(self) -> dict[str, Parameter]:
-        """The unknown parameters that are not coefficients."""
+        """These are the unknown parameters that are not coefficients."""
         return {name: each.parameter for name, each in self.layout.auxiliaries.items()}
 
     @cached_property
@@ -138,7 +138,7 @@ class Model:
 
     @property
     def is_concave(self) -> bool:
-        """In the coefficients, as far as is known."""
+        """Say whether the log-likelihood is known to be concave in the coefficients."""
         return self.family.concave and len(self.layout.regressions) == 1
 
     @property

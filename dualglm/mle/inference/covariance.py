@@ -1,5 +1,7 @@
 """The covariance of an optimum, from its information."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dualglm.arrays import Floats
@@ -11,7 +13,14 @@ from dualglm.model.data.rows import Block
 from dualglm.model.design.coordinates import cholesky_root
 from dualglm.model.families.base import weighted
 from dualglm.model.families.parameter import MEAN
+from dualglm.results.uncertainty.estimate import Estimate
 from dualglm.results.uncertainty.linear import inverse_root
+
+_NO_INFORMATION = 1e-9  # As a share of the largest.
+_FLAT = (
+    "The likelihood is flat in some direction at its maximum, so the data do not determine every "
+    "parameter. Simplify the formula or the family, or use another link."
+)
 
 
 def unit_root(optimum: Optimum) -> Floats:
@@ -27,7 +36,7 @@ def unit_root(optimum: Optimum) -> Floats:
     try:
         return problem.expand(cholesky_root(point.information))
     except np.linalg.LinAlgError:
-        raise _flat_optimum() from None
+        raise FitError(_FLAT) from None
 
 
 def _mean_root(problem: Problem, point: Point) -> Floats:
@@ -43,12 +52,22 @@ def _mean_root(problem: Problem, point: Point) -> Floats:
     gram = point.information if is_expected else None
     root = inverse_root(problem.rows, weights, problem.basis, gram)
     if root.shape[1] < problem.dimension:
-        raise _flat_optimum()
+        raise FitError(_FLAT)
     return root
 
 
-def _flat_optimum() -> FitError:
-    return FitError(
-        "The likelihood is flat in some direction at its maximum, so the data do not determine "
-        "every parameter. Simplify the formula or the family, or use another link."
-    )
+def off_the_wall(estimate: Estimate, optimum: Optimum, dispersion: float) -> Estimate:
+    """Return errors that do not take a wall as known, since the truth may lie well inside it.
+
+    The rows on the wall have infinite expected information, so these use the observed information
+    of the other rows. A direction that only rows on the wall bear on is blind, and has no error.
+    """
+    problem = replace(optimum.problem, basis=None)
+    information = problem.evaluate(optimum.point.vector, observed=True).information
+    curvatures, axes = np.linalg.eigh(information + np.zeros((problem.layout.size,) * 2))
+    is_informed = curvatures > _NO_INFORMATION * curvatures.max(initial=0.0)
+    axes = estimate.point.layout.joined(problem.layout.split(axes))
+    root = axes[:, is_informed] * np.sqrt(dispersion / curvatures[is_informed])
+    size = np.linalg.norm(root) or 1.0
+    blind = None if is_informed.all() else axes[:, ~is_informed] * size
+    return replace(estimate, root=root, blind=blind)

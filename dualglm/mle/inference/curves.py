@@ -32,7 +32,8 @@ def flat_p_value(
         return np.nan
     predictor = model.layout[term.predictor]
     columns = coefficients.from_user[predictor.span][:, places]
-    key, is_in_the_mean = term.key, term.predictor == MEAN
+    key = term.key  # A worker need not be sent the term.
+    is_in_the_mean = term.predictor == MEAN
 
     def gram(block: Block) -> Floats:
         basis = np.hstack([predictor.dot(block, columns), block.term_rows[key].matrix])

@@ -17,6 +17,7 @@ _MOST_WALLS_MET = 4
 _SUFFICIENT_GAIN = 1e-4  # The share of its promised gain that a step must make.
 _LEAST_PIVOT = 1e-14  # A share of the diagonal, below which a matrix is singular.
 _LEAST_CURVATURE = 1e-15
+_NEGLIGIBLE = 1e-12  # As a share of the largest of its kind.
 _LONGEST_MEAN_STEP = 10.0
 _LONGEST_PART_STEP = 3.0
 _LONGEST_SPREAD_STEP = 0.75
@@ -78,7 +79,7 @@ def newton_step(point: Point) -> tuple[Floats, bool]:
     if not failed and np.all(np.diagonal(factor) ** 2 > _LEAST_PIVOT * diagonal):
         return step, False
     sizes = np.sqrt(np.abs(diagonal))
-    sizes = np.maximum(sizes, 1e-12 * sizes.max() or 1.0)
+    sizes = np.maximum(sizes, _NEGLIGIBLE * sizes.max() or 1.0)
     scaled = point.information / np.outer(sizes, sizes)
     curvatures, axes = unsigned_curvatures(scaled, _LEAST_CURVATURE)
     curvatures = np.maximum(curvatures, _LEAST_CURVATURE * curvatures.max())
@@ -94,7 +95,7 @@ def unsigned_curvatures(matrix: Floats, least: float) -> tuple[Floats, Floats]:
 def positive_definite(matrix: Floats) -> Floats:
     """Return the matrix with any negative curvature reversed."""
     sizes = np.sqrt(np.abs(np.diagonal(matrix))) + 1e-150
-    curvatures, axes = unsigned_curvatures(matrix / np.outer(sizes, sizes), least=1e-12)
+    curvatures, axes = unsigned_curvatures(matrix / np.outer(sizes, sizes), least=_NEGLIGIBLE)
     return (axes * curvatures) @ axes.T * np.outer(sizes, sizes)
 
 
@@ -244,5 +245,6 @@ def longest_step(problem: Problem, vector: Floats, move: Floats) -> float:
             longest = _LONGEST_PART_STEP
         else:  # A part may have far to go to its edge, across a narrow gap between rows.
             longest = max(_LONGEST_PART_STEP, size / 2)
-        length = min(length, longest / max(np.abs(move[each.span]).max(), 1e-290))
+        if (distance := np.abs(move[each.span]).max()) > longest:
+            length = min(length, longest / distance)
     return length

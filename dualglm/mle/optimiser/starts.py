@@ -28,6 +28,7 @@ _MOST_PROGRAMS = 100
 _ROWS_PER_PROGRAM = 200
 _WIDEST_MARGIN = 0.1  # From the walls, as a share of the typical distance.
 _NO_MARGIN = 1e-9
+_COST_OF_MOVING = 1e-6  # Beside that of a unit of margin.
 _LOG_SPREAD_OFF_AN_EDGE = -1.5
 
 
@@ -126,7 +127,7 @@ def _interior_point(problem: Problem, guesses: Guesses) -> Floats | None:
         gradients = np.vstack([gradients, problem.reduce(worst[:, :-1].T).T])
         slacks = np.r_[slacks, (worst[:, -1] + worst[:, :-1] @ (start - vector)) / unit]
         # Widen the least slack, and among ways to do so, move least.
-        costs = np.r_[np.full(2 * size, 1e-6), -1.0]
+        costs = np.r_[np.full(2 * size, _COST_OF_MOVING), -1.0]
         constraints = np.column_stack([-gradients, gradients, np.ones(len(slacks))])
         bounds = [(0, None)] * (2 * size) + [(None, _WIDEST_MARGIN)]
         program = linprog(costs, constraints, slacks, bounds=bounds)

@@ -18,6 +18,8 @@ from dualglm.results.uncertainty.limit import NEGLIGIBLE
 
 _WEAKEST_BARRIER = -8  # A power of ten.
 _SHRINKING = 0.6  # A row's slack falls by this factor with each barrier, if it ends on a wall.
+_TIE = 1e-7  # A face that is this much lower in log-likelihood is as good.
+_DEPENDENT = 1e-9  # A singular value below which one constraint follows from the others.
 # These are distances from a wall, as shares of the typical distance.
 _WITHIN_REACH = 1e-2
 _OUT_OF_THE_WAY = 1e-3
@@ -78,7 +80,7 @@ def allow_for_walls(
     inside = problem.evaluate(last.vector, True)
     face = _find_face(problem, before, last, reach)
     best = None if face is None else _on_face(problem, face, settings, reach)
-    least = inside.value - 1e-7 * problem.scale(inside.value) - inside.noise
+    least = inside.value - _TIE * problem.scale(inside.value) - inside.noise
     if best is not None and best.converged and best.value >= least:
         return replace(best, history=[*attempt.history, *best.history])
     again = attempt
@@ -138,9 +140,9 @@ def _find_face(problem: Problem, before: Point, last: Point, reach: float) -> Fa
         return None
     rows = problem.layout.joined({MEAN: constraints[:, :-1].T}).T
     within = problem.reduce(rows.T).T
-    onto_walls = np.linalg.lstsq(within, constraints[:, -1], rcond=1e-9)[0]
+    onto_walls = np.linalg.lstsq(within, constraints[:, -1], rcond=_DEPENDENT)[0]
     origin = last.vector + problem.expand(onto_walls)
-    basis = problem.expand(null_space(within, tolerance=1e-9))
+    basis = problem.expand(null_space(within, tolerance=_DEPENDENT))
     return face_through(replace(problem, origin=origin, basis=basis), reach, rows)
 
 

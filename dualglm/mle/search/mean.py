@@ -24,6 +24,7 @@ from dualglm.mle.search.boundary import allow_for_walls, face_through
 from dualglm.mle.search.separation import at_the_limit, find_separation, in_turn
 
 _PATIENCE = 25  # Iterations after which a fit is slow enough to be tested for separation.
+_ROUGH_TOL = 1e-2  # In standard errors. It is enough to recognise a maximum.
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ class MeanSearch:
         """Return the best of the first maximum and those that other starts lead to."""
         maxima = [first]
         nearest = MeanSearch(replace(self.settings, observed=True), widely=False)
-        roughly = Settings(1e-2, min(_PATIENCE, self.settings.max_iter), observed=True)
+        roughly = Settings(_ROUGH_TOL, min(_PATIENCE, self.settings.max_iter), observed=True)
         for start in starts:
             # Most starts lead to a maximum already found, and need not be followed to the end.
             rough = climb(problem, start, roughly)

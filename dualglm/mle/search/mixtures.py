@@ -122,7 +122,7 @@ def _steep_zero_parts(problem: Problem) -> tuple[list[Floats], list[Floats]]:
         slopes.append(_STEEP * (axis - (mean + sd) * level) / sd)
         if predictor.size == 2:
             slopes.append(_STEEPER * (axis - (last + sd / _STEEPER) * level) / sd)
-        gap = min(problem.rows.sum(partial(_first_beyond, axis, last + 1e-6 * sd))) - last
+        gap = min(problem.rows.sum(partial(_first_beyond, axis, last + _CONSTANT * sd))) - last
         if np.isfinite(gap):
             cuts.append(2 * _LOG_ODDS_AT_A_CUT * (axis - (last + gap / 2) * level) / gap)
     return slopes, cuts

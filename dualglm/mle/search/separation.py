@@ -21,6 +21,7 @@ _NEAR_ITS_LIMIT = 1e-3  # These two are what a row's log-likelihood lacks of its
 _AT_ITS_LIMIT = 1e-7
 _INFORMATIVE = 1e-6  # A row with this much information is not separated.
 _FAR_FROM_EMPTY = 1e-6  # A column with this sum of squares is more than rounding.
+_SLOWER = 1e-6  # The speed of a second separation, beside the first.
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ def in_turn(first: Separation, second: Separation | None) -> Separation:
     if second is None:
         return first
     unidentified = np.column_stack([first.unidentified, second.unidentified])
-    return Separation(unidentified, np.r_[first.direction, 1e-6 * second.direction], None)
+    return Separation(unidentified, np.r_[first.direction, _SLOWER * second.direction], None)
 
 
 def _distinct(vectors: Floats) -> Floats:

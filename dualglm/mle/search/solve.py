@@ -17,6 +17,7 @@ from dualglm.mle.search.mean import MeanSearch
 from dualglm.model.families.parameter import MEAN
 
 _FEW_STEPS = 9
+_PREVIEW_TOL = 1e-3
 _FEWEST_ROWS_PREVIEWED = 1_000
 _ROWS_FOR_EACH_PREVIEWED = 8
 
@@ -40,7 +41,9 @@ def solve(
         return solve_marginal(problem, settings, start, search, solve)
     if has_prior and len(layout.regressions) > 1:
         return _by_one_climb(problem, settings, start)
-    roughly = partial(solve, settings=replace(settings, tol=1e-3), start=start, search=search)
+    roughly = partial(
+        solve, settings=replace(settings, tol=_PREVIEW_TOL), start=start, search=search
+    )
     if problem.likelihood.core is problem.likelihood:
         widely = search and not problem.family.concave
         preview = _preview(problem, roughly) if widely else None

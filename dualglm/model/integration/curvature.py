@@ -87,7 +87,8 @@ class Curvature:
         """Return the slopes of ½ log |H| in each shape, with the weights held."""
         in_roots = {key: np.zeros_like(shape.root) for key, shape in self.shapes.items()}
         for cells, grams in self.grams.items():
-            first, second = cells.first, cells.second
+            first = cells.first
+            second = cells.second
             in_pair = (grams.T @ self._inverse[cells]).reshape((first.width, second.width) * 2)
             in_roots[first.key] += np.einsum("abcd,bd->ac", in_pair, self.shapes[second.key].root)
             if second is not first:

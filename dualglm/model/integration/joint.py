@@ -7,6 +7,7 @@ all the effects. An effect is b = d u, for its prior sd d and a standard normal 
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -19,13 +20,10 @@ from dualglm.model.design.coordinates import cholesky_root
 from dualglm.model.families.base import Likelihood
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.integration.laplace import weight_slopes
+from dualglm.model.integration.mode import MOST_STEPS, NOISY_GAIN, STEP_LENGTHS, rounding_of
 from dualglm.model.layout import Layout
 
-_MOST_STEPS = 200
-_STEP_LENGTHS = 0.25 ** np.arange(25)
 _NEGLIGIBLE_GAIN = 1e-11
-_NOISY_GAIN = 1e-4
-"""Below this, a gain that no longer halves at each step is put down to rounding."""
 _DAMPINGS = 10.0 ** np.arange(-4, 5)
 _NUMBERS_IN_CACHE = 200_000
 
@@ -200,13 +198,10 @@ class JointRows:
         self._rows = rows.transform(self._wide.widened)
         self.last: Sums | None = None
 
-    def sums(self, place: Floats) -> Sums:
+    def sums(self, place: Floats, is_expected: bool = False) -> Sums:
         """Pass over the rows. The value is −∞ where the likelihood cannot be evaluated."""
-        if self.last is not None and np.array_equal(place, self.last.place):
+        if not is_expected and self.last is not None and np.array_equal(place, self.last.place):
             return self.last
-        return self._pass(place, is_expected=False)
-
-    def _pass(self, place: Floats, is_expected: bool) -> Sums:
         vector = self._wide.arranged(place)
         of_block = partial(_block_sums, self.likelihood, self._wide.layout, vector, is_expected)
         value, score, information = self._rows.sum(of_block)
@@ -217,9 +212,7 @@ class JointRows:
 
     def expected_sums(self, place: Floats) -> Sums:
         """Return the sums with the mean's expected information, where it is orthogonal."""
-        if not self.likelihood.is_orthogonal:
-            return self.sums(place)
-        return self._pass(place, is_expected=True)
+        return self.sums(place, is_expected=self.likelihood.is_orthogonal)
 
     def through_weights(self, peak: Peak) -> Floats:
         """Return the slope of −½ log |H| in the place, as that changes the rows' weights."""
@@ -238,23 +231,23 @@ class JointRows:
         """Return the true peak, or None if the density cannot be evaluated or has none."""
         peak = None
         if self.last is not None:
-            try:
+            with suppress(np.linalg.LinAlgError):
                 peak = self._climb(span, Peak.of(self.last, span).z)
-            except np.linalg.LinAlgError:
-                peak = None
         peak = peak or self._climb(span, np.zeros(len(span.prior_precisions)))
         self.last = self.last if peak is None else peak.sums
         return peak
 
     def _climb(self, span: Span, z: Floats) -> Peak | None:
         sums = self.sums(span.place(z))
+        if not math.isfinite(sums.value):
+            return None
         last_gain = math.inf
-        for _ in range(_MOST_STEPS if math.isfinite(sums.value) else 0):
+        for _ in range(MOST_STEPS):
             root, is_exact = _damped_root(span.curvature(sums))
             gradient = span.reduce(sums.score) - span.prior_precisions * z
             step = root @ (gradient @ root)
             gain = float(step @ gradient)
-            if is_exact and (gain < _NEGLIGIBLE_GAIN or last_gain / 2 < gain < _NOISY_GAIN):
+            if is_exact and (gain < _NEGLIGIBLE_GAIN or last_gain / 2 < gain < NOISY_GAIN):
                 return Peak(sums, span, z + step, root)
             if not gain > 0 or (higher := self._higher(span, sums, z, step)) is None:
                 return None
@@ -266,9 +259,9 @@ class JointRows:
         self, span: Span, start: Sums, z: Floats, step: Floats
     ) -> tuple[Floats, Sums] | None:
         """Shorten the step until it loses no more than rounding."""
-        rounding = 1e-12 * abs(start.value) + 1e-9 + self.likelihood.accuracy * abs(start.value)
+        rounding = rounding_of(start.value) + self.likelihood.accuracy * abs(start.value)
         least = start.value - span.prior_precisions @ z**2 / 2 - rounding
-        for length in _STEP_LENGTHS:
+        for length in STEP_LENGTHS:
             trial = z + length * step
             sums = self.sums(span.place(trial))
             if sums.value - span.prior_precisions @ trial**2 / 2 >= least:
@@ -280,10 +273,8 @@ def _damped_root(curvature: Floats) -> tuple[Floats, bool]:
     """Return a root of the inverse, and whether that needed no damping (Marquardt 1963)."""
     sizes = np.diag(np.abs(np.diagonal(curvature)))
     for damping in (0.0, *_DAMPINGS):
-        try:
+        with suppress(np.linalg.LinAlgError):
             return cholesky_root(curvature + damping * sizes), not damping
-        except np.linalg.LinAlgError:
-            continue
     return np.zeros_like(curvature), False
 
 

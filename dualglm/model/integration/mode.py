@@ -16,12 +16,12 @@ from dualglm.model.integration.pattern import Pattern
 from dualglm.model.outcomes import Outcomes
 from dualglm.model.terms.latent import mixed
 
-_MOST_STEPS = 200
-_STEP_LENGTHS = 0.25 ** np.arange(25)
+MOST_STEPS = 200
+STEP_LENGTHS = 0.25 ** np.arange(25)
 _MOST_STALLS = 3
 """At absurd parameters the likelihood is mostly rounding, and no step gains."""
 _NEGLIGIBLE_GAIN = 1e-10
-_NOISY_GAIN = 1e-4
+NOISY_GAIN = 1e-4
 """Below this, a gain that no longer halves at each step is put down to rounding."""
 _FEWEST_DENSE_EFFECTS_TO_REUSE = 40
 _LEAST_GAIN_TO_REUSE = 1e-8
@@ -184,7 +184,7 @@ def _climb(density: EffectDensity, start: Floats, curvature: Curvature | None) -
     is_reused = curvature is not None
     last_gain = last_exact_gain = math.inf
     stalls = 0
-    for _ in range(_MOST_STEPS):
+    for _ in range(MOST_STEPS):
         is_exact = False
         if curvature is None or not is_reused:
             curvature = density.curvature(trial.derivatives, curvature)
@@ -192,7 +192,7 @@ def _climb(density: EffectDensity, start: Floats, curvature: Curvature | None) -
         gradient = density.pull_back(trial.derivatives.scores) - trial.prior_pull
         step = curvature.factor.solve(gradient)
         gain = float(step @ gradient)
-        if is_exact and (gain < _NEGLIGIBLE_GAIN or last_exact_gain / 2 < gain < _NOISY_GAIN):
+        if is_exact and (gain < _NEGLIGIBLE_GAIN or last_exact_gain / 2 < gain < NOISY_GAIN):
             return Mode(density, trial, curvature, step)
         trial, has_stalled = _shorten_until_higher(density, trial, step)
         stalls += has_stalled
@@ -204,11 +204,16 @@ def _climb(density: EffectDensity, start: Floats, curvature: Curvature | None) -
     return None
 
 
+def rounding_of(value: float) -> float:
+    """Return how far rounding may have moved a log density that is a sum over rows."""
+    return 1e-12 * abs(value) + 1e-9
+
+
 def _shorten_until_higher(density: EffectDensity, start: Trial, step: Floats) -> tuple[Trial, bool]:
     """Return the point reached, and whether a shortened step gained no more than rounding."""
     rows = len(start.derivatives.value)
-    rounding = 1e-12 * abs(start.value) + 1e-9 + density.likelihood.accuracy * rows
-    for length in _STEP_LENGTHS:
+    rounding = rounding_of(start.value) + density.likelihood.accuracy * rows
+    for length in STEP_LENGTHS:
         trial = density.at(start.u + length * step)
         if trial.value >= start.value - rounding:
             return trial, length < 1 and trial.value <= start.value + rounding

@@ -20,6 +20,9 @@ _LEAST_INEXACT_TOLERANCE = 1e-3
 """A likelihood that is itself an approximation cannot be climbed any nearer than this."""
 _LEAST_ROUNDED_TOLERANCE = 1e-5
 _INEXACT_NOISE = 1e-5
+_NOISE = 1e-8
+_RELATIVE_NOISE = 1e-13
+_LEAST_CURVATURE = 1e-7
 _NEGLIGIBLE_GAIN = 1e-5
 _FAR_GAIN = 5.0
 _SHORT_STEP = 0.1
@@ -136,8 +139,8 @@ class Ascent:
         vector = plain.vector_at(here.coordinates)
         room = _LONGEST_RELATIVE_MOVE * np.maximum(np.abs(here.coordinates[size:]), 1.0)
         length = longest_step(plain, vector, plain.expand(step[:size]))
-        length = float(np.min(room / (np.abs(step[size:]) + 1e-300), initial=length))
-        noise = 1e-8 + 1e-13 * abs(here.value) + surface.rule.error
+        length = float(1 / np.max(np.abs(step[size:]) / room, initial=1 / length))
+        noise = _NOISE + _RELATIVE_NOISE * abs(here.value) + surface.rule.error
         if plain.likelihood.accuracy or surface.rule.nodes > 1 or self._loses_digits:
             noise += _INEXACT_NOISE
         for _ in range(_MOST_SHORTENINGS):
@@ -156,7 +159,9 @@ class Ascent:
                 self.climb(ROUGH_TOLERANCE, most_steps)
                 continue
             start = self.position.coordinates
-            self.information = positive_definite(exact + np.diag(1e-7 * self.surface.is_unitless))
+            self.information = positive_definite(
+                exact + np.diag(_LEAST_CURVATURE * self.surface.is_unitless)
+            )
             moved = self.climb(tol, most_steps).position.coordinates - start
             if moved @ exact @ moved < _NEGLIGIBLE_GAIN:
                 self.information = exact
