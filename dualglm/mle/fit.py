@@ -21,7 +21,7 @@ from dualglm.results.curves import curve_parameters
 from dualglm.results.fit import Fit
 from dualglm.results.rowwise.autocorrelation import AUTOCORRELATION
 from dualglm.results.rowwise.placing import per_row
-from dualglm.results.uncertainty.estimate import p_values
+from dualglm.results.uncertainty.multiplicity import p_values
 
 
 def fit_mle(spec: Spec, **options: Any) -> "MLEFit":

@@ -203,7 +203,7 @@ class Maximum(Solution):
             return RatioScale(len(rows), inference.df)
         is_refitted = not self.model.likelihood.held_in_tests
         inflation = float(np.trace(ratios)) / len(rows)
-        return RatioScale(len(rows), inference.joint_df(slopes), inflation, is_refitted)
+        return RatioScale(len(rows), inference.joint(slopes).df, inflation, is_refitted)
 
     @cached_property
     def effects(self) -> FittedEffects:

@@ -331,11 +331,11 @@ def test_the_pymc_model_has_a_gradient_and_draws_correlated_responses():
     close(np.cov(white), np.eye(len(data)), atol=5.5 * (2 / 2000) ** 0.5)
 
 
-@pytest.mark.thorough
 def test_its_report_names_the_method():
     assert "using generalised least squares" in mle(FORMULA, trial()).render("md")
 
 
+@pytest.mark.thorough
 def test_it_passes_the_general_checks():
     with noted():
         dg.check_model(dg.Spec(FORMULA, trial()))

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import dualglm as dg
 from dualglm.results.questions.letters import letter_groups
-from dualglm.results.questions.multiplicity import SIMULTANEOUS, Contrasts
+from dualglm.results.uncertainty.multiplicity import SIMULTANEOUS, Contrasts
 from tests.helpers import close, mle, quick
 
 
@@ -22,7 +22,7 @@ def one_way(means, size=5, seed=0):
 def test_tukeys_method_is_the_studentized_range_on_each_df():
     dfs = np.r_[1.0, 1.5, np.linspace(2.2, 60, 30), np.inf]
     statistics = np.linspace(6, 0.3, len(dfs))
-    p_values, multipliers = Contrasts(statistics, dfs, 9, None).adjusted("tukey", 0.9)
+    p_values, multipliers = Contrasts(statistics, dfs, np.eye(9), None).adjusted("tukey", 0.9)
     some = [0, 1, 2, 7, 20, -1]
     close(p_values[some], stats.studentized_range.sf(2**0.5 * statistics[some], 9, dfs[some]), 1e-5)
     close(stats.studentized_range.cdf(2**0.5 * multipliers[some], 9, dfs[some]), [0.9] * 6, 1e-5)
@@ -37,8 +37,8 @@ def test_dunnetts_tail_is_the_integral_over_the_controls_mean(bound):
         one = stats.norm.sf(gap + control) + stats.norm.sf(gap - control)
         return -np.expm1(count * np.log1p(-min(one, 1 - 1e-16))) * stats.norm.pdf(control)
 
-    directions = np.column_stack([-np.ones(count), np.eye(count)])
-    family = Contrasts(np.full(count, bound), np.full(count, np.inf), 7, lambda: directions)
+    pairs = np.array([[0, other] for other in range(1, count + 1)])
+    family = Contrasts(np.full(count, bound), np.full(count, np.inf), np.eye(count + 1), pairs)
     want = integrate.quad(some_exceed, -15, 15, epsabs=0)[0]
     close(family.adjusted("dunnett", 0.95)[0], [want] * count, 1e-3)
 

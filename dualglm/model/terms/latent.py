@@ -106,7 +106,7 @@ class Latent:
     def effect_sds(self, free: Mapping[str, float]) -> Floats:
         """Return the prior sd of each effect, where the terms are all penalised."""
         shapes = self.shapes(free)
-        return np.concatenate([term.effect_sds(shapes[term.key]) for term in self])
+        return np.concatenate([[], *(term.effect_sds(shapes[term.key]) for term in self)])
 
     @np.errstate(all="ignore")
     def log_sd_slopes(self, free: Mapping[str, float], names: Collection[str]) -> Floats:

@@ -112,17 +112,8 @@ def _confined(uncertainty: Uncertainty, names: Collection[str]) -> Uncertainty:
         return uncertainty  # Whether a limit is certain depends on all the parameters.
     whole = centre.layout
     entered = {term.predictor for term in whole.latent}
-    layout = whole.without(
-        whole.predictors.keys() - {MEAN, *names, *entered, *whole.term_parameters}
-    )
-    if not isinstance(uncertainty, Estimate):
-        return Draws(uncertainty.values.within(layout))
-    root = layout.joined(whole.split(uncertainty.root))
-    blind = None if uncertainty.blind is None else layout.joined(whole.split(uncertainty.blind))
-    if not uncertainty.effect_roots and uncertainty.freedom is None:
-        # Nothing else refers to the root's columns, so fewer can give the same covariance.
-        root = np.linalg.qr(root.T, mode="r").T
-    return replace(uncertainty, point=centre.within(layout), root=root, blind=blind)
+    kept = {MEAN, *names, *entered, *whole.term_parameters}
+    return uncertainty.within(whole.without(whole.predictors.keys() - kept))
 
 
 def _facts(block: Block) -> list[Tensor]:
@@ -260,7 +251,6 @@ class _MultinomialEstimate(Estimate):
             log_errors = np.sqrt(np.einsum("ij,ij->i", changes, changes))
             chance = chances[code]
             logit_errors = np.divide(log_errors, 1 - chance, out=0 * chance, where=chance < 1)
-            margins = np.outer(self.multiplier(level) * logit_errors, [-1, 1])
-            ends = special.expit(special.logit(chance)[:, None] + margins)
+            ends = LOGIT.around(special.logit(chance), self.multiplier(level) * logit_errors)
             tables.append(np.column_stack([chance, chance * log_errors, ends]))
         return np.array(tables)

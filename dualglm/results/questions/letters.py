@@ -10,7 +10,6 @@ from dualglm.arrays import Integers
 from dualglm.errors import SpecError
 from dualglm.report import numbers
 from dualglm.results.questions.means import LevelMeans
-from dualglm.results.questions.pairwise import contrast_table
 from dualglm.results.questions.scales import restated
 from dualglm.results.uncertainty.base import Uncertainty
 from dualglm.results.uncertainty.measures import NATURAL
@@ -32,8 +31,8 @@ def with_letters(
     if len(pairs):
         with np.errstate(all="ignore"):
             values = uncertainty.centre.interval_scale.forward(means.values[rising])
-        gaps = contrast_table(values, pairs, uncertainty, NATURAL, "tukey", level)
-        pairs = pairs[(gaps["lower"] > 0) | (gaps["upper"] < 0)]
+        lower, upper = uncertainty.contrasts(values, pairs, level, NATURAL, "tukey").T[2:4]
+        pairs = pairs[(lower > 0) | (upper < 0)]
     groups = letter_groups(len(rising), pairs)
     if len(groups) > len(ascii_letters):
         raise SpecError(f"These means fall into {len(groups)} groups, {_TOO_MANY}")

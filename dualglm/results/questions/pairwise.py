@@ -1,21 +1,18 @@
 """Comparisons of adjusted means, two at a time, allowing for their number."""
 
-from functools import partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dualglm.arrays import Floats, Integers
 from dualglm.errors import SpecError, choose, suggestion
 from dualglm.model.formula.values import as_tuple, label
 from dualglm.results.questions.means import LevelMeans
-from dualglm.results.questions.multiplicity import ADJUSTMENTS, SIMULTANEOUS, Contrasts
 from dualglm.results.questions.scales import answer
 from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty
-from dualglm.results.uncertainty.estimate import Estimate
-from dualglm.results.uncertainty.measures import LOG, NATURAL, IntervalScale
+from dualglm.results.uncertainty.measures import LOG, NATURAL
+from dualglm.results.uncertainty.multiplicity import ADJUSTMENTS, SIMULTANEOUS
 
 
 def pairwise_table(
@@ -34,11 +31,11 @@ def pairwise_table(
     pairs = _pairs(labels, reference)
     values = means.response.back(means.values) if measure == "ratio" else means.values
     typical = uncertainty.summarise(values, level)[:, 0]
-    if (
-        measure == "odds_ratio"
-        and uncertainty.centre.mean_range != (0.0, 1.0)
-        and not (uncertainty.centre.measure is None and uncertainty.centre.family.has_trials)
-    ):
+    centre = uncertainty.centre
+    are_chances = centre.mean_range == (0.0, 1.0) or (
+        centre.family.has_trials and not centre.measure
+    )
+    if measure == "odds_ratio" and not are_chances:
         raise SpecError("An odds ratio needs means that are probabilities. Use measure='ratio'.")
     if measure == "ratio" and np.any(typical < 0) and np.any(typical > 0):
         raise SpecError(
@@ -50,70 +47,13 @@ def pairwise_table(
     if measure == "odds_ratio":
         with np.errstate(all="ignore"):
             values = values / (1 - values)
-    table = contrast_table(
-        values, np.array(pairs, int).reshape(-1, 2), uncertainty, scale, adjust, level
-    )
+    rows = uncertainty.contrasts(values, np.array(pairs, int).reshape(-1, 2), level, scale, adjust)
+    table = pd.DataFrame(rows, index, [*SUMMARY_COLUMNS, "p_value"][: rows.shape[1]])
     heading = _described(means, measure, uncertainty)
     words = f"These are {heading}{means.basis}.{_about_adjustment(table, adjust)}"
-    table = answer(table.set_axis(index), words, heading)
+    table = answer(table, words, heading)
     table.attrs["by"] = list(means.index.names)
     return table
-
-
-def contrast_table(
-    values: Floats,
-    pairs: Integers,
-    uncertainty: Uncertainty,
-    scale: IntervalScale,
-    adjust: str,
-    level: float,
-) -> pd.DataFrame:
-    """Summarise the later less the earlier row of each pair, allowing for their number."""
-    with np.errstate(all="ignore"):
-        rows = uncertainty.differences(values, pairs, level, scale)
-        table = pd.DataFrame(rows[:, :4], columns=SUMMARY_COLUMNS)
-        gaps = scale.forward(rows[:, 0])
-        working = scale.forward(values)
-        if isinstance(uncertainty, Estimate):
-            errors = rows[:, 1] / scale.slope(gaps)
-            counted = np.flatnonzero(~np.isnan(gaps / errors + rows[:, 4]))
-            table["p_value"] = np.nan
-            if not counted.size:
-                return table
-            contrasts = Contrasts(
-                (gaps / errors)[counted],
-                rows[counted, 4],
-                len(values),
-                partial(_directions, uncertainty, working, pairs[counted]),
-            )
-            table.loc[counted, "p_value"], multipliers = contrasts.adjusted(adjust, level)
-            margins = np.outer(multipliers * errors[counted], [-1, 1])
-        else:
-            margins = scale.forward(rows[:, 2:]) - gaps[:, None]
-            counted = np.flatnonzero((np.isfinite(margins) & (margins != 0)).all(axis=1))
-            margins = margins[counted]
-            if adjust in SIMULTANEOUS and counted.size:
-                margins *= _stretch(working, pairs[counted], gaps[counted], margins, level)
-        if adjust in SIMULTANEOUS:
-            table.loc[counted, ["lower", "upper"]] = scale.backward(gaps[counted, None] + margins)
-    return table
-
-
-def _directions(estimate: Estimate, values: Floats, pairs: Integers) -> Floats:
-    """Return each contrast's rates of change along the axes of the covariance."""
-    slopes = estimate.slopes(values)[:, : estimate.root.shape[1]]
-    return slopes[pairs[:, 1]] - slopes[pairs[:, 0]]
-
-
-def _stretch(
-    draws: Floats, pairs: Integers, medians: Floats, margins: Floats, level: float
-) -> float:
-    """Return the factor on credible intervals that puts `level` of the draws in all at once."""
-    needed = np.zeros(draws.shape[1])
-    for (earlier, later), median, (below, above) in zip(pairs, medians, margins, strict=True):
-        deviations = draws[later] - draws[earlier] - median
-        needed = np.fmax(needed, np.maximum(deviations / below, deviations / above))
-    return max(float(np.quantile(needed, level, method="higher")), 1.0)
 
 
 def _about_adjustment(table: pd.DataFrame, adjust: str) -> str:

@@ -15,7 +15,7 @@ from dualglm.model.families.base import Derivatives, Likelihood
 from dualglm.model.families.categorical import THRESHOLDS
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.integration.curvature import Shapes
-from dualglm.model.integration.information import pulls
+from dualglm.model.integration.information import effect_slopes, information
 from dualglm.model.integration.joint import WideLayout
 from dualglm.model.integration.mode import EffectDensity, Mode, Trial
 from dualglm.model.integration.modes import Modes, RowCovariances
@@ -109,34 +109,21 @@ class _Quadratic:
         def counted(block: Block) -> Derivatives:
             return derivatives(block).times(block.outcomes.frequencies)
 
-        def information() -> Floats:
-            return rows.sum(lambda block: layout.information(block, counted(block).information))
-
         latent = centre.latent.on(layout.predictors)
-        if not latent:
-            root = covariance_root(information()) if plain_root is None else plain_root
-            return cls(layout, derivatives, root)
-        if latent.is_penalised:
-            layout = replace(layout, latent=latent)
-            root = _joint_root(rows, layout, latent.effect_sds(centre.first_free), counted)
-            return cls(layout, derivatives, root[: layout.size], latent.split(root[layout.size :]))
+        with_terms = replace(layout, latent=latent)
+        if plain_root is not None and not latent:
+            return cls(layout, derivatives, plain_root)
+        if all(term.is_penalised for term in latent):
+            root = _joint_root(rows, with_terms, centre.first_free, counted)
+            root, effects = np.split(root, [layout.size])
+            return cls(with_terms, derivatives, root, latent.split(effects))
         shapes = latent.shapes(centre.first_free)
         locate = partial(_with_derivatives, centre.likelihood, shapes, counted)
         found = modes_over(rows, latent).located(locate, shapes)
-        plain = layout
-
-        def taken(mode: Mode, block: Block) -> Floats:
-            totals = pulls(mode.density, mode.trial.derivatives, plain, block)
-            return totals.T @ mode.curvature.factor.solve(totals)
-
-        def falls(mode: Mode, block: Block) -> dict[str, Floats]:
-            totals = pulls(mode.density, mode.trial.derivatives, plain, block)
-            return mode.density.effects(mode.curvature.factor.solve(totals))
-
-        root = covariance_root(information() - found.sum(taken))
-        slopes = {key: -each @ root for key, each in found.gather(falls).items()}
-        layout = replace(layout, latent=latent)
-        return cls(layout, derivatives, root, slopes, found.row_covariances())
+        root = covariance_root(found.sum(lambda mode, block: information(mode, layout, block)))
+        slopes = found.gather(lambda x, block: x.density.effects(effect_slopes(x, layout, block)))
+        moves = {key: each @ root for key, each in slopes.items()}
+        return cls(with_terms, derivatives, root, moves, found.row_covariances())
 
     def slopes(self, block: Block) -> Floats:
         """Rows × predictors × axes: how each predictor moves along each column of the root."""
@@ -162,8 +149,12 @@ class _Quadratic:
     @cached_property
     def mean_axes(self) -> Floats:
         """Orthonormal directions, among the root's columns, that move the mean's coefficients."""
+        return linalg.orth(self.mean_root.T)
+
+    @property
+    def mean_root(self) -> Floats:
         names = [*self.layout.of_formula(MEAN), *self.layout.of_formula(THRESHOLDS)]
-        return linalg.orth(np.vstack([self.root[self.layout[name].span] for name in names]).T)
+        return np.vstack([self.root[self.layout[name].span] for name in names])
 
     def squared_moves(self, block: Block, slopes: Floats, covariances: Floats) -> Floats:
         """The squared move of the mean's coefficients, in standard errors, without each row.
@@ -174,8 +165,8 @@ class _Quadratic:
         at = self.derivatives(block).times(block.outcomes.sampling)
         names = list(self.layout.predictors)
         scores = np.column_stack([block.full(at.scores[name]) for name in names])
-        information = np.array([[block.full(at.between(a, b)) for a in names] for b in names]).T
-        spare = np.eye(len(names)) - information @ covariances
+        weights = np.array([[block.full(at.between(a, b)) for a in names] for b in names]).T
+        spare = np.eye(len(names)) - weights @ covariances
         # The other rows may have no maximum nearby. The whole fit's curvature then serves.
         spare[np.linalg.det(spare) < 1 - _ALL_BUT_ONE] = np.eye(len(names))
         steps = np.sum(np.linalg.solve(spare, scores[:, :, None]) * slopes, axis=1)
@@ -193,23 +184,24 @@ def _with_derivatives(
     at = derivatives(modes.given_block)
     density = EffectDensity(likelihood, modes.block.outcomes, modes.pattern, shapes, {})
     zeros = np.zeros(modes.pattern.size)
-    return Mode(density, Trial(zeros, at, zeros, 0.0), density.curvature(at, None), zeros)
+    mode = Mode(density, Trial(zeros, at, zeros, 0.0), density.curvature(at, None), zeros)
+    vars(mode)["derivatives"] = at  # Or it would ask the likelihood for them.
+    return mode
 
 
 def _joint_root(
-    rows: Rows, layout: Layout, sds: Floats, derivatives: Callable[[Block], Derivatives]
+    rows: Rows, layout: Layout, free: dict[str, float], derivatives: Callable[[Block], Derivatives]
 ) -> Floats:
     """Return a root of the covariance of the parameters, and then of the penalised effects."""
     wide = WideLayout(layout)
 
-    def information(block: Block) -> Floats:
+    def in_block(block: Block) -> Floats:
         return wide.layout.information(wide.widened(block), derivatives(block).information)
 
-    scales = np.append(np.ones(layout.size), sds)
-    matrix = rows.sum(information)[np.ix_(wide.order, wide.order)] * np.outer(scales, scales)
-    return scales[:, None] * covariance_root(
-        matrix + np.diag(np.arange(len(scales)) >= layout.size)
-    )
+    scales = np.append(np.ones(layout.size), layout.latent.effect_sds(free))
+    matrix = rows.sum(in_block)[np.ix_(wide.order, wide.order)] * np.outer(scales, scales)
+    prior_precisions = np.diag(np.arange(len(scales)) >= layout.size)
+    return scales[:, None] * covariance_root(matrix + prior_precisions)
 
 
 @dataclass(frozen=True)
@@ -258,9 +250,6 @@ class Influence:
         _ = self._least_squares, self._refitting
         return self
 
-    def weights(self, block: Block) -> Floats:
-        return self.hat.weights(block)
-
     def __call__(self, block: Block) -> Floats:
         """The leverage: a row's working weight times the variance of its η, effects included."""
         variances = self._least_squares.by_row(block, lambda _, __, covariance: covariance[:, 0, 0])
@@ -271,9 +260,8 @@ class Influence:
 
     def cooks_distance(self, block: Block) -> Floats:
         """NaN for a row without which some coefficient could not be estimated."""
-        quadratic, layout = self._refitting, self.uncertainty.centre.layout
-        names = [*layout.of_formula(MEAN), *layout.of_formula(THRESHOLDS)]
-        rank = sum(layout[name].size for name in names)
+        quadratic = self._refitting
+        rank = len(quadratic.mean_root)
         distances = quadratic.by_row(block, quadratic.squared_moves) / (rank * self.dispersion)
         return np.where(self(block) < 1, distances, np.nan)
 

@@ -16,7 +16,7 @@ from dualglm.model.families.base import Etas, Likelihood
 from dualglm.model.families.parameter import DISPERSION, MEAN
 from dualglm.model.outcomes import Outcomes
 from dualglm.results.uncertainty.base import Uncertainty
-from dualglm.results.uncertainty.parameters import CELLS_IN_CACHE, Parameters, sd_key
+from dualglm.results.uncertainty.parameters import Parameters, sd_key
 
 RESIDUALS = ("response", "pearson", "deviance", "working", "anscombe", "quantile")
 
@@ -107,35 +107,25 @@ def deviance_draws(values: Parameters, rows: Rows, log_densities: Callable[[], F
     """
     likelihood, layout = values.likelihood, values.layout
 
-    def total(of_piece: Callable[[Block], Floats], width: int) -> Floats:
-        def of_block(block: Block) -> Floats:
-            sums = np.zeros(width)
-            for piece in block.pieces(width, CELLS_IN_CACHE):
-                counts = piece.full(piece.outcomes.frequencies)
-                sums += counts @ np.broadcast_to(of_piece(piece), (len(piece), width))
-            return sums
-
-        return rows.sum(of_block)
-
-    def deviances(piece: Block) -> Floats:
+    def deviances(piece: Block, counts: Floats) -> Floats:
         column = piece.outcomes.as_column()
         etas = values.etas(piece, own_rows=True)
         conditional, etas = likelihood.conditioned(column, etas, piece.generator(0))
-        return conditional.deviance(column, etas)
+        return counts @ conditional.deviance(column, etas)
 
-    def saturated(piece: Block) -> Floats:
+    def saturated(piece: Block, counts: Floats) -> Floats:
         others = {name: each for name, each in layout.predictors.items() if name != MEAN}
         etas = {name: each.dot(piece, values.vector[each.span]) for name, each in others.items()}
         etas = values.latent.on(others).add_to(etas, piece.term_rows, values.effects)
-        return likelihood.saturated(piece.outcomes.as_column(), etas)
+        return np.sum(counts[:, None] * likelihood.saturated(piece.outcomes.as_column(), etas), 0)
 
     has_many_dispersions = DISPERSION.name in layout.regressions or values.latent.noise is not None
     if likelihood.given_effects is not None or has_many_dispersions:
-        return total(deviances, len(values))
-    width = len(values) if len(layout.predictors) > 1 else 1
-    if width > 1 and likelihood.family.discrete and not layout.of_formula("dispersion"):
+        return values.total(rows, deviances)
+    distinct = values if len(layout.predictors) > 1 else values.take([0])
+    if len(distinct) > 1 and likelihood.family.discrete and not layout.of_formula("dispersion"):
         rows = rows.transform(_distinct_responses)
-    shortfall = total(saturated, width) - log_densities()
+    shortfall = distinct.total(rows, saturated) - log_densities()
     return 2 * shortfall * likelihood.family_dispersion(values.free_auxiliaries)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from dualglm.arrays import Floats, Integers
 from dualglm.model.data.rows import Block
 from dualglm.model.families.base import Etas
+from dualglm.model.layout import Layout
 from dualglm.results.uncertainty.measures import NATURAL, IntervalScale
 from dualglm.results.uncertainty.parameters import Parameters
 
@@ -43,6 +44,10 @@ class Uncertainty(ABC):
     def changed(self, **fields: Any) -> "Uncertainty":
         """With these fields of its `Parameters` replaced."""
 
+    @abstractmethod
+    def within(self, layout: Layout) -> "Uncertainty":
+        """Return the same for a quantity that depends on no other parameters than these."""
+
     @property
     @abstractmethod
     def width(self) -> int:
@@ -77,10 +82,13 @@ class Uncertainty(ABC):
         """Rows of `mean_total`, as quantities at `self.values`."""
 
     @abstractmethod
-    def differences(
-        self, values: Floats, pairs: Integers, level: float, scale: IntervalScale
+    def contrasts(
+        self, values: Floats, pairs: Integers, level: float, scale: IntervalScale, adjust: str
     ) -> Floats:
-        """`summarise` of the later less the earlier row of each pair, taken on the scale."""
+        """Summarise the later less the earlier row of each pair, taken on the scale.
+
+        `adjust` names the allowance for their number. An estimate adds a column of p-values.
+        """
 
     @abstractmethod
     def explain_errors(self, values: Floats) -> None:

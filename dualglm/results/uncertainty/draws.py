@@ -11,9 +11,11 @@ from dualglm.errors import warn
 from dualglm.model.data.rows import Block
 from dualglm.model.families.base import Etas
 from dualglm.model.families.parameter import MEAN
+from dualglm.model.layout import Layout
 from dualglm.results.uncertainty.base import Uncertainty, equal_tails
 from dualglm.results.uncertainty.forecasts import linked_terms, row_effects, with_a_level_each
 from dualglm.results.uncertainty.measures import LOG, NATURAL, IntervalScale
+from dualglm.results.uncertainty.multiplicity import SIMULTANEOUS, credible_stretch
 from dualglm.results.uncertainty.parameters import Parameters
 
 
@@ -35,6 +37,9 @@ class Draws(Uncertainty):
 
     def changed(self, **fields: Any) -> "Draws":
         return Draws(replace(self.draws, **fields))
+
+    def within(self, layout: Layout) -> "Draws":
+        return Draws(self.draws.within(layout))
 
     @property
     def width(self) -> int:
@@ -66,8 +71,9 @@ class Draws(Uncertainty):
     def at_values(self, totals: Floats) -> Floats:
         return totals
 
-    def differences(
-        self, values: Floats, pairs: Integers, level: float, scale: IntervalScale
+    @np.errstate(all="ignore")
+    def contrasts(
+        self, values: Floats, pairs: Integers, level: float, scale: IntervalScale, adjust: str
     ) -> Floats:
         def summary(some: Integers) -> Floats:
             earlier, later = values[some.T]
@@ -76,7 +82,17 @@ class Draws(Uncertainty):
             known = ~np.isnan(gaps).any(axis=0, where=~np.isnan(gaps).all(axis=1, keepdims=True))
             return self.summarise(gaps[:, known], level)
 
-        return np.vstack([summary(some) for some in np.array_split(pairs, 1 + len(pairs) // 250)])
+        table = np.vstack([summary(some) for some in np.array_split(pairs, 1 + len(pairs) // 250)])
+        medians = scale.forward(table[:, :1])
+        margins = scale.forward(table[:, 2:]) - medians
+        counted = (np.isfinite(margins) & (margins != 0)).all(axis=1)
+        if adjust in SIMULTANEOUS and counted.any():
+            medians, margins = medians[counted], margins[counted]
+            stretch = credible_stretch(
+                scale.forward(values), pairs[counted], medians, margins, level
+            )
+            table[counted, 2:] = scale.backward(medians + stretch * margins)
+        return table
 
     def explain_errors(self, values: Floats) -> None:
         if share := np.isinf(values).mean(axis=1).max(initial=0.0):

@@ -12,11 +12,13 @@ from dualglm.errors import warn
 from dualglm.model.data.rows import Block
 from dualglm.model.families.base import Etas
 from dualglm.model.families.parameter import DISPERSION, MEAN
+from dualglm.model.layout import Layout
 from dualglm.model.terms.latent import Effects, Latent
 from dualglm.results.uncertainty.base import Uncertainty, ordered
 from dualglm.results.uncertainty.forecasts import linked_terms, row_effects, with_a_level_each
 from dualglm.results.uncertainty.freedom import Freedom, JointReference, OfForecasts
 from dualglm.results.uncertainty.measures import NATURAL, IntervalScale
+from dualglm.results.uncertainty.multiplicity import Contrasts
 from dualglm.results.uncertainty.parameters import Parameters
 from dualglm.results.uncertainty.probes import Probes
 
@@ -25,8 +27,12 @@ _UNSEEN = 1e-5
 """A slope along a blind direction, in standard errors, below which it is rounding."""
 
 
-def p_values(statistics: Floats, df: Tensor) -> Floats:
-    return 2 * special.stdtr(df, -np.abs(statistics))
+def _forward_slope(scale: IntervalScale, mean: Floats) -> Tensor:
+    """The step stays well within the range of a probability."""
+    if scale is NATURAL:
+        return 1.0
+    step = 1e-7 * np.abs(mean) * np.minimum(np.abs(1 - mean) + 1e-8, 1.0)
+    return np.nan_to_num((scale.forward(mean + step) - scale.forward(mean - step)) / (2 * step))
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,15 @@ class Estimate(Uncertainty):
     def changed(self, **fields: Any) -> "Estimate":
         return replace(self, point=replace(self.point, **fields))
 
+    def within(self, layout: Layout) -> "Estimate":
+        split = self.point.layout.split
+        root = layout.joined(split(self.root))
+        blind = None if self.blind is None else layout.joined(split(self.blind))
+        if not self.effect_roots and self.freedom is None:
+            # Nothing else refers to the root's columns, so fewer can give the same covariance.
+            root = np.linalg.qr(root.T, mode="r").T
+        return replace(self, point=self.point.within(layout), root=root, blind=blind)
+
     @property
     def width(self) -> int:
         return 1 + 2 * self.axes.shape[1] + len(self._probes)
@@ -91,9 +106,6 @@ class Estimate(Uncertainty):
             return JointReference(self.df)
         with np.errstate(all="ignore"):
             return self.freedom.joint(slopes)
-
-    def joint_df(self, slopes: Floats) -> float:
-        return self.joint(slopes).df
 
     @cached_property
     def axes(self) -> Floats:
@@ -133,11 +145,6 @@ class Estimate(Uncertainty):
     def _probed(self, values: Floats) -> Floats:
         """Return the columns of a quantity that belong to the probes."""
         return values[:, values.shape[1] - len(self._probes) :]
-
-    def _in_the_limit(self, estimates: Floats, errors: Floats, probed: Floats) -> Floats:
-        """Return the estimates, with those that have no error at the value that they tend to."""
-        with np.errstate(all="ignore"):
-            return np.where(np.isnan(errors), self._probes.limits(estimates, probed), estimates)
 
     @cached_property
     def _step_sizes(self) -> Floats:
@@ -235,23 +242,27 @@ class Estimate(Uncertainty):
         total, gradient, probed = np.split(totals, [1, 1 + len(steps)], axis=1)
         return np.hstack([total + gradient @ steps, probed])
 
-    def differences(
-        self, values: Floats, pairs: Integers, level: float, scale: IntervalScale
+    @np.errstate(all="ignore")
+    def contrasts(
+        self, values: Floats, pairs: Integers, level: float, scale: IntervalScale, adjust: str
     ) -> Floats:
-        """With each one's degrees of freedom as a further column."""
         working = scale.forward(values)
-        slopes, (earlier, later) = self.slopes(working), pairs.T
+        slopes = self.slopes(working)
+        earlier, later = pairs.T
         runs = np.split(pairs, np.flatnonzero(np.diff(earlier)) + 1)
         between = (slopes[run[:, 1]] - slopes[run[:, 0]] for run in runs)
         errors, dfs = np.hstack([[self.lengths(each), self.dfs(each)] for each in between])
         gaps = working[later, 0] - working[earlier, 0]
-        ends = scale.backward(
-            gaps[:, None] + np.outer(self.multiplier(level, dfs) * errors, [-1, 1])
-        )
-        probed = self._probed(working)
-        probed = scale.backward(probed[later] - probed[earlier])
-        estimates = self._in_the_limit(scale.backward(gaps), errors, probed)
-        return np.column_stack([ordered(estimates, errors * scale.slope(gaps), ends), dfs])
+        p_values = np.full(len(pairs), np.nan)
+        multipliers = self.multiplier(level, dfs)
+        if (tested := ~np.isnan(gaps / errors + dfs)).any():
+            seen = slopes[:, : self.root.shape[1]]
+            family = Contrasts((gaps / errors)[tested], dfs[tested], seen, pairs[tested])
+            p_values[tested], multipliers[tested] = family.adjusted(adjust, level)
+        probed = scale.backward(self._probed(working)[later] - self._probed(working)[earlier])
+        estimates = self._probes.limits(scale.backward(gaps), errors, probed)
+        ends = scale.around(gaps, multipliers * errors)
+        return np.column_stack([ordered(estimates, errors * scale.slope(gaps), ends), p_values])
 
     def explain_errors(self, values: Floats) -> None:
         if self.blind is None:
@@ -270,8 +281,9 @@ class Estimate(Uncertainty):
             margins = self.margins(self.slopes(working), level)
             errors = np.where(np.isfinite(working[:, 0] + margins), self.error(values), np.nan)
             margins = np.where(np.isnan(errors), np.nan, margins)
-            ends = scale.backward(working[:, :1] + np.outer(margins, [-1, 1]))
-        return ordered(self._in_the_limit(values[:, 0], errors, self._probed(values)), errors, ends)
+            ends = scale.around(working[:, 0], margins)
+        estimates = self._probes.limits(values[:, 0], errors, self._probed(values))
+        return ordered(estimates, errors, ends)
 
     def margins(self, slopes: Floats, level: float) -> Floats:
         """Return half the width of each quantity's interval, on its own degrees of freedom."""
@@ -323,40 +335,28 @@ class Estimate(Uncertainty):
         probed = self._probe_rows(block, means)
         with np.errstate(invalid="ignore"):
             table[~self._is_unmoved(errors, self._probes.shifts(estimates, probed)), 1:] = np.nan
-        table[:, 0] = self._in_the_limit(estimates, errors, probed)
+        table[:, 0] = self._probes.limits(estimates, errors, probed)
         return table
 
     def _by_delta_method(self, block: Block, level: float, means: bool) -> Floats:
         point = self.point
         etas = point.first_etas(block)
-        eta, slopes = etas[MEAN], self._mean_slopes(block, etas) if means else {MEAN: np.ones(1)}
+        slopes = self._mean_slopes(block, etas) if means else {MEAN: np.ones(1)}
         has_several_predictors = len(point.layout.regressions) > 1 or point.floors
         if means and (point.measure is not None or has_several_predictors):
-            mean, scale, spread = (
-                point.mean(etas),
-                point.interval_scale,
-                self._along_axes(block, slopes),
-            )
-            step = 1e-7 * np.abs(mean) * np.minimum(np.abs(1 - mean) + 1e-8, 1.0)
-            stretch = np.nan_to_num(
-                (scale.forward(mean + step) - scale.forward(mean - step)) / (2 * step)
-            )
-            stretch = np.ones(len(mean)) if scale is NATURAL else stretch
-            ends = scale.forward(mean)[:, None] + np.outer(
-                self.margins(spread, level) * stretch, [-1, 1]
-            )
-            return ordered(mean, self.lengths(spread), scale.backward(ends))
+            mean, scale = point.mean(etas), point.interval_scale
+            spread = self._along_axes(block, slopes)
+            margins = self.margins(spread, level) * _forward_slope(scale, mean)
+            return ordered(mean, self.lengths(spread), scale.around(scale.forward(mean), margins))
         # Another parameter's share of the error is the change in η that would match it.
         shares = {name: np.nan_to_num(slope / slopes[MEAN]) for name, slope in slopes.items()}
         spread = self._along_axes(block, shares | {MEAN: np.ones(1)})
-        spread[~np.isfinite(eta)] = np.nan
+        eta = etas[MEAN]
         errors = np.where(np.isfinite(eta), self.lengths(spread), np.nan)
-        ends = eta + np.outer(
-            [-1, 1], np.where(np.isfinite(eta), self.margins(spread, level), np.nan)
-        )
+        ends = NATURAL.around(eta, np.where(np.isfinite(eta), self.margins(spread, level), np.nan))
         if not means:
-            return ordered(eta, errors, ends.T)
-        ends = np.column_stack([point.mean({**etas, MEAN: end}) for end in ends])
+            return ordered(eta, errors, ends)
+        ends = np.column_stack([point.mean({**etas, MEAN: end}) for end in ends.T])
         return ordered(point.mean(etas), errors * np.abs(slopes[MEAN]), ends)
 
     def own_etas(self, block: Block) -> Etas:

@@ -18,12 +18,13 @@ class IntervalScale(NamedTuple):
     slope: Callable[[Floats], Floats] = np.ones_like
     """Of `backward`; needed only for differences."""
 
+    def around(self, centres: Floats, margins: Floats) -> Floats:
+        """Return the lower and upper limits, from centres and margins that are on this scale."""
+        return self.backward(centres[:, None] + np.outer(margins, [-1, 1]))
+
 
 NATURAL = IntervalScale(lambda value: value, lambda value: value)
-
-
 LOG = IntervalScale(lambda value: np.log(np.abs(value)), np.exp, np.exp)
-
 LOGIT = IntervalScale(special.logit, special.expit)
 
 

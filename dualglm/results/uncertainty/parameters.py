@@ -324,18 +324,18 @@ class Parameters:
 
     def log_densities(self, rows: Rows) -> Floats:
         """For each value, the log-likelihood less its constants, all in one pass."""
-        likelihood, at_a_limit = self.likelihood, self.limit.separation is not None
+        likelihood = self.likelihood
 
         def of_piece(block: Block, counts: Floats) -> Floats:
             if self._noise is not None:
                 return counts @ self._correlated_logs(self._noise, block)[0]
             etas = self.etas(block, own_rows=True)
-            if at_a_limit:
+            if self.limit.separation is not None:
                 return counts @ likelihood.log_density(block.outcomes.as_column(), etas)
             beyond = bool(self.family.walls) and np.any(slack(self.family, etas[MEAN]) < 0, axis=0)
             return np.where(beyond, -np.inf, likelihood.total(block.outcomes, etas, counts))
 
-        totals = self._total(rows, of_piece)
+        totals = self.total(rows, of_piece)
         return np.where(np.isnan(totals), -np.inf, totals)
 
     def log_likelihoods(self, rows: Rows, densities: Floats | None = None) -> Floats:
@@ -345,7 +345,9 @@ class Parameters:
         )
         return constant + (self.log_densities(rows) if densities is None else densities)
 
-    def _total(self, rows: Rows, of_piece: Callable[[Block, Floats], Floats]) -> Floats:
+    def total(self, rows: Rows, of_piece: Callable[[Block, Floats], Floats]) -> Floats:
+        """Sum a function, of some rows and their counts, that has a result for each value."""
+
         def total(block: Block) -> Floats:
             sums = np.zeros(len(self))
             for piece in self.independent_pieces(block, CELLS_IN_CACHE):

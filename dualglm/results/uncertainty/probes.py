@@ -60,8 +60,9 @@ class Probes:
         """Return how far each quantity moves on the way back from the limit."""
         return probed[:, :2] - estimates[:, None]
 
-    def limits(self, estimates: Floats, probed: Floats) -> Floats:
-        """Return the value that each quantity tends to, or NaN if the data leave it open.
+    @np.errstate(all="ignore")
+    def limits(self, estimates: Floats, errors: Floats, probed: Floats) -> Floats:
+        """Put each estimate that has no error at the value it tends to, or NaN if that is open.
 
         A search that drifts stops at an arbitrary point on the way, where a ratio may be 1e9.
         """
@@ -70,6 +71,7 @@ class Probes:
             return estimates
         further = probed[:, 2:]
         is_settled = np.isclose(further, estimates[:, None], rtol=_SETTLED, atol=0).all(axis=1)
+        is_settled |= ~np.isnan(errors)
         factors = np.abs(further / estimates[:, None])
         return np.select(
             [is_settled, (factors > _GROWING).all(axis=1), (factors < _SETTLED).all(axis=1)],

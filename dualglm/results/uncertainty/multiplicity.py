@@ -1,13 +1,11 @@
 """P-values and critical values for a family of contrasts that are judged together."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from dualglm.arrays import Floats
-from dualglm.results.uncertainty.estimate import p_values
+from dualglm.arrays import Floats, Integers, Tensor
 
 SIMULTANEOUS = ("bonferroni", "sidak", "tukey", "dunnett")
 """The adjustments that have intervals to match."""
@@ -35,22 +33,27 @@ _SOBOL_WORK = 2**26
 _SOBOL_POINTS = (2**9, 2**15)
 
 
+def p_values(statistics: Floats, df: Tensor) -> Floats:
+    return 2 * special.stdtr(df, -np.abs(statistics))
+
+
 @dataclass(frozen=True)
 class Contrasts:
-    """A family of t statistics, none of them NaN, among the means of so many `levels`."""
+    """A family of t statistics, none of them NaN, each for a pair of some means."""
 
     statistics: Floats
     dfs: Floats
-    levels: int
-    directions: Callable[[], Floats]
-    """Gives contrasts × their rates of change along independent axes of unit variance."""
+    slopes: Floats
+    """These are the means × their rates of change along independent axes of unit variance."""
+    pairs: Integers
 
     def adjusted(self, method: str, level: float) -> tuple[Floats, Floats]:
         """Return the p-values, and how many standard errors each interval reaches to each side."""
         if method == "tukey":
-            largest = Largest(_range_tail(self.levels))
+            largest = Largest(_range_tail(len(self.slopes)))
         elif method == "dunnett":
-            largest = Largest(_correlated_tail(self.directions()))
+            earlier, later = self.slopes[self.pairs.T]
+            largest = Largest(_correlated_tail(later - earlier))
         else:
             chance = _chance_for_each(method, level, len(self.statistics))
             adjusted = _from_p_values(p_values(self.statistics, self.dfs), method)
@@ -167,3 +170,14 @@ def _correlated_tail(directions: Floats) -> Floats:
     beyond = np.append(np.cumsum(special.ndtr(-rising[::-1]))[::-1], 0.0)
     tail = 2 * (passed * special.ndtr(-_BOUNDS) + beyond[passed]) / len(points)
     return np.minimum.accumulate(np.r_[1.0, tail[1:]])
+
+
+def credible_stretch(
+    draws: Floats, pairs: Integers, medians: Floats, margins: Floats, level: float
+) -> float:
+    """Return the factor on credible intervals that puts `level` of the draws in all at once."""
+    needed = np.zeros(draws.shape[1])
+    for (earlier, later), median, (below, above) in zip(pairs, medians, margins, strict=True):
+        deviations = draws[later] - draws[earlier] - median
+        needed = np.fmax(needed, np.maximum(deviations / below, deviations / above))
+    return max(float(np.quantile(needed, level, method="higher")), 1.0)
