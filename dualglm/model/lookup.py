@@ -38,15 +38,23 @@ _R_SPELLINGS = {
     "compois": "com_poisson", "t_family": "student_t", "student": "student_t",
 }  # fmt: skip
 _CONFLICTS = {
-    (NATURAL_RESPONSE, ("zero_inflation", "observation_effects")): "natural_response is not "
-    "offered with zero_inflation or observation_effects. For extra variance use "
-    "family='beta_binomial'.",
-    (ZERO, ("observation_effects",)): "A zero part is not offered with observation_effects. Use "
-    "'negative_binomial' or 'beta_binomial' for the extra variance.",
-    ("censored", ("hurdle", "observation_effects")): "between() or censored is not offered with a "
-    "hurdle or with observation_effects. Leave one out.",
+    NATURAL_RESPONSE: (
+        ("zero_inflation", "observation_effects"),
+        "natural_response is not offered with zero_inflation or observation_effects. For extra "
+        "variance use family='beta_binomial'.",
+    ),
+    ZERO: (
+        ("observation_effects",),
+        "A zero part is not offered with observation_effects. Use 'negative_binomial' or "
+        "'beta_binomial' for the extra variance.",
+    ),
+    "censored": (
+        ("hurdle", "observation_effects"),
+        "between() or censored is not offered with a hurdle or with observation_effects. Leave "
+        "one out.",
+    ),
 }
-"""This gives the message for an addition to the plain model, beside any of some arguments."""
+"""Each of these additions to the plain model refuses some arguments, with this message."""
 
 
 def resolve_family(family: str | type[Traits], link: str | Link | None) -> Traits:
@@ -114,10 +122,7 @@ def likelihood_of(
     if ZERO in additions:
         likelihood = _with_zeros(likelihood, arguments)
     if "censored" in additions:
-        likelihood = _with_censoring(likelihood)
-    for (addition, rivals), message in _CONFLICTS.items():
-        if addition in additions and any(arguments[name] for name in rivals):
-            raise SpecError(message)
+        likelihood = _with_censoring(likelihood, arguments)
     likelihood = Weighted(likelihood)
     if "dispersion" not in additions:
         likelihood, scale = _scaled(likelihood, arguments["dispersion"])
@@ -133,6 +138,12 @@ def likelihood_of(
             "Use a family that has one, such as 'negative_binomial' or 'beta_binomial'."
         )
     return likelihood, Scale(1.0)
+
+
+def _refuse_conflicts(addition: str, arguments: Mapping[str, Any]) -> None:
+    rivals, message = _CONFLICTS[addition]
+    if any(arguments[name] for name in rivals):
+        raise SpecError(message)
 
 
 def _check_takes_any_predictor(family: Traits) -> None:
@@ -152,6 +163,7 @@ def _with_floor(likelihood: Likelihood, arguments: Mapping[str, Any]) -> Likelih
             "natural_response is a floor under a chance, so needs family='binomial' or "
             "'beta_binomial', with a link such as logit or probit."
         )
+    _refuse_conflicts(NATURAL_RESPONSE, arguments)
     is_quasi = family.quasi or (arguments["dispersion"] and len(likelihood.parameters) == 1)
     if given is True and is_quasi:
         raise SpecError(
@@ -164,6 +176,7 @@ def _with_floor(likelihood: Likelihood, arguments: Mapping[str, Any]) -> Likelih
 def _with_zeros(likelihood: Likelihood, arguments: Mapping[str, Any]) -> Likelihood:
     family = likelihood.family
     is_count = family.discrete and not (family.is_categorical or family.excludes_zero)
+    _refuse_conflicts(ZERO, arguments)
     if arguments["zero_inflation"]:
         if not is_count:
             remedy = (
@@ -187,12 +200,13 @@ def _with_zeros(likelihood: Likelihood, arguments: Mapping[str, Any]) -> Likelih
     return Hurdle.of(likelihood)
 
 
-def _with_censoring(likelihood: Likelihood) -> Likelihood:
+def _with_censoring(likelihood: Likelihood, arguments: Mapping[str, Any]) -> Likelihood:
     if likelihood.family.discrete or not likelihood.family.takes_censoring:
         raise SpecError(
             "between() or censored is for continuous families such as 'gaussian', 'lognormal' and "
             f"'weibull', not {likelihood.family.name}."
         )
+    _refuse_conflicts("censored", arguments)
     return Censored(likelihood)
 
 

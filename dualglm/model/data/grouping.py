@@ -171,5 +171,6 @@ def _column_factor(key: str, block: Block) -> tuple[list[Floats], float]:
 
 def _cells(finer: str, coarser: str, block: Block) -> Integers:
     """Return a number for each pair of levels that some row has."""
-    inner, outer = block.term_rows[finer], block.term_rows[coarser]
+    inner = block.term_rows[finer]
+    outer = block.term_rows[coarser]
     return np.unique(np.asarray(inner.codes) * outer.levels + np.asarray(outer.codes))

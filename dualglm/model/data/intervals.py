@@ -11,6 +11,9 @@ from dualglm.model.formula.evaluate import CONSTANTS, column_names, evaluate
 from dualglm.model.formula.scope import Scope
 from dualglm.model.formula.syntax import Node
 
+_ANY_RESPONSE = 0.5
+"""Every family allows this, so it stands in where a row says nothing."""
+
 
 class Intervals(NamedTuple):
     """The first three are as in `Outcomes`."""
@@ -61,7 +64,6 @@ def read_intervals(node: Node, scope: Scope, support: tuple[float, float]) -> In
     has_no_low = (low == least) & (low < high)
     has_no_high = (high == greatest) & (low < high)
     is_open = has_no_low & has_no_high
-    low, high = np.where(has_no_low, high, low), np.where(has_no_high, low, high)
-    low[is_open] = high[is_open] = 0.5
-    reach = (high - low) / 2
-    return Intervals(low + reach, 1.0 * has_no_high - has_no_low, reach, is_open)
+    y = np.select([is_open, has_no_low, has_no_high], [_ANY_RESPONSE, high, low], low)
+    reach = np.where(has_no_low | has_no_high, 0.0, (high - low) / 2)
+    return Intervals(y + reach, 1.0 * has_no_high - has_no_low, reach, is_open)

@@ -31,7 +31,10 @@ class Sampler:
     formula: str
     design: Design
 
-    def apply(self, function: Callable[[Sample], Any], columns: Columns) -> list[Any]:
+    def total(self, source: Source, function: Callable[[Sample], Any]) -> Any:
+        return reduce(add, source.sum(partial(self._apply, function)))
+
+    def _apply(self, function: Callable[[Sample], Any], columns: Columns) -> list[Any]:
         """Return the function's result for the rows that occur, or nothing if there are none."""
         if not len(columns := self.response.occurring(columns, self.design.state)):
             return []
@@ -53,7 +56,3 @@ class Sampler:
         if family.is_categorical:
             return 1.0 * (np.arange(1, len(self.response.outcome_labels))[:, None] == rows.y)
         return np.array([family.starting_predictor(rows) - self.response.offset(scope)])
-
-
-def total_over(source: Source, sampler: Sampler, function: Callable[[Sample], Any]) -> Any:
-    return reduce(add, source.sum(partial(sampler.apply, function)))

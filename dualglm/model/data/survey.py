@@ -14,7 +14,7 @@ from dualglm.model.data.columns import Columns
 from dualglm.model.data.conditions import Matches, check_matches, equalities_in, matches_of
 from dualglm.model.data.gathering import learn_across
 from dualglm.model.data.response import CENSORING, Response
-from dualglm.model.data.samples import SKETCHED, Sampler, total_over
+from dualglm.model.data.samples import SKETCHED, Sampler
 from dualglm.model.data.sources import Source
 from dualglm.model.design.contrasts import Coding
 from dualglm.model.design.design import Design
@@ -53,7 +53,10 @@ def learn_designs(
         _refuse_on_partitions(list(formulas.values()))
         learn_across(source, [*nodes, *response.nodes], response, state)
     surveys = source.map(partial(_survey, nodes, response, state, source.in_memory, drop_gaps))
-    notes = _dropped_rows(surveys)
+    total = sum(survey.total for survey in surveys)
+    sizes = [survey.complete for survey in surveys]
+    gaps = sum((Counter(survey.gaps) for survey in surveys), Counter[str]())
+    notes = _dropped_rows(total, sum(sizes), gaps)
     filled = [survey for survey in surveys if survey.occurs]
     if not filled:
         raise DataError("Every row has a frequency of zero, so there is nothing to fit.")
@@ -64,7 +67,7 @@ def learn_designs(
     notes += remarks
     for formula in formulas.values():
         compared = [*chain(*formula.terms), *(bracket.node for bracket in formula.groups)]
-        _blame_gaps(source, [variables[node.text] for node in compared], surveys)
+        _blame_gaps(source, [variables[node.text] for node in compared], total, gaps)
     labelled = variables.get(response.node.text)
     if labelled is not None and labelled.levels is not None:
         if response.family.is_ordered:
@@ -75,12 +78,11 @@ def learn_designs(
     def scope() -> Scope:
         return source.first(lambda columns: Scope(response.occurring(columns, state), state))
 
-    sizes = [survey.complete for survey in surveys]
     lessons = {}
     for name, formula in formulas.items():
-        total = partial(total_over, source, Sampler(response, name, designs[name]))
+        summed = partial(Sampler(response, name, designs[name]).total, source)
         lessons[name] = Lesson(
-            variables, state, arguments, scope, formula, total, max(sizes), name in SKETCHED
+            variables, state, arguments, scope, formula, summed, max(sizes), name in SKETCHED
         )
     parameters = response.likelihood.parameters
     latent = learn_terms(lessons, parameters)
@@ -109,16 +111,14 @@ def _refuse_on_partitions(formulas: list[Formula]) -> None:
         )
 
 
-def _blame_gaps(source: Source, variables: list[Variable], surveys: list["_Survey"]) -> None:
+def _blame_gaps(source: Source, variables: list[Variable], total: int, gaps: Counter[str]) -> None:
     """Where only the dropping of rows leaves a factor one level, name the column that caused it."""
-    gaps = sum((Counter(survey.gaps) for survey in surveys), Counter[str]())
     for variable in (each for each in variables if len(each.labels) == 1):
         own = [name for name in dict.fromkeys(column_names(variable.node)) if name in source.used]
         culprits = [(name, count) for name, count in gaps.most_common() if name not in own]
         if not culprits or not own or len(source.frame[own].dropna().drop_duplicates()) < 2:
             continue
         name, count = culprits[0]
-        total = sum(survey.total for survey in surveys)
         raise DataError(
             f"{name!r} is missing in {count:,} of {total:,} rows, and "
             f"once the rows with gaps are left out, {variable.node.label!r} has only the level "
@@ -209,14 +209,11 @@ def _check_equalities(source: Source, surveys: list[_Survey], response: Response
     return notes
 
 
-def _dropped_rows(surveys: list[_Survey]) -> list[Note]:
-    total = sum(s.total for s in surveys)
-    complete = sum(s.complete for s in surveys)
+def _dropped_rows(total: int, complete: int, gaps: Counter[str]) -> list[Note]:
     if not total:
         raise DataError(
             "The table is empty: it has no rows. Check the file, or the filter applied."
         )
-    gaps = sum((Counter(survey.gaps) for survey in surveys), Counter[str]())
     where = ", ".join(f"{name!r} ({count:,})" for name, count in gaps.most_common(8))
     if not complete:
         raise DataError(f"No row is complete: values are missing in {where}. Drop such a column.")

@@ -99,7 +99,7 @@ def read_formula(text: str, others: tuple[str, ...], dot_may_be_empty: bool = Fa
         raise SpecError(f"Cannot make terms of {right.text!r}. Check its operators.") from None
 
     factors = [[factor.expr for factor in term.factors] for term in parsed]  # type: ignore[attr-defined]
-    variables = list(algebra.variables.values())
+    variables = list(algebra.numbers)
     terms = tuple(tuple(variables[int(f[1:])] for f in term) for term in factors if term != ["1"])
     _check_term_count(len(terms), right)
     if any(term == (response,) for term in terms):
@@ -183,19 +183,18 @@ class _Algebra:
     """This rewrites a formula over placeholders, and bounds the work of expanding it."""
 
     def __init__(self, others: list[Node]) -> None:
-        self.variables: dict[str, Node] = {}
+        self.numbers: dict[Node, int] = {}
+        """Each variable's placeholder has this number."""
         self.offsets: dict[str, Node] = {}
         self.counts_exactly = True
         """This turns false once something may have made terms merge or cancel."""
         self.bars: list[Node] = []
         self.calls: list[Node] = []
         self.others = others
-        self._numbers: dict[str, int] = {}
 
     def _placeholder(self, node: Node) -> str:
-        self.counts_exactly &= node.text not in self.variables
-        self.variables.setdefault(node.text, node)
-        return f"v{self._numbers.setdefault(node.text, len(self._numbers))}"
+        self.counts_exactly &= node not in self.numbers
+        return f"v{self.numbers.setdefault(node, len(self.numbers))}"
 
     def translate(self, node: Node, top: bool = False) -> tuple[str, int]:
         """Return the text for formulaic, and the most terms that it can make."""

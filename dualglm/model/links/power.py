@@ -113,14 +113,16 @@ class BoxCox(ExponentLink):
         return 1 + self.exponent * eta, self.exponent
 
 
+@dataclass(frozen=True)
 class _NamedPower(Power):
+    exponent: float = field(init=False, repr=False)
+
     def __str__(self) -> str:
         return self.name
 
 
-@dataclass(frozen=True)
 class Identity(_NamedPower):
-    exponent: float = field(default=1.0, init=False, repr=False)
+    exponent = 1.0
     name = "identity"
     mean_range = (-math.inf, math.inf)
 
@@ -131,9 +133,8 @@ class Identity(_NamedPower):
         return np.ones_like(eta)
 
 
-@dataclass(frozen=True)
 class Inverse(_NamedPower):
-    exponent: float = field(default=-1.0, init=False, repr=False)
+    exponent = -1.0
     name = "inverse"
     mean_range = (-math.inf, math.inf)
 
@@ -145,13 +146,11 @@ class Inverse(_NamedPower):
         return (-math.inf, math.inf) if low < 0 else super().predictor_range(low, high)
 
 
-@dataclass(frozen=True)
 class InverseSquared(_NamedPower):
-    exponent: float = field(default=-2.0, init=False, repr=False)
+    exponent = -2.0
     name = "inverse_squared"
 
 
-@dataclass(frozen=True)
 class Sqrt(_NamedPower):
-    exponent: float = field(default=0.5, init=False, repr=False)
+    exponent = 0.5
     name = "sqrt"
