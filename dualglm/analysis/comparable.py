@@ -3,14 +3,15 @@
 `loglik` is always that of maximum likelihood, also in a fit by REML, so that needs no check.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from dualglm.analysis.base import require_same_rows
 from dualglm.arrays import Floats
 from dualglm.errors import SpecError
-from dualglm.mcmc.chains import Chains
+from dualglm.mcmc.checks.loo import Loo
+from dualglm.mcmc.fit import MCMCFit
 from dualglm.mle.fitting import maximise
 from dualglm.mle.maximum import Maximum
 from dualglm.model.data.rows import Block
@@ -82,7 +83,24 @@ def comparable_maxima(maxima: Sequence[Maximum]) -> list[Maximum]:
     ]
 
 
-def comparable_dics(posteriors: Sequence[Chains]) -> list[float]:
+def comparable_dics(posteriors: Mapping[str, MCMCFit]) -> dict[str, float]:
     """Return each one's DIC, by Laplace's approximation in all if any of them needs it."""
-    by_laplace = any(needs_laplace(each.model) for each in posteriors)
-    return [each.laplace_dic if by_laplace else each.dic for each in posteriors]
+    by_laplace = any(needs_laplace(fit.solution.model) for fit in posteriors.values())
+    return {
+        name: x.solution.laplace_dic if by_laplace else x.solution.dic
+        for name, x in posteriors.items()
+    }
+
+
+def criteria(maximum: Maximum, dic: float, loo: Loo | None) -> dict[str, float]:
+    """Return one model's row in a table of criteria. A quasi-likelihood has only a count."""
+    of_maximum = {
+        name: np.nan if maximum.model.scale.is_quasi else getattr(maximum, name)
+        for name in ("loglik", "aic", "bic")
+    }
+    return {"parameters": maximum.n_parameters, **of_maximum, "dic": dic, **loo_criteria(loo)}
+
+
+def loo_criteria(loo: Loo | None) -> dict[str, float]:
+    values = (loo.elpd, loo.se, loo.p) if loo else (np.nan,) * 3
+    return dict(zip(("elpd_loo", "elpd_loo_se", "p_loo"), values, strict=True))

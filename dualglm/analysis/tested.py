@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dualglm.errors import SpecError, listing, suggestion
+from dualglm.errors import SpecError, suggestion
 from dualglm.model.model import Model
 from dualglm.results.labels import lines_of
 from dualglm.results.sentences import holds_at
@@ -23,8 +23,9 @@ class Tested:
         known = model.coefficients.terms | {name: [place] for place, name in enumerate(names)}
         by_letters = {_letters(name): name for name in known}
         if not isinstance(term, str) or _letters(term) not in by_letters:
-            effects = [each.label for each in model.latent]
-            aside = f" {listing(effects)} cannot be tested here: use dg.anova." if effects else ""
+            aside = "".join(
+                f" {x.label!r} cannot be tested here: use dg.anova." for x in model.latent
+            )
             raise SpecError(
                 f"{caller} needs a term or a coefficient of the model, not {term!r}. "
                 f"{suggestion(term, known)}{aside}"

@@ -7,7 +7,7 @@ from scipy import signal, stats
 from scipy.spatial import distance
 
 import dualglm as dg
-from dualglm.analysis.overdispersion.report import describe
+from dualglm.report.formats import document_of
 from dualglm.results.rowwise import autocorrelation
 from tests.helpers import close, codes, mle, noted, quick
 
@@ -197,7 +197,7 @@ def test_overdispersion_finds_a_series_and_its_code_makes_the_model(data, formul
     report = analysed(formula, data)
     assert report.diagnosis == "serial_correlation"
     assert report.recommended.formula == f"{formula} + {added}"
-    (code,) = (block.code for block in describe(report).blocks if getattr(block, "code", ""))
+    (code,) = (block.code for block in document_of(report).blocks if getattr(block, "code", ""))
     made = mle_of(eval(code, {"spec": report.spec}))
     close(made.aic, report.table["aic"].min(), atol=2)
     assert "autocorrelation" not in codes(made)

@@ -36,16 +36,6 @@ class Outcome(NamedTuple):
     """This is whether an F statistic had to be taken from the likelihood ratio."""
 
 
-class Tested(NamedTuple):
-    """How one row was tested, for the caption to tell."""
-
-    label: str
-    is_of_coefficients: bool
-    is_adjusted: bool
-    is_from_ratio: bool
-    is_on_edge: bool
-
-
 @dataclass(frozen=True)
 class Method:
     """How the steps are tested, with any dispersion taken from the `largest` fit."""
@@ -74,7 +64,7 @@ class Method:
         if self.test == "f" and self.largest.solution.model.scale.known is None:
             statistic = chi2 / step.df
             return Outcome(statistic, special.fdtrc(step.df, self.largest.df_resid, statistic))
-        if step.on_edge:
+        if step.edge:
             return Outcome(chi2, edge_p_value(chi2, step.df))
         return Outcome(chi2, special.chdtrc(step.df, chi2))
 
@@ -117,17 +107,12 @@ class AnovaFindings:
         self.test = method.test
         outcomes = [method.outcome(step) for step in steps]
         self.table = _table(steps, outcomes)
-        self.tested = [
-            Tested(
-                step.label,
-                is_of_coefficients=step.hypothesis is not None,
-                is_adjusted=not np.isnan(outcome.df_denominator),
-                is_from_ratio=outcome.is_from_ratio,
-                is_on_edge=step.on_edge,
-            )
-            for step, outcome in zip(steps, outcomes, strict=True)
-            if step.df
-        ]
+        tested = [(step.label, x) for step, x in zip(steps, outcomes, strict=True) if step.df]
+        self.adjusted = [label for label, x in tested if not np.isnan(x.df_denominator)]
+        self.unadjusted = [label for label, x in tested if np.isnan(x.df_denominator)]
+        self.at_limits = [label for label, x in tested if x.is_from_ratio]
+        self.tests_coefficients = any(step.hypothesis for step in steps if step.df)
+        self.edges = {step.edge for step in steps if step.df}
 
 
 def _table(steps: list[Step], outcomes: list[Outcome]) -> pd.DataFrame:

@@ -28,31 +28,43 @@ _COLUMNS: dict[str, tuple[str, Callable[[float], str]]] = {
     "residual_deviance": ("resid. deviance", partial(numbers.significant, digits=5)),
 }
 _OF_DEVIANCES = ("deviance", "df_resid", "residual_deviance")
+_DROPPED = "is dropped from the whole model, and its test allows for the boundary at zero."
+_ABOUT_EDGES = {
+    "curve": (
+        "The row of a curve s() tests it against a straight line, which has the row trend(). A "
+        "cycle or a ridge is tested against its absence. These tests are in the whole model, and "
+        "allow for the boundary at zero."
+    ),
+    "group": f"A group term {_DROPPED}",
+    "linked": f"A group term, series or map {_DROPPED}",
+    "step": "The test of a step that adds a variance or a zero part allows for its boundary.",
+}
 
 
 def _is_f_table(report: AnovaFindings) -> bool:
     """Say whether the statistics are Wald's, so that a deviance beside one would only mislead."""
-    return report.test == "f" and any(row.is_adjusted for row in report.tested)
+    return report.test == "f" and bool(report.adjusted)
 
 
-def describe(report: AnovaFindings) -> Document:
-    *_, largest = report.fits.values()
-    shown = {column: form for column, form in _COLUMNS.items() if column in report.table}
-    if _is_f_table(report) or largest.solution.is_noiseless:
-        shown = {column: form for column, form in shown.items() if column not in _OF_DEVIANCES}
-    header = ["", *(heading for heading, _ in shown.values())]
-    rows = [
-        [name, *(write(row[column]) for column, (_, write) in shown.items())]
-        for name, row in report.table.iterrows()
-    ]
-    blocks: list[Block] = [
-        Paragraph(shared.overview(largest.solution.model)),
-        *shared.note_findings(largest.notes),
-        Table(header, rows, _caption(report)),
-    ]
-    settings = {"kind": report.kind, "test": report.test}
-    data = {**shared.spec_data(largest.solution.model), **settings, "notes": largest.notes}
-    return Document(f"Analysis of deviance: {largest.spec.formula}", blocks, report.table, data)
+class Anova(AnovaFindings, Report):
+    def _document(self) -> Document:
+        *_, largest = self.fits.values()
+        shown = {column: form for column, form in _COLUMNS.items() if column in self.table}
+        if _is_f_table(self) or largest.solution.is_noiseless:
+            shown = {column: form for column, form in shown.items() if column not in _OF_DEVIANCES}
+        header = ["", *(heading for heading, _ in shown.values())]
+        rows = [
+            [name, *(write(row[column]) for column, (_, write) in shown.items())]
+            for name, row in self.table.iterrows()
+        ]
+        blocks: list[Block] = [
+            Paragraph(shared.overview(largest.solution.model)),
+            *shared.note_findings(largest.notes),
+            Table(header, rows, _caption(self)),
+        ]
+        settings = {"kind": self.kind, "test": self.test}
+        data = {**shared.spec_data(largest.solution.model), **settings, "notes": largest.notes}
+        return Document(f"Analysis of deviance: {largest.spec.formula}", blocks, self.table, data)
 
 
 def _caption(report: AnovaFindings) -> str:
@@ -71,12 +83,12 @@ def _about_tests(report: AnovaFindings) -> Iterator[str]:
     if largest.solution.model.has_sampling_weights:
         yield f"The tests are Wald's F tests, on the {largest.solution.errors} errors."
         return
-    if not any(row.is_adjusted for row in report.tested):
+    if not report.adjusted:
         if largest.solution.dispersion != 1:
             tests += f", with a dispersion of {numbers.significant(largest.solution.dispersion, 4)}"
         yield f"{tests}."
         has_variances = report.test != "f" and len(largest.auxiliary)
-        if has_variances and any(row.is_of_coefficients for row in report.tested):
+        if has_variances and report.tests_coefficients:
             yield "Their χ² reference is for large samples: on small ones it gives too low a p."
         return
     if report.test == "f":
@@ -86,13 +98,13 @@ def _about_tests(report: AnovaFindings) -> Iterator[str]:
             f"{tests}. To allow for the variance or shape being estimated, each statistic is "
             "rescaled and referred to F, on Satterthwaite's denominator degrees of freedom."
         )
-    if at_limits := [row.label for row in report.tested if row.is_from_ratio]:
+    if report.at_limits:
         yield (
-            f"For {numbers.series(at_limits)}, an estimate is infinite or on a boundary, so F is "
-            "taken from the likelihood ratio."
+            f"For {numbers.series(report.at_limits)}, an estimate is infinite or on a boundary, "
+            "so F is taken from the likelihood ratio."
         )
-    if others := [row.label for row in report.tested if not row.is_adjusted]:
-        yield f"For {numbers.series(others)}, the statistic is a likelihood-ratio χ²."
+    if report.unadjusted:
+        yield f"For {numbers.series(report.unadjusted)}, the statistic is a likelihood-ratio χ²."
 
 
 def _about_variances(report: AnovaFindings) -> Iterator[str]:
@@ -117,28 +129,10 @@ def _about_variances(report: AnovaFindings) -> Iterator[str]:
             f"{auxiliaries}: estimated anew in each model for the tests, but held at the larger "
             "model's estimates for the deviances."
         )
-    if problem.layout.latent.penalised and not others:
-        yield (
-            "The row of a curve s() tests it against a straight line, which has the row trend(). "
-            "A cycle or a ridge is tested against its absence. These tests are in the whole "
-            "model, and allow for the boundary at zero."
-        )
-    if problem.layout.latent.redrawn and not others:
-        subject = "A group term, series or map" if problem.layout.latent.linked else "A group term"
-        yield (
-            f"{subject} is dropped from the whole model, and its test allows for the boundary at "
-            "zero."
-        )
-    if others and any(row.is_on_edge for row in report.tested):
-        yield "The test of a step that adds a variance or a zero part allows for its boundary."
+    yield from (text for edge, text in _ABOUT_EDGES.items() if edge in report.edges)
 
 
-class Anova(AnovaFindings, Report):
-    def _document(self) -> Document:
-        return describe(self)
-
-
-def anova(*fits: Any, test: str | None = None, kind: str = "sequential") -> "Anova":
+def anova(*fits: Any, test: str | None = None, kind: str = "sequential") -> Anova:
     """Test the terms of one MLE, or the steps between nested ones.
 
     `kind` is "sequential", "drop", "type2" or "type3". `test` is "lr", "score" or "f". It is "f"
@@ -175,14 +169,14 @@ def anova(*fits: Any, test: str | None = None, kind: str = "sequential") -> "Ano
 
 def _method(asked: str | None, fits: list[MLEFit]) -> Method:
     largest = fits[-1]
-    if largest.solution.model.has_sampling_weights:
+    model = largest.solution.model
+    if model.has_sampling_weights:
         if str(asked or "f").lower() != "f":
-            largest.solution.model.refuse_sampling_weights(f"test={asked!r}", "Leave test out.")
+            model.refuse_sampling_weights(f"test={asked!r}", "Leave test out.")
         return Method(largest, "f", is_adjusted=True)
-    likelihood = largest.solution.model.likelihood
-    estimated = largest.solution.model.scale.known is None
+    estimated = model.scale.known is None
     can_adjust = not estimated and bool(np.isfinite(largest.solution.inference.df))
-    usual = "f" if estimated or (can_adjust and largest.solution.model.latent) else "lr"
+    usual = "f" if estimated or (can_adjust and model.latent) else "lr"
     test = choose("test", str(asked or usual).lower(), TESTS)
     if test == "f" and not (estimated or can_adjust):
         warn(
@@ -195,7 +189,7 @@ def _method(asked: str | None, fits: list[MLEFit]) -> Method:
             "The largest model fits exactly, so leaves no dispersion to test against. Drop a term."
         )
     is_joint = largest.solution.problem.is_joint
-    refitted = is_joint and (len(fits) > 1 or not likelihood.held_in_tests)
+    refitted = is_joint and (len(fits) > 1 or not model.likelihood.held_in_tests)
     if test == "score" and refitted:
         raise SpecError(
             "The score test needs the extra variance held fixed. Use test='lr' for these fits."

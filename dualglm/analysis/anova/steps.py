@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 
@@ -28,8 +28,8 @@ class Step:
     df_resid: int
     residual_deviance: float
     score: float = np.nan
-    on_edge: bool = False
-    """Whether the smaller model is at the edge of an auxiliary parameter's range."""
+    edge: str = ""
+    """This is the kind of test, if the smaller model is at the edge of a parameter's range."""
     hypothesis: Hypothesis | None = None
     """This is None unless the two models differ in their coefficients alone."""
     refits_variances: bool = True
@@ -80,6 +80,7 @@ def _variance_names(fit: Maximum) -> list[str]:
 
 def _group_steps(fit: Maximum) -> Iterator[Step]:
     """Each effect is dropped from the whole model, but for an intercept that has a slope on it."""
+    groups = "linked" if fit.model.latent.linked else "group"
     for term in fit.model.latent:
         for column, held in term.structure.simpler():
             gain = fit.loss_from_holding(held)
@@ -90,7 +91,7 @@ def _group_steps(fit: Maximum) -> Iterator[Step]:
                 deviance=gain * fit.family_dispersion,
                 df_resid=fit.df_resid,
                 residual_deviance=np.nan,
-                on_edge=True,
+                edge="curve" if term.is_penalised else groups,
             )
 
 
@@ -106,9 +107,9 @@ def model_step(smaller: Maximum, larger: Maximum, largest: Maximum, test: str) -
             "The larger model's extra slopes have no meaning in the smaller one, so this p-value "
             "is only a guide. Compare them with dg.rank too."
         )
-    simpler = reduce(
-        lambda whole, each: whole.at_edge(each.name), extra * on_edge, second.likelihood
-    )
+    simpler = second.likelihood
+    for each in extra if on_edge else ():
+        simpler = simpler.at_edge(each.name)
     is_joint = larger.problem.is_joint
     mine, theirs = (set(each.layout.term_parameters) for each in (first, second))
     if not mine <= theirs:
@@ -167,7 +168,7 @@ def model_step(smaller: Maximum, larger: Maximum, largest: Maximum, test: str) -
         df_resid=larger.df_resid,
         residual_deviance=larger.totals["deviance"],
         score=score,
-        on_edge=on_edge,
+        edge="step" if on_edge else "",
         hypothesis=None if extra or mine != theirs else _between(larger, embedded, df),
     )
 

@@ -31,8 +31,8 @@ _POINT_MASS = 1e-3
 It changes the log of the marginal likelihood by a millionth of z² / 2, and lets one sampler serve
 both models.
 """
-_THIN_WITH_EFFECTS = 4
-"""With effects to integrate out, the density is slow, so it is found at fewer of the draws."""
+_MOST_THINNING = 4
+"""Each effect to integrate out slows the density, which is then found at fewer of the draws."""
 _WIDTHS = 2.0 ** np.arange(-3, 3.01, 0.25)
 _LEAST_EFFECTIVE_DRAWS = 100
 
@@ -89,7 +89,7 @@ class Hypothesis:
         value, error = log_integral(
             partial(_log_density, posterior),
             draws.reshape(len(draws), chains.options.chains, -1),
-            _THIN_WITH_EFFECTS if model.latent else 1,
+            min(1 + model.latent.count, _MOST_THINNING),
             random,
         )
         spec = restored_spec({**arguments_of(mle.spec), "priors": choices}, model)
@@ -111,9 +111,8 @@ def _on_the_priors_scale(posterior: Posterior, chains: Chains) -> Floats:
 def _log_density(posterior: Posterior, vectors: Floats) -> Floats:
     values = posterior.parameters(vectors)
     in_model = posterior.prior.centring.model_values(posterior.model, values)
-    total = marginal_log_likelihoods(posterior.model, in_model) + posterior.prior.log_density(
-        values
-    )
+    total = marginal_log_likelihoods(posterior.model, in_model)
+    total = total + posterior.prior.log_density(values)
     return np.where(np.isnan(total), -np.inf, total)
 
 

@@ -25,7 +25,7 @@ from dualglm.results.findings import doubts_of_the_file, opening, trust
 from dualglm.results.uncertainty.marginal import needs_laplace
 
 _SIGNIFICANT = 0.05
-_STRENGTHS = ((100, "very strong"), (10, "strong"), (3, "moderate"), (0, "weak"))
+_STRENGTHS = ((100, "very strong"), (10, "strong"), (3, "moderate"), (1, "weak"))
 """These are the least factors of Jeffreys' (1961) scale, with a word for each."""
 _WORTH_MENTIONING = math.log(3)
 _FAR_IN_THE_PRIOR = 2.0
@@ -42,9 +42,7 @@ def _factor(log_factor: float) -> str:
 
 def _verdict(report: BayesFactorFindings) -> Finding:
     log_factor, term = report.table["log_bayes_factor"].item(), report.tested.words
-    strength = next(
-        word for least, word in _STRENGTHS if abs(log_factor) >= math.log(max(least, 1))
-    )
+    strength = next(word for least, word in _STRENGTHS if abs(log_factor) >= math.log(least))
     side, order = ("for", "with it as without it")
     if log_factor < 0:
         side, order = ("against", "without it as with it")
@@ -59,26 +57,20 @@ def _verdict(report: BayesFactorFindings) -> Finding:
 def _disagreement(report: BayesFactorFindings) -> Iterator[Finding]:
     """Say why the p-value and the Bayes factor point different ways, if they do."""
     log_factor, p_value = report.table[["log_bayes_factor", "p_value"]].iloc[0]
-    test = f"the p-value ({numbers.p_value(p_value)})"
-    asks = "asks only how surprising the data would be with no effect"
+    headline = "The p-value and the Bayes factor point different ways."
+    because = (
+        f"That is because the p-value ({numbers.p_value(p_value)}) asks only how surprising the "
+        "data would be with no effect"
+    )
     if p_value < _SIGNIFICANT and log_factor < 0:
-        detail = (
-            f"That is because {test} {asks}, and they are more surprising still {_miss(report)}."
-        )
+        detail = f"{because}, and they are more surprising still {_miss(report)}."
+        yield Finding(headline, detail, True)
     elif p_value < _SIGNIFICANT and log_factor < _WORTH_MENTIONING:
-        detail = (
-            f"That is because {test} {asks}, and they are little less surprising {_miss(report)}."
-        )
+        detail = f"{because}, and they are little less surprising {_miss(report)}."
         yield Finding("The p-value is significant, but the Bayes factor is weak.", detail, True)
-        return
     elif p_value >= _SIGNIFICANT and log_factor > 0:
-        detail = (
-            f"That is because {test} {asks}, while the Bayes factor credits a prior that expected "
-            "an effect like the one seen."
-        )
-    else:
-        return
-    yield Finding("The p-value and the Bayes factor point different ways.", detail, True)
+        credit = "the Bayes factor credits a prior that expected an effect like the one seen"
+        yield Finding(headline, f"{because}, while {credit}.", True)
 
 
 def _miss(report: BayesFactorFindings) -> str:
@@ -98,51 +90,52 @@ def _notes(report: BayesFactorFindings) -> list[Note]:
     )
 
 
-def describe(report: BayesFactorFindings) -> Document:
-    model, row = report.fits["mle"].solution.model, report.table.iloc[0]
-    notes = _notes(report)
-    verdict, other_notes = trust(notes)
-    verdict = replace(verdict, headline=verdict.headline.replace("these intervals", "this factor"))
-    cells = [
-        report.tested.words,
-        _factor(row["log_bayes_factor"]),
-        f"{numbers.significant(100 * report.relative_error, 2)}%",
-        numbers.p_value(row["p_value"]),
-    ]
-    caption = (
-        "A Bayes factor above 1 favours the term, and one below 1 favours its absence. The other "
-        "parameters have the same priors in both models. The marginal likelihoods are by bridge "
-        f"sampling, with seed {report.seed}, and p is from the MLE's Wald test."
-    )
-    if needs_laplace(model):
-        caption += (
-            " Effects are integrated out by Laplace's approximation, whose error is not counted."
-        )
-    blocks: list[Block] = [
-        _verdict(report),
-        *_disagreement(report),
-        *[verdict] * verdict.is_warning,
-        *doubts_of_the_file(notes),
-        Table(["", "Bayes factor", "Monte Carlo error", "p"], [cells], caption),
-        Figure("The Bayes factor as the prior widens. The point is the prior given.", report.draw),
-        opening(model, "Model"),
-        *other_notes,
-        Heading("Priors", folded=True),
-        priors(report.present.fit.solution),
-    ]
-    data = {
-        **shared.spec_data(model),
-        "prior": str(report.prior),
-        "seed": report.seed,
-        "notes": notes,
-    }
-    title = f"Evidence for an effect of {report.tested.words}"
-    return Document(title, blocks, report.table, data, [Paragraph(shared.versions())])
-
-
 class BayesFactor(BayesFactorFindings, Report):
     def _document(self) -> Document:
-        return describe(self)
+        model, row = self.fits["mle"].solution.model, self.table.iloc[0]
+        notes = _notes(self)
+        verdict, other_notes = trust(notes)
+        verdict = replace(
+            verdict, headline=verdict.headline.replace("these intervals", "this factor")
+        )
+        cells = [
+            self.tested.words,
+            _factor(row["log_bayes_factor"]),
+            f"{numbers.significant(100 * self.relative_error, 2)}%",
+            numbers.p_value(row["p_value"]),
+        ]
+        caption = (
+            "A Bayes factor above 1 favours the term, and one below 1 favours its absence. The "
+            "other parameters have the same priors in both models. The marginal likelihoods are by "
+            f"bridge sampling, with seed {self.seed}, and p is from the MLE's Wald test."
+        )
+        if needs_laplace(model):
+            caption += (
+                " Effects are integrated out by Laplace's approximation, whose error is not "
+                "counted."
+            )
+        blocks: list[Block] = [
+            _verdict(self),
+            *_disagreement(self),
+            *([verdict] if verdict.is_warning else []),
+            *doubts_of_the_file(notes),
+            Table(["", "Bayes factor", "Monte Carlo error", "p"], [cells], caption),
+            Figure(
+                "The Bayes factor as the prior widens. The point is the prior given.", self.draw
+            ),
+            opening(model, "Model"),
+            *other_notes,
+            Heading("Priors", folded=True),
+            priors(self.present.fit.solution),
+        ]
+        data = {
+            **shared.spec_data(model),
+            "prior": str(self.prior),
+            "seed": self.seed,
+            "notes": notes,
+        }
+        title = f"Evidence for an effect of {self.tested.words}"
+        return Document(title, blocks, self.table, data, [Paragraph(shared.versions())])
 
 
 def bayes_factor(
@@ -169,7 +162,6 @@ def bayes_factor(
             "the Bayes factor. Give a distribution, as in prior='normal(0, 0.5)'."
         )
     model.refuse_sampling_weights("a Bayes factor", "Use fit.test(term), or the interval.")
-    model.refuse_sampling_weights("a Bayes factor", "Use fit.test or fit.equivalence.")
     if model.scale.is_quasi or model.priors.is_jeffreys:
         raise SpecError(
             "A Bayes factor needs a likelihood, and priors that the two models can share. So it "

@@ -1,9 +1,7 @@
 """Which interval can be trusted on this design? Simulate, refit, and count."""
 
-import time
 from collections import Counter
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,29 +13,7 @@ from dualglm.report import charts, plots
 from dualglm.results.figures.diagnostics import MOST_PANELS
 from dualglm.results.fit import Fit
 
-_SECONDS_WORTH_WORKERS = 10
-_BATCH = 10
-
-_Result = TypeVar("_Result")
-
-
-def run_replicates(
-    run: Callable[[list[np.random.SeedSequence]], list[_Result]],
-    seeds: list[np.random.SeedSequence],
-    cores: int | None,
-) -> Iterator[_Result]:
-    """Each replicate has its own seed, so the results do not depend on how they are shared out."""
-    yield from run(seeds[:1])
-    began = time.perf_counter()
-    yield from run(seeds[1:2])
-    quick = cores is None and (time.perf_counter() - began) * len(seeds) < _SECONDS_WORTH_WORKERS
-    from joblib import Parallel, delayed
-
-    batches = (
-        delayed(run)(seeds[start : start + _BATCH]) for start in range(2, len(seeds), _BATCH)
-    )
-    for batch in Parallel(1 if quick else cores or -1, return_as="generator")(batches):
-        yield from batch
+INTERVALS = ("wald", "profile", "credible")
 
 
 def _table(experiment: Experiment, targets: Floats, outcomes: list[Outcome]) -> pd.DataFrame:
@@ -93,7 +69,7 @@ class CalibrationFindings:
         self.seed = seed
         self.replicates = len(outcomes)
         self.separated = sum(outcome.separated for outcome in outcomes)
-        self.failures = dict(Counter(each.reason for each in outcomes if each.failures))
+        self.failures = dict(Counter(each.reason for each in outcomes if each.reason))
         self.table = _table(experiment, targets, outcomes)
 
     def plot(self) -> Any:
@@ -105,6 +81,3 @@ class CalibrationFindings:
         groups = self.table[self.table["term"].isin(names)].groupby("interval", sort=False)
         kinds = {kind: part[["coverage", "coverage_se"]].to_numpy() for kind, part in groups}
         charts.coverage(figure, names, kinds, self.experiment.level)
-
-
-INTERVALS = ("wald", "profile", "credible")

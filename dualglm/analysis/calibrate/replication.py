@@ -8,43 +8,25 @@ import numpy as np
 
 from dualglm import limits
 from dualglm.analysis.nesting import aligned_blocks
+from dualglm.analysis.replicates import reason_of, refitted, with_responses
 from dualglm.arrays import Floats
 from dualglm.errors import DualGLMError, FitError, SpecError
 from dualglm.mcmc.fit import MCMCFit
 from dualglm.mcmc.fitting import sample_posterior
 from dualglm.mle.fit import MLEFit
-from dualglm.mle.fitting import maximise
 from dualglm.mle.intervals import profile_intervals
 from dualglm.mle.optimiser.problem import Problem
 from dualglm.mle.search.solve import solve
-from dualglm.model.data.rows import Block, MemoryRows
+from dualglm.model.data.rows import Block
 from dualglm.model.integration.pattern import Pattern
 from dualglm.model.model import Model
-from dualglm.model.outcomes import Outcomes
 from dualglm.model.spec import Spec, model_of
 from dualglm.model.terms.latent import Latent
 from dualglm.results.fit import Fit
 from dualglm.results.uncertainty.parameters import Parameters
 
 _ROWS_FOR_THE_LIMIT = 200_000
-
-
-def with_responses(model: Model, block: Block, outcomes: Outcomes) -> Model:
-    """The model with other responses. Only its rows change, so it serves for fitting alone."""
-    rows, count = MemoryRows([replace(block, outcomes=outcomes)]), len(block)
-    return replace(model, rows=rows, census=replace(model.census, n_obs=count, rows=count))
-
-
-def refitted(spec: Spec, block: Block, y: Floats, random: np.random.Generator) -> MLEFit:
-    """Fit the model to simulated responses, once they are recorded as the real ones were."""
-    model = model_of(spec)
-    outcomes = model.likelihood.as_recorded(block.outcomes, y, random)
-    if model.family.is_categorical and np.setdiff1d(block.outcomes.y, y).size:
-        raise FitError("A simulated response lacks one of its outcomes.")
-    for rows, fault, _ in model.likelihood.objections(outcomes):
-        if np.any(rows):
-            raise FitError(f"A simulated response {fault.rstrip(',')}.")
-    return MLEFit(spec, maximise(with_responses(model, block, outcomes)))
+_WORST_R_HAT = 1.1
 
 
 @dataclass(frozen=True)
@@ -52,13 +34,9 @@ class Outcome:
     """One replicate. `intervals` holds rows of estimate, lower and upper, by kind."""
 
     intervals: dict[str, Floats]
-    failures: dict[str, str]
+    reason: str
+    """This is the first failure, if there was any."""
     separated: bool = False
-
-    @property
-    def reason(self) -> str:
-        """The first failure, without the details that would keep like ones apart."""
-        return next(iter(self.failures.values())).split(":")[0]
 
 
 @dataclass(frozen=True)
@@ -97,12 +75,7 @@ class Experiment:
         conditional = model.likelihood.given_effects is not None and has_extra
         if self.is_own_truth:
             limit = truth
-        elif (
-            not model.likelihood.is_set_by_means
-            or len(model.layout.regressions) > 1
-            or model.layout.term_parameters
-            or (conditional and not same)
-        ):
+        elif not _is_set_by_means(model) or (conditional and not same):
             limit = solve(self._at_length(random)).parameters.within(model.layout)
         else:
             # With the same effects on both sides, it is the conditional means that must match.
@@ -133,23 +106,21 @@ class Experiment:
         latent = Latent(tuple(term.copies(count) for term in model.latent))
         return replace(problem, layout=replace(problem.layout, latent=latent))
 
-    def run(self, seeds: list[np.random.SeedSequence]) -> list[Outcome]:
-        return [self._replicate(np.random.default_rng(seed)) for seed in seeds]
-
-    def _replicate(self, random: np.random.Generator) -> Outcome:
+    def replicate(self, random: np.random.Generator) -> Outcome:
         model = model_of(self.spec)
         try:
             mle = refitted(self.spec, self.block, self._simulate(1, random)[:, 0], random)
         except DualGLMError as error:
-            return Outcome({}, dict.fromkeys(self.kinds, str(error)))
-        intervals, failures = {}, {}
+            return Outcome({}, reason_of(error))
+        intervals = {}
+        reason = ""
         for kind in self.kinds:
             seed = int(random.integers(2**31))
             try:
                 intervals[kind] = self._interval(kind, mle, seed)[model.coefficients.kept]
             except DualGLMError as error:
-                failures[kind] = str(error)
-        return Outcome(intervals, failures, mle.solution.optimum.separation is not None)
+                reason = reason or reason_of(error)
+        return Outcome(intervals, reason, mle.solution.optimum.separation is not None)
 
     def _interval(self, kind: str, mle: MLEFit, seed: int) -> Floats:
         if kind == "wald":
@@ -160,6 +131,13 @@ class Experiment:
         options = {"draws": 500, **self.mcmc, "seed": seed, "cores": 1, "progress": False}
         chains = sample_posterior(mle.solution.model, mle.solution, **options)
         posterior = MCMCFit(self.spec, chains)
-        if posterior.solution.diagnostics.worst_r_hat > 1.1:
-            raise FitError("The chains did not mix: R-hat was above 1.1.")
+        if posterior.solution.diagnostics.worst_r_hat > _WORST_R_HAT:
+            raise FitError(f"The chains did not mix: R-hat was above {_WORST_R_HAT}.")
         return np.column_stack([posterior.coef, posterior.interval(self.level)])
+
+
+def _is_set_by_means(model: Model) -> bool:
+    """Say whether a fit of the mean alone, to the true means, gives the large-sample values."""
+    if not model.likelihood.is_set_by_means or len(model.layout.regressions) > 1:
+        return False
+    return not Problem.of(model).with_likelihood(model.likelihood.core).is_joint

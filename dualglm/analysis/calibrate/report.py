@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import special
 
 from dualglm.analysis.base import Report, require_fit, require_same_rows
-from dualglm.analysis.calibrate.findings import INTERVALS, CalibrationFindings, run_replicates
+from dualglm.analysis.calibrate.findings import INTERVALS, CalibrationFindings
 from dualglm.analysis.calibrate.replication import Experiment
+from dualglm.analysis.replicates import run_replicates
 from dualglm.errors import SpecError, choose, fraction, warn, whole_number
 from dualglm.io.model_file import check_options
 from dualglm.mcmc.priors.choice import build_prior
@@ -35,33 +36,34 @@ from dualglm.results.fit import Fit
 from dualglm.results.rowwise.simulation import require_distribution
 
 
-def describe(report: CalibrationFindings) -> Document:
-    experiment, truth = report.experiment, report.fits["truth"]
-    spec = experiment.spec
-    how = (
-        f"{report.replicates:,} sets of responses were simulated, with seed {report.seed}, from "
-        f"the {'MLE' if truth.method == 'mle' else 'posterior mean'} of {truth.spec.formula} "
-        f"({truth.solution.model.name})."
-    )
-    blocks: list[Block] = [
-        *_coverage_findings(report.table, experiment.level),
-        *_troubles(report),
-        Paragraph(f"{shared.overview(model_of(spec))} {how}"),
-        _table(report),
-    ]
-    if "credible" in experiment.kinds:
-        priors = build_prior(maximise(model_of(spec))).statements
-        blocks += [Heading("Priors, as they stand for the real data"), Equations(priors)]
-    data = {
-        **shared.spec_data(model_of(spec)),
-        "level": experiment.level,
-        **{key: getattr(report, key) for key in ("replicates", "seed", "separated", "failures")},
-    }
-    appendix: list[Block] = [
-        Figure("Coverage, with the nominal level marked.", report.draw),
-        Paragraph(shared.versions()),
-    ]
-    return Document(f"Calibration: {spec.formula}", blocks, report.table, data, appendix)
+class Calibration(CalibrationFindings, Report):
+    def _document(self) -> Document:
+        experiment, truth = self.experiment, self.fits["truth"]
+        spec = experiment.spec
+        how = (
+            f"{self.replicates:,} sets of responses were simulated, with seed {self.seed}, from "
+            f"the {'MLE' if truth.method == 'mle' else 'posterior mean'} of {truth.spec.formula} "
+            f"({truth.solution.model.name})."
+        )
+        blocks: list[Block] = [
+            *_coverage_findings(self.table, experiment.level),
+            *_troubles(self),
+            Paragraph(f"{shared.overview(model_of(spec))} {how}"),
+            _table(self),
+        ]
+        if "credible" in experiment.kinds:
+            priors = build_prior(maximise(model_of(spec))).statements
+            blocks += [Heading("Priors, as they stand for the real data"), Equations(priors)]
+        data = {
+            **shared.spec_data(model_of(spec)),
+            "level": experiment.level,
+            **{key: getattr(self, key) for key in ("replicates", "seed", "separated", "failures")},
+        }
+        appendix: list[Block] = [
+            Figure("Coverage, with the nominal level marked.", self.draw),
+            Paragraph(shared.versions()),
+        ]
+        return Document(f"Calibration: {spec.formula}", blocks, self.table, data, appendix)
 
 
 def _coverage_findings(table: pd.DataFrame, level: float) -> Iterator[Finding]:
@@ -124,11 +126,6 @@ def _table(report: CalibrationFindings) -> Table:
     return Table(header, rows, caption, words=[1])
 
 
-class Calibration(CalibrationFindings, Report):
-    def _document(self) -> Document:
-        return describe(self)
-
-
 def calibrate(
     spec: Spec,
     *,
@@ -140,7 +137,7 @@ def calibrate(
     cores: int | None = None,
     progress: bool | None = None,
     **mcmc_options: Any,
-) -> "Calibration":
+) -> Calibration:
     """The bias, error, coverage and width of each interval, over responses simulated from `truth`.
 
     `truth` is any fit to the same rows; by default, the spec's own MLE.
@@ -166,11 +163,8 @@ def calibrate(
     experiment = Experiment.of(spec, truth, kinds, level, mcmc_options)
     first, *seeds = np.random.SeedSequence(options.seed).spawn(count + 1)
     targets = experiment.targets(np.random.default_rng(first))
-    outcomes = []
     with progress_bar("Calibrating", count, options.progress) as advance:
-        for outcome in run_replicates(experiment.run, seeds, cores):
-            outcomes.append(outcome)
-            advance()
+        outcomes = run_replicates(experiment.replicate, seeds, cores, advance)
     report = Calibration(experiment, truth, targets, outcomes, options.seed)
     if report.failures:
         warn(

@@ -3,7 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from dualglm.analysis.compare.verdicts import WIDTH_RANGE, Pair, are_alike, width_ratio
+from dualglm.analysis.compare.verdicts import (
+    NOTABLY_WIDER,
+    WIDTH_RANGE,
+    Pair,
+    are_alike,
+    width_ratio,
+)
 from dualglm.model.families.parameter import MEAN
 from dualglm.report import numbers
 from dualglm.report.document import Finding
@@ -12,7 +18,6 @@ from dualglm.results.uncertainty.base import LIMITS
 
 _BORDERLINE = 0.125
 """This share of a 95% interval's width is about half a standard error."""
-_NOTABLY_WIDER = 1.1
 _PERCENT_STEP = 5
 _BECAUSE = {
     "separation": "only the prior keeps some effects finite",
@@ -34,11 +39,10 @@ def engine_tables(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
 def conclusion(pair: Pair, table: pd.DataFrame) -> Finding:
     """A conclusion is the side of zero on which an interval lies, or that it spans zero."""
     model = pair.mle.model
-    labels = {
-        line.name: line.label()
-        + f" ({section_name(model, line.parameter)})" * (line.parameter != MEAN)
-        for line in effect_lines(model)
-    }
+    labels = {}
+    for line in effect_lines(model):
+        part = "" if line.parameter == MEAN else f" ({section_name(model, line.parameter)})"
+        labels[line.name] = line.label() + part
     limits = list(engine_tables(table.loc[list(labels)]).values())
     mle, post = ((each["lower"] > 0) * 1 - (each["upper"] < 0) for each in limits)
     is_borderline = (mle != post) & _are_both_near_zero(*limits)
@@ -59,10 +63,8 @@ def conclusion(pair: Pair, table: pd.DataFrame) -> Finding:
         for words, own in cases.items()
         if own.any()
     )
-    headline = (
-        f"The choice of method changes "
-        f"{'one conclusion' if changed.sum() == 1 else f'{changed.sum()} conclusions'}."
-    )
+    count = "one conclusion" if changed.sum() == 1 else f"{changed.sum()} conclusions"
+    headline = f"The choice of method changes {count}."
     return Finding(headline, f"{text[0].upper()}{text[1:]}. {why}", True)
 
 
@@ -99,7 +101,7 @@ def _about_widths(pair: Pair, differing: pd.DataFrame) -> str:
     ratios = width_ratio(differing)
     ratio = ratios.median()
     is_in_width = (differing["verdict"] != "skew").any()
-    is_in_width |= pair.term_with_few_levels is not None and ratio > _NOTABLY_WIDER
+    is_in_width |= pair.term_with_few_levels is not None and ratio > NOTABLY_WIDER
     if not is_in_width or not np.isfinite(ratios).all():
         return "The numbers differ because the likelihood is skewed."
     if all(are_alike(each) for each in ratios):
@@ -117,7 +119,7 @@ def _about_widths(pair: Pair, differing: pd.DataFrame) -> str:
 
 
 def _cause_of_width(pair: Pair, is_wider: bool) -> str:
-    if pair.mle.errors and not pair.is_rescaled:
+    if pair.only_mle_has_sandwich:
         return "only the MLE has sandwich errors"
     if not is_wider and pair.has_informative_coefficient_prior:
         return "the prior adds information"

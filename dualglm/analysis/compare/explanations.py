@@ -3,9 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from dualglm.analysis.compare.verdicts import VAGUE_PRIORS, Pair, are_alike, width_ratio
+from dualglm.analysis.compare.verdicts import (
+    NOTABLY_WIDER,
+    VAGUE_PRIORS,
+    Pair,
+    are_alike,
+    width_ratio,
+)
 
-_NOTABLY_WIDER = 1.1
 _PRIOR_NARROWS = "The prior adds information, and so narrows the posterior."
 _CAUSES = {
     "agree": "",
@@ -16,6 +21,13 @@ _CAUSES = {
     "boundary": (
         "A standard error means little there, while the posterior stays inside the range. Report "
         "the credible or the profile interval."
+    ),
+    "prior": (
+        "The prior pulls the estimate. Trust the posterior only as far as you trust that prior."
+    ),
+    "skew": (
+        "The likelihood is skewed, so its mean is not its peak and a symmetric Wald interval is "
+        "misplaced. Quote the credible or the profile interval."
     ),
     "aliased": "Neither engine can estimate it.",
     "monte_carlo": "These draws are too few, or mix too poorly, to be compared. Raise draws.",
@@ -64,12 +76,7 @@ def _measured(row: pd.Series) -> str:
 
 
 def _cause(pair: Pair, name: str, row: pd.Series) -> str:
-    if (
-        pair.mle.errors
-        and not pair.is_rescaled
-        and name in pair.mle.terms
-        and row.verdict in _SANDWICH_CAUSES
-    ):
+    if pair.only_mle_has_sandwich and name in pair.mle.terms and row.verdict in _SANDWICH_CAUSES:
         ignored = "the clusters" if "clusters" in pair.mle.errors else "them"
         return (
             f"{_SANDWICH_CAUSES[row.verdict]}The MLE has sandwich errors, which do not assume the "
@@ -100,21 +107,11 @@ def _cause(pair: Pair, name: str, row: pd.Series) -> str:
             )
         case "prior" if pair.mle.firth:
             return "Firth's penalty acts as a prior of its own, which the posterior does not share."
-        case "prior":
-            return (
-                "The prior pulls the estimate. Trust the posterior only as far as you trust that "
-                "prior."
-            )
         case "skew" if _is_spread(pair, name):
             advice = "" if pair.mle.errors else " Quote the posterior median and interval."
             return (
                 "A parameter for spread is known only roughly and skewed to the right, so its "
                 f"mean lies above its peak.{advice}"
-            )
-        case "skew":
-            return (
-                "The likelihood is skewed, so its mean is not its peak and a symmetric Wald "
-                "interval is misplaced. Quote the credible or the profile interval."
             )
         case "width":
             return _width_cause(pair, name, row.sd_ratio)
@@ -153,7 +150,7 @@ def _group_cause(pair: Pair, name: str, row: pd.Series) -> str:
             f"With {few} it is known only roughly, and its likelihood is skewed{bias}. Quote the "
             "posterior median and interval."
         )
-    if name not in pair.mle.terms or not row.sd_ratio > _NOTABLY_WIDER:
+    if name not in pair.mle.terms or not row.sd_ratio > NOTABLY_WIDER:
         return ""
     if pair.mle_allows_for_variances:
         return _cause_beside_t(pair, row)

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from dualglm.analysis.base import report_loo
+from dualglm.analysis.comparable import loo_criteria
+from dualglm.analysis.compare.conclusions import engine_tables
 from dualglm.analysis.compare.explanations import explanation
-from dualglm.analysis.compare.verdicts import MLE_NAMES, POSTERIOR_NAMES, Pair
+from dualglm.analysis.compare.verdicts import COLUMNS, MLE_NAMES, POSTERIOR_NAMES, Pair
 from dualglm.errors import choose
 from dualglm.mcmc.figures import POSTERIOR_PLOTS, draw_deviance
 from dualglm.mcmc.fit import MCMCFit
@@ -60,7 +62,9 @@ class ComparisonFindings:
         self.fits: dict[str, Any] = {"mle": mle, "mcmc": post}
         self.pair = Pair(mle.solution, post.solution, mle.summary)
         self.level, self.exponentiate = level, exponentiate
-        self.table: pd.DataFrame = self.pair.table(level, exponentiate)
+        self.on_link_scale = self.pair.table(level)
+        ratios = self.pair.side_by_side(level, True) if exponentiate else {}
+        self.table = self.on_link_scale.assign(**ratios)[list(COLUMNS)]
 
     predict = _both("predict")
     estimate = _both("estimate")
@@ -81,8 +85,9 @@ class ComparisonFindings:
 
     @cached_property
     def reasons(self) -> dict[str, tuple[str, str]]:
-        table = self.pair.table(self.level, False) if self.exponentiate else self.table
-        return {name: explanation(self.pair, name, row) for name, row in table.iterrows()}
+        return {
+            name: explanation(self.pair, name, row) for name, row in self.on_link_scale.iterrows()
+        }
 
     @property
     def explanations(self) -> pd.Series:
@@ -96,21 +101,22 @@ class ComparisonFindings:
     @cached_property
     def criteria(self) -> pd.DataFrame:
         """The MLE's measures of fit beside the posterior's, which are means over its draws."""
-        (mle, post), none = self.fits.values(), np.nan
-        loo = report_loo(post, is_alone=True)
-        rows = {
-            "deviance": (mle.deviance, post.solution.deviances.mean()),
-            "df_resid": (mle.df_resid, none),
-            "minus_2_loglik": (-2 * mle.loglik, -2 * post.solution.log_likelihoods.mean()),
-            "parameters": (mle.solution.n_parameters, none),
-            "aic": (mle.aic, none),
-            "p_dic": (none, post.p_dic),
-            "dic": (none, post.dic),
-            "elpd_loo": (none, loo.elpd if loo else none),
-            "elpd_loo_se": (none, loo.se if loo else none),
-            "p_loo": (none, loo.p if loo else none),
+        mle, post = self.fits.values()
+        by_mle = {
+            "deviance": mle.deviance,
+            "df_resid": mle.df_resid,
+            "minus_2_loglik": -2 * mle.loglik,
+            "parameters": mle.solution.n_parameters,
+            "aic": mle.aic,
         }
-        table = pd.DataFrame.from_dict(rows, "index", float, ["mle", "posterior"])
+        by_posterior = {
+            "deviance": post.solution.deviances.mean(),
+            "minus_2_loglik": -2 * post.solution.log_likelihoods.mean(),
+            "p_dic": post.p_dic,
+            "dic": post.dic,
+            **loo_criteria(report_loo(post, is_alone=True)),
+        }
+        table = pd.DataFrame({"mle": by_mle, "posterior": by_posterior}, dtype=float)
         return table.rename_axis("criterion")
 
     @property
@@ -150,15 +156,11 @@ class ComparisonFindings:
     ) -> None:
         mle, post = self.fits.values()
         if kind == "intervals":
-            table = self.table.loc[self.shown]
-            ends = {
-                "MLE": ["mle", "mle_lower", "mle_upper"],
-                "posterior": ["post_median", "post_lower", "post_upper"],
-            }
-            engines = {engine: table[columns].to_numpy() for engine, columns in ends.items()}
+            tables = engine_tables(self.table.loc[self.shown])
+            engines = {engine: table.to_numpy() for engine, table in tables.items()}
             charts.intervals(figure, self.shown, engines)
         elif kind == "densities":
-            table = self.pair.side_by_side(self.level, False)[["mle", "mle_se"]]
+            table = self.on_link_scale[["mle", "mle_se"]]
             charts.densities(figure, [self._density(name, *table.loc[name]) for name in self.shown])
         elif kind == "deviance":
             is_the_minimum = self.pair.same_likelihood and not mle.solution.firth

@@ -41,62 +41,62 @@ from dualglm.results.questions.settings import Inputs
 _MOST_SENTENCES = 3
 
 
-def describe(report: ComparisonFindings) -> Document:
-    mle, post = report.fits.values()
-    model = mle.solution.model
-    table = report.pair.table(report.level, False) if report.exponentiate else report.table
-    tables = engine_tables(table)
-    codes = {note.code for note in mle.notes}
-    further_notes = [note for note in post.notes if note.code not in {*codes, "repaired"}]
-    verdict, other_notes = trust([*mle.notes, *further_notes])
-    if "overdispersion" in codes - {note.code for note in post.notes}:
-        headline = verdict.headline.replace("these intervals", "the MLE's intervals")
-        verdict = replace(verdict, headline=headline)
-    blocks: list[Block] = [
-        opening(post.solution.model, "MLE and posterior"),
-        in_plain_words(model, verdict),
-        *doubts_of_the_file(mle.notes),
-        *found_effects(mle.solution, tables["MLE"], report.level),
-        in_plain_words(model, conclusion(report.pair, table)),
-        *main_means(mle.solution, report.level),
-        *smooths_figure([mle.solution, post.solution], report.level),
-        *forest_figure(model, tables, report.level),
-        Heading("Estimates"),
-        _intervals(report),
-        *shared.curves_table(mle.solution),
-        *shared.group_findings(mle.solution),
-        *other_notes,
-        Heading("How the numbers differ", folded=True),
-        *_reasons(report),
-        _estimates(report),
-        _gaps(report),
-        Heading("Fit", folded=True),
-        _criteria(report),
-        Heading("Priors", folded=True),
-        priors(post.solution),
-    ]
-    methods = (
-        f"A generalized linear model ({post.solution.model.name}, {post.spec.link} link) was used "
-        f"for {post.n_obs:,} observations. {how_fitted(mle.solution)} "
-        f"{how_sampled(post.solution)} The two were held to agree where the posterior mean lay "
-        f"within {LARGEST_SHIFT} standard errors of the MLE and the posterior sd was "
-        f"{WIDTH_RANGE[0]} to {WIDTH_RANGE[1]} times the standard error."
-    )
-    appendix = [
-        Heading("Plots", folded=True),
-        *_figures(report),
-        Heading("Methods", folded=True),
-        shared.equations(post.solution.model),
-        Paragraph(methods),
-        Paragraph(shared.versions(post.solution.record.versions)),
-    ]
-    data = {
-        **shared.spec_data(post.solution.model),
-        "level": report.level, "exponentiate": report.exponentiate,
-        "criteria": report.criteria, "explanations": report.explanations,
-        "notes": list(dict.fromkeys((*mle.notes, *post.notes))), **sampling_data(post.solution),
-    }  # fmt: skip
-    return Document(title(model), blocks, report.table, data, appendix)
+class Comparison(ComparisonFindings, Report):
+    def _document(self) -> Document:
+        mle, post = self.fits.values()
+        model = mle.solution.model
+        tables = engine_tables(self.on_link_scale)
+        codes = {note.code for note in mle.notes}
+        further_notes = [note for note in post.notes if note.code not in {*codes, "repaired"}]
+        verdict, other_notes = trust([*mle.notes, *further_notes])
+        if "overdispersion" in codes - {note.code for note in post.notes}:
+            headline = verdict.headline.replace("these intervals", "the MLE's intervals")
+            verdict = replace(verdict, headline=headline)
+        blocks: list[Block] = [
+            opening(post.solution.model, "MLE and posterior"),
+            in_plain_words(model, verdict),
+            *doubts_of_the_file(mle.notes),
+            *found_effects(mle.solution, tables["MLE"], self.level),
+            in_plain_words(model, conclusion(self.pair, self.on_link_scale)),
+            *main_means(mle.solution, self.level),
+            *smooths_figure([mle.solution, post.solution], self.level),
+            *forest_figure(model, tables, self.level),
+            Heading("Estimates"),
+            _intervals(self),
+            *shared.curves_table(mle.solution),
+            *shared.group_findings(mle.solution),
+            *other_notes,
+            Heading("How the numbers differ", folded=True),
+            *_reasons(self),
+            _estimates(self),
+            _gaps(self),
+            Heading("Fit", folded=True),
+            _criteria(self),
+            Heading("Priors", folded=True),
+            priors(post.solution),
+        ]
+        methods = (
+            f"A generalized linear model ({post.solution.model.name}, {post.spec.link} link) was "
+            f"used for {post.n_obs:,} observations. {how_fitted(mle.solution)} "
+            f"{how_sampled(post.solution)} The two were held to agree where the posterior mean lay "
+            f"within {LARGEST_SHIFT} standard errors of the MLE and the posterior sd was "
+            f"{WIDTH_RANGE[0]} to {WIDTH_RANGE[1]} times the standard error."
+        )
+        appendix = [
+            Heading("Plots", folded=True),
+            *_figures(self),
+            Heading("Methods", folded=True),
+            shared.equations(post.solution.model),
+            Paragraph(methods),
+            Paragraph(shared.versions(post.solution.record.versions)),
+        ]
+        data = {
+            **shared.spec_data(post.solution.model),
+            "level": self.level, "exponentiate": self.exponentiate,
+            "criteria": self.criteria, "explanations": self.explanations,
+            "notes": list(dict.fromkeys((*mle.notes, *post.notes))), **sampling_data(post.solution),
+        }  # fmt: skip
+        return Document(title(model), blocks, self.table, data, appendix)
 
 
 def _reasons(report: ComparisonFindings) -> Iterator[Bullets]:
@@ -150,10 +150,9 @@ def _estimates(report: ComparisonFindings) -> Table:
         finest = min((error for _, error in pairs if 0 < error < np.inf), default=None)
         return [numbers.plus_minus(*pair, finest) for pair in pairs]
 
-    table = report.pair.side_by_side(report.level, False)
     rows = [
-        [_named(report, name), *cells(row), report.table["verdict"][name]]
-        for name, row in table.iterrows()
+        [_named(report, name), *cells(row), row.verdict]
+        for name, row in report.on_link_scale.iterrows()
     ]
     caption = (
         "The MLE ± its textbook standard error, and the posterior mean ± its sd. Coefficients are "
@@ -187,10 +186,9 @@ def _gaps(report: ComparisonFindings) -> Table:
 def _criteria(report: ComparisonFindings) -> Table:
     mle, posterior = report.criteria["mle"], report.criteria["posterior"]
     show = numbers.statistic
-    deviance = f"deviance ({mle['df_resid']:,.0f} df)"
     rows = [
         [
-            deviance,
+            f"deviance ({mle['df_resid']:,.0f} df)",
             show(mle["deviance"]),
             show(posterior["deviance"]),
         ],
@@ -205,12 +203,12 @@ def _criteria(report: ComparisonFindings) -> Table:
         "The posterior's deviance and log-likelihood are means over its draws. Across models, "
         "compare the log-likelihood and the criteria, not the deviance."
     )
-    if report.fits["mcmc"].solution.model.scale.is_quasi:
+    if report.pair.post.model.scale.is_quasi:
         caption = (
             "This is a quasi-posterior: with no likelihood behind it, it has no DIC or LOO, and "
             "its intervals are normal rather than t."
         )
-    if report.fits["mcmc"].solution.model.has_sampling_weights:
+    if report.pair.post.model.has_sampling_weights:
         caption = (
             "The posterior's deviance is the mean over its draws. With sampling weights the sample "
             "has no likelihood, and so no AIC, DIC or LOO."
@@ -251,11 +249,6 @@ def _figures(report: ComparisonFindings) -> Iterator[Block]:
         yield Figure(caption, partial(Figures(post.solution).draw_effects, kind=effects))
 
 
-class Comparison(ComparisonFindings, Report):
-    def _document(self) -> Document:
-        return describe(self)
-
-
 def compare(
     mle: Any,
     post: Any = None,
@@ -263,7 +256,7 @@ def compare(
     level: float = 0.95,
     exponentiate: bool = False,
     **mcmc_options: Any,
-) -> "Comparison":
+) -> Comparison:
     """Compare an MLE with a posterior; or, given one Spec, fit it both ways and compare those.
 
     Examples:

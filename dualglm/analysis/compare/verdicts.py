@@ -26,6 +26,7 @@ COLUMNS = (
     "total_shift", "prior_shift", "skew_shift", "sd_ratio", "mcse", "ess_bulk", "r_hat", "verdict",
 )  # fmt: skip
 VAGUE_PRIORS = ("vague", "flat", "bugs")
+NOTABLY_WIDER = 1.1
 _FEW_LEVELS = 200
 """So many levels give their sd to about 5%, at best."""
 MLE_NAMES = {"estimate": "mle", "se": "mle_se", "lower": "mle_lower", "upper": "mle_upper"}
@@ -74,25 +75,17 @@ class Pair:
             return True
         temperature = first.scale.temperature(self.mle.dispersion)
         same_groups = first.latent.parameters == second.latent.parameters
-        if (
-            not same_groups
-            or first.likelihood != second.likelihood
-            or not math.isclose(temperature, self.post.record.temperature)
-        ):
+        same_scale = math.isclose(temperature, self.post.record.temperature)
+        if not (same_groups and same_scale and first.likelihood == second.likelihood):
             return False
         # Offsets, weights and predictors are alike if one set of coefficients scores alike on both.
         point = self.post.uncertainty.centre
         own = first.coefficients.from_user @ second.coefficients.to_user @ point.coefficients
-        moved = replace(
-            point, layout=first.layout, vector=np.vstack([own, point.vector[second.layout.rank :]])
-        )
-        return bool(
-            np.allclose(
-                moved.log_densities(first.rows), point.log_densities(second.rows), rtol=1e-9
-            )
-        )
+        vector = np.vstack([own, point.vector[second.layout.rank :]])
+        moved = replace(point, layout=first.layout, vector=vector).log_densities(first.rows)
+        return bool(np.allclose(moved, point.log_densities(second.rows), rtol=1e-9))
 
-    def table(self, level: float, exponentiate: bool) -> pd.DataFrame:
+    def table(self, level: float) -> pd.DataFrame:
         table = self.side_by_side(level, False)
         mode = self.post.by_term(
             self.post.model.coefficients.to_user @ self.post.record.mode, "mode"
@@ -105,8 +98,6 @@ class Pair:
         table["prior_shift"] = (mode.reindex(table.index) - table["mle"]) / errors
         table["skew_shift"] = table["total_shift"] - table["prior_shift"]
         table["verdict"] = [self._verdict(name, row) for name, row in table.iterrows()]
-        if exponentiate:
-            table = table.assign(**self.side_by_side(level, True))
         return table[list(COLUMNS)].rename_axis("term")
 
     def side_by_side(self, level: float, exponentiate: bool) -> pd.DataFrame:
@@ -127,6 +118,10 @@ class Pair:
     def is_rescaled(self) -> bool:
         """Say whether the posterior was given the same sandwich as the MLE has."""
         return self.post.model.has_sampling_weights and not self.mle.clusters
+
+    @property
+    def only_mle_has_sandwich(self) -> bool:
+        return bool(self.mle.errors) and not self.is_rescaled
 
     @property
     def mle_allows_for_variances(self) -> bool:
@@ -153,11 +148,8 @@ class Pair:
         mle = self.mle
         if not mle.model.scale.is_profiled:
             return np.nan
-        return (
-            float(mle.likelihood_point.auxiliaries["dispersion"][0])
-            * mle.n_obs
-            / max(mle.df_resid, 1)
-        )
+        by_likelihood = float(mle.likelihood_point.auxiliaries["dispersion"][0])
+        return by_likelihood * mle.n_obs / max(mle.df_resid, 1)
 
     def _estimators_differ(self, row: Any) -> bool:
         """Whether that accounts for most of a shift in the dispersion."""

@@ -1,7 +1,7 @@
 """Is there extra variation, what causes it, and which model answers it? By maximum likelihood."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,9 @@ from dualglm.analysis.overdispersion.look_alikes import (
 from dualglm.analysis.overdispersion.screening import Screening, Step
 from dualglm.analysis.overdispersion.variants import alternatives, plain_spec, spoken
 from dualglm.errors import DualGLMError, SpecError
-from dualglm.mle.fit import MLEFit
 from dualglm.model.spec import Spec, model_of
+from dualglm.model.terms.latent import Latent
+from dualglm.model.terms.per_row import PerRow
 
 _LIKELIHOOD_LEVEL = 0.05
 _PEARSON_LEVEL = 0.01
@@ -35,20 +36,6 @@ class Verdict(NamedTuple):
     reason: str
 
 
-def diagnose(spec: Spec, advance: Callable[[], None] = lambda: None) -> "Diagnosis":
-    """Find the cause from fits that all integrate their group effects in one way.
-
-    Only Laplace's approximation serves for two sets of effects. A model with groups is always set
-    beside one that adds observation effects, and any other may come to need a second grouping.
-    """
-    if not model_of(spec).latent:
-        fitter = Fitter(spec, None, advance)
-        diagnosis = Diagnosis(fitter)
-        if len(fitter.integrations_used) <= 1:
-            return diagnosis
-    return Diagnosis(Fitter(spec, "laplace", advance))
-
-
 class Diagnosis:
     """The verdict, with the fits and tests behind it.
 
@@ -58,7 +45,18 @@ class Diagnosis:
         steps: The additions that the screening found, if they were adopted.
     """
 
-    def __init__(self, fitter: Fitter) -> None:
+    def __init__(self, spec: Spec, advance: Callable[[], None]) -> None:
+        """Find the cause from fits that all integrate their effects in one way.
+
+        Only Laplace's approximation serves for two sets of effects. Observation effects are always
+        tried beside the model's own terms, and the screening may add further terms.
+        """
+        tried = Latent((*model_of(spec).latent, PerRow(label="effect", size=1)))
+        self._search(Fitter(spec, None if tried.is_at_most_one_dimensional else "laplace", advance))
+        if len(self.fitter.integrations_used) > 1:
+            self._search(Fitter(spec, "laplace", advance))
+
+    def _search(self, fitter: Fitter) -> None:
         self.fitter = fitter
         plain = fitter.fit(plain_spec(fitter.original))
         if plain.df_resid < 1:
@@ -67,11 +65,8 @@ class Diagnosis:
             )
         self.mles = {"plain": plain}
         self.skipped: dict[str, str] = {}
-        for name, changes in alternatives(plain.spec):
-            try:
-                self.mles[name] = fitter.fit_variant(plain.spec, changes)
-            except DualGLMError as error:
-                self.skipped[name] = str(error)
+        for name, changes in alternatives(plain.spec).items():
+            self._try(name, changes)
         self._mixtures = {
             name: fit for name, fit in self.mles.items() if name not in ("plain", "quasi")
         }
@@ -81,14 +76,17 @@ class Diagnosis:
         self.outlier: Outlier | None = None
         self.steps: list[Step] = []
         self.verdict = self._by_variance()
-        bases = {
-            name: fit
-            for name, fit in self.mles.items()
-            if name not in ("quasi", "observation_effects")
-        }
+        bases = {"plain": plain, **self._mixtures}
+        bases.pop("observation_effects", None)
         self.screening = Screening(fitter, bases)
         if self.verdict.cause not in ("outlier", "underdispersion"):
             self._weigh(self.screening.run())
+
+    def _try(self, name: str, changes: dict[str, Any]) -> None:
+        try:
+            self.mles[name] = self.fitter.fit_variant(self.mles["plain"].spec, changes)
+        except DualGLMError as error:
+            self.skipped[name] = str(error)
 
     def mean_gain(self, *other_aics: float) -> float:
         """How far the best richer mean is ahead, in AIC, of every model with the user's own."""
@@ -142,16 +140,10 @@ class Diagnosis:
         return Verdict("none", "plain", reason)
 
     def _too_little_variance(self) -> Verdict:
-        for name, fit in self._mixtures.items():
-            lead = self.mles["plain"].aic - fit.aic
-            if fit.dispersion < 1 and lead > TIE:
+        for name in self._narrower_models():
+            if (lead := self.mles["plain"].aic - self.mles[name].aic) > TIE:
                 reason = f"Its AIC is {lead:.1f} below the plain model's."
                 return Verdict("underdispersion", name, reason)
-        if (narrower := self._with_less_variance()) is not None:
-            lead = self.mles["plain"].aic - narrower.aic
-            if narrower.auxiliary["nu"] > 1 and lead > TIE:
-                reason = f"Its AIC is {lead:.1f} below the plain model's."
-                return Verdict("underdispersion", narrower.spec.family, reason)
         if "quasi" in self.mles:
             reason = "The quasi model can have less variance than the plain one."
             return Verdict("underdispersion", "quasi", reason)
@@ -162,16 +154,14 @@ class Diagnosis:
         )
         return Verdict("underdispersion", "plain", reason)
 
-    def _with_less_variance(self) -> MLEFit | None:
-        """Fit the family that lets counts vary less than the Poisson's do."""
-        plain = self.mles["plain"].spec
+    def _narrower_models(self) -> Iterator[str]:
+        """Name the fits that have less variance than the plain one. Counts need a further fit."""
+        yield from (name for name, fit in self._mixtures.items() if fit.dispersion < 1)
         name = "com_poisson"
-        if plain.family == "poisson":
-            try:
-                self.mles[name] = self.fitter.fit_variant(plain, {"family": name})
-            except DualGLMError as error:
-                self.skipped[name] = str(error)
-        return self.mles.get(name)
+        if self.mles["plain"].spec.family == "poisson":
+            self._try(name, {"family": name})
+        if name in self.mles and self.mles[name].auxiliary["nu"] > 1:
+            yield name
 
     def _too_much_variance(self, by_likelihood: bool) -> Verdict:
         choice, reason = self._remedy(by_likelihood)

@@ -1,18 +1,17 @@
 """The evidence for extra variance."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from dualglm.analysis.calibrate.replication import with_responses
+from dualglm.analysis.replicates import refitted
 from dualglm.errors import DualGLMError, FitError
 from dualglm.mcmc.fit import MCMCFit
 from dualglm.mle.fit import MLEFit
-from dualglm.mle.fitting import maximise
 from dualglm.mle.inference.edges import edge_p_value
 from dualglm.mle.inference.statistics import Discrepancy
 from dualglm.model.data.rows import Block
@@ -35,8 +34,7 @@ class Evidence(NamedTuple):
         return self.statistic / self.expected
 
 
-@dataclass(frozen=True)
-class Pearson:
+class Pearson(NamedTuple):
     """Pearson's test of a fit whose family fixes the variance."""
 
     ratio: float
@@ -135,16 +133,11 @@ def _ratios(fit: MLEFit) -> tuple[float, float]:
 def _refits(fit: MLEFit) -> Iterator[MLEFit]:
     """Fit the model to responses drawn from it, with a fixed seed so that the verdict repeats."""
     random = np.random.default_rng(0)
-    model = fit.solution.model
-    block = model.rows.collect(compact=True).repeated()
+    block = fit.solution.model.rows.collect(compact=True).repeated()
     for _ in range(_REFITS):
         y = fit.solution.uncertainty.centre.with_new_groups(random).simulate(block, random)[:, 0]
-        outcomes = model.likelihood.as_recorded(block.outcomes, y, random)
-        simulated = with_responses(model, block, outcomes)
-        try:
-            yield MLEFit(fit.spec, maximise(simulated, integration=fit.solution.integration))
-        except DualGLMError:
-            continue
+        with suppress(DualGLMError):
+            yield refitted(fit.spec, block, y, random, fit.solution.integration)
 
 
 def evidence_table(tests: dict[str, Evidence], posterior: MCMCFit | None) -> pd.DataFrame:

@@ -6,20 +6,24 @@ import numpy as np
 import pandas as pd
 
 from dualglm.analysis.base import report_loo
-from dualglm.analysis.comparable import comparable_dics
+from dualglm.analysis.comparable import comparable_dics, criteria
 from dualglm.analysis.overdispersion.diagnosis import Diagnosis
 from dualglm.analysis.overdispersion.evidence import evidence_table
 from dualglm.analysis.overdispersion.variants import spoken
-from dualglm.errors import choose
-from dualglm.mcmc.fit import MCMCFit
+from dualglm.errors import FitError, SpecError, choose, warn
+from dualglm.mcmc.checks.notes import TROUBLE
+from dualglm.mcmc.density.collapsed import Integral
+from dualglm.mcmc.fit import MCMCFit, fit_mcmc
+from dualglm.mcmc.samplers.run import Options
 from dualglm.mle.fit import MLEFit
 from dualglm.model.spec import Spec
 from dualglm.report import plots
+from dualglm.report.progress import progress_bar
 from dualglm.report.text import wrap
 from dualglm.results.figures.diagnostics import Figures
 
 
-class OverdispersionFindings:
+class OverdispersionFindings(Diagnosis):
     """`table` has a row for each model.
 
     Attributes:
@@ -32,62 +36,65 @@ class OverdispersionFindings:
         recommended: The Spec to use; `reason` says why.
     """
 
-    def __init__(self, diagnosis: Diagnosis, posteriors: dict[str, MCMCFit]) -> None:
-        self.spec = diagnosis.fitter.original
-        self.integration = diagnosis.fitter.integration
-        self.mles = diagnosis.mles
-        self.posteriors = posteriors
-        self.skipped = diagnosis.skipped
+    def __init__(self, spec: Spec, options: Options, mcmc_options: dict[str, Any] | None) -> None:
+        """Without `mcmc_options`, no posterior is sampled."""
+        with progress_bar("Screening models", None, options.progress) as advance:
+            super().__init__(spec, advance)
+        self.posteriors: dict[str, MCMCFit] = {}
+        if mcmc_options is not None:
+            self._sample(options, mcmc_options)
         fits = {
             (name, fit.method): fit
             for name, mle in self.mles.items()
-            for fit in (mle, posteriors.get(name))
+            for fit in (mle, self.posteriors.get(name))
             if fit is not None
         }
         self.fits = {f"{name}_{method}": fit for (name, method), fit in fits.items()}
-        self.evidence = evidence_table(diagnosis.tests, posteriors.get("plain"))
-        self.tested_mixture = diagnosis.tested_mixture
+        self.evidence = evidence_table(self.tests, self.posteriors.get("plain"))
         terms = self.mles["plain"].se.index
         ratios = {
             (name, method): fit.se.reindex(terms) / fits["plain", method].se
             for (name, method), fit in fits.items()
         }
         self.widening = pd.concat(ratios, axis=1, names=["model", "method"])
-        dics = comparable_dics([posterior.solution for posterior in posteriors.values()])
-        self._dics = dict(zip(posteriors, dics, strict=True))
-        rows = {name: self._row(name) for name in self.mles}
+        dics = comparable_dics(self.posteriors)
+        rows = {name: self._row(name, dics.get(name, np.nan)) for name in self.mles}
         self.table = pd.DataFrame.from_dict(rows, "index").rename_axis("model")
-        self.mean_checks = diagnosis.mean_checks
-        self.mean_gain = diagnosis.mean_gain()
-        self.outlier = diagnosis.outlier
-        self.screening = diagnosis.screening
-        self.steps = diagnosis.steps
-        self.richer_means = diagnosis.richer_means
-        self.screened = diagnosis.screening.table
-        self.diagnosis = diagnosis.verdict.cause
-        self.choice = diagnosis.verdict.choice
-        self.reason = diagnosis.verdict.reason
+        self.screened = self.screening.table
+        self.diagnosis, self.choice, self.reason = self.verdict
         self.recommended: Spec = self.mles[self.choice].spec
 
-    def _row(self, name: str) -> dict[str, Any]:
+    def _sample(self, options: Options, mcmc_options: dict[str, Any]) -> None:
+        """Sample each model worth showing, and record any that cannot be sampled."""
+        for name, mle in self.mles.items():
+            settings = mcmc_options | {"seed": options.seed}
+            integral = Integral.of(mle.solution.model)
+            if not (options.follows_gradient or integral.suits_independence_sampler):
+                del settings["sampler"]
+            try:
+                self.posteriors[name] = fit_mcmc(mle.spec, mle, **settings)
+            except (SpecError, FitError) as error:
+                if name == "plain":
+                    raise
+                self.skipped[name] = str(error)
+                continue
+            for note in self.posteriors[name].notes:
+                if note.code in (*TROUBLE, "prior_sensitive"):
+                    warn(f"{name}: {note}")
+
+    def _row(self, name: str, dic: float) -> dict[str, Any]:
         mle = self.mles[name]
         posterior = self.posteriors.get(name)
         auxiliary = _telling_auxiliary(mle, self.mles["plain"])
         medians = {} if posterior is None else posterior.auxiliary
         loo = None if posterior is None else report_loo(posterior)
-        is_quasi = mle.solution.model.scale.is_quasi
         return {
             "auxiliary": auxiliary,
             "mle": mle.auxiliary.get(auxiliary, np.nan),
             "post_median": medians.get(auxiliary, np.nan),
             "se_ratio": self.widening[name, "mle"].median(),
             "sd_ratio": np.nan if posterior is None else self.widening[name, "mcmc"].median(),
-            "parameters": mle.solution.n_parameters,
-            **{key: np.nan if is_quasi else getattr(mle, key) for key in ("loglik", "aic", "bic")},
-            "dic": self._dics.get(name, np.nan),
-            "elpd_loo": np.nan if loo is None else loo.elpd,
-            "elpd_loo_se": np.nan if loo is None else loo.se,
-            "p_loo": np.nan if loo is None else loo.p,
+            **criteria(mle.solution, dic, loo),
         }
 
     def plot(self, kind: str = "variance") -> Any:

@@ -18,9 +18,9 @@ class Fitter:
 
     original: Spec
     """The user's own model."""
-    integration: str | None = None
+    integration: str | None
     """How group effects are integrated out. None leaves the choice to each fit."""
-    advance: Callable[[], None] = lambda: None
+    advance: Callable[[], None]
     """Called after each attempt, to show progress."""
     integrations_used: set[str] = field(default_factory=set)
 

@@ -15,7 +15,8 @@ from dualglm.mle.fit import MLEFit
 from dualglm.model.data.sources import InMemory
 from dualglm.model.data.threads import quietly
 from dualglm.model.families.base import fractional
-from dualglm.model.ops import NUMPY
+from dualglm.model.lookup import resolve_family
+from dualglm.model.outcomes import Outcomes
 
 _MOST_COLUMNS = 100
 _FEWEST_LEVELS = 3
@@ -52,7 +53,7 @@ class _Levels:
 
     def p_value(self, squares: float, df: int) -> float:
         """Test a sum of squares between the levels against the variation within them."""
-        return _f_test(squares, df, self.within, self.sizes.sum() - len(self.sizes))
+        return f_test(squares, df, self.within, self.sizes.sum() - len(self.sizes))
 
 
 def grouping_p_values(fit: MLEFit) -> dict[str, float]:
@@ -105,14 +106,14 @@ def _beyond_trend(levels: _Levels, values: Floats) -> float | None:
     """Test what a trend in the values leaves of the levels' differences. None marks a quantity."""
     terms = _trend_terms(values, levels.sizes)
     left_df = len(values) - terms.shape[1]
-    left = _unexplained(levels.means, terms, levels.sizes)
+    left = unexplained(levels.means, terms, levels.sizes)
     p_of_rest = levels.p_value(left, left_df)
     # Group effects alone can give a chance trend, so a level's mean is as uncertain as its effect.
     effect_variance = max(left / left_df - levels.row_variance, 0.0) / levels.sizes.mean()
     precisions = 1 / (effect_variance + levels.row_variance / levels.sizes)
-    without_trend = _unexplained(levels.means, terms[:, :1], precisions)
-    with_trend = _unexplained(levels.means, terms, precisions)
-    p_of_trend = _f_test(without_trend - with_trend, terms.shape[1] - 1, with_trend, left_df)
+    without_trend = unexplained(levels.means, terms[:, :1], precisions)
+    with_trend = unexplained(levels.means, terms, precisions)
+    p_of_trend = f_test(without_trend - with_trend, terms.shape[1] - 1, with_trend, left_df)
     if _is_spread_like_a_count(values, levels.sizes):
         is_quantity = p_of_trend < _SOME_EVIDENCE or p_of_rest > _STRONG_EVIDENCE
     else:
@@ -120,11 +121,11 @@ def _beyond_trend(levels: _Levels, values: Floats) -> float | None:
     return None if is_quantity else p_of_rest
 
 
-def _unexplained(means: Floats, terms: Floats, weights: Floats) -> float:
+def unexplained(y: Floats, terms: Floats, weights: Floats) -> float:
     """Return the residual sum of squares of a weighted regression."""
     roots = np.sqrt(weights)
-    slopes = np.linalg.lstsq(terms * roots[:, None], means * roots, rcond=None)[0]
-    return float(weights @ (means - terms @ slopes) ** 2)
+    slopes = np.linalg.lstsq(terms * roots[:, None], y * roots, rcond=None)[0]
+    return float(weights @ (y - terms @ slopes) ** 2)
 
 
 def _trend_terms(values: Floats, sizes: Floats) -> Floats:
@@ -141,17 +142,19 @@ def _is_spread_like_a_count(values: Floats, sizes: Floats) -> bool:
     counts = values - values[0]
     mean = np.average(counts, weights=sizes)
     variance = np.average((counts - mean) ** 2, weights=sizes)
-    bell = -((counts - mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
-    skewed = special.xlogy(counts, mean) - special.gammaln(counts + 1)
-    if variance > mean:  # This is the negative binomial of that variance, and otherwise a Poisson.
-        size = mean**2 / (variance - mean)
-        skewed += NUMPY.log_rising(counts, size) - (counts + size) * np.log1p(mean / size)
-    else:
-        skewed -= mean
+    bell = _log_densities("gaussian", counts, mean=mean, dispersion=np.log(variance))
+    skewed = _log_densities("poisson", counts, mean=np.log(mean))
+    if variance > mean:
+        theta = mean**2 / (variance - mean)
+        skewed = _log_densities("negative_binomial", counts, mean=np.log(mean), theta=np.log(theta))
     equal_shares = -np.log(len(values)) * sizes.sum()
     return bool(max(sizes @ bell, sizes @ skewed) > equal_shares)
 
 
-def _f_test(squares: float, df: float, error_squares: float, error_df: float) -> float:
+def _log_densities(family: str, y: Floats, **etas: float) -> Floats:
+    return resolve_family(family, None).as_likelihood().log_likelihood(Outcomes(y), etas)
+
+
+def f_test(squares: float, df: float, error_squares: float, error_df: float) -> float:
     error = max(error_squares / error_df, _ROUNDING)
     return float(special.fdtrc(df, error_df, max(squares, 0.0) / df / error))

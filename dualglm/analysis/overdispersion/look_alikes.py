@@ -66,7 +66,8 @@ def smoothable(spec: Spec) -> dict[str, str]:
 
 def _richer_means(spec: Spec) -> Iterator[tuple[str, dict[str, str]]]:
     """Changes to the mean alone, each with a description."""
-    variables, inputs = model_of(spec).design.variables, Inputs(model_of(spec))
+    model = model_of(spec)
+    inputs = Inputs(model)
     numeric = _numeric_predictors(spec)
     counts = {
         name: inputs.distinct_count(name, _MOST_FACTOR_LEVELS) for name in set(numeric.values())
@@ -80,17 +81,14 @@ def _richer_means(spec: Spec) -> Iterator[tuple[str, dict[str, str]]]:
     curves = {
         text: f"poly({text}, 3, raw=TRUE)"
         for text, name in numeric.items()
-        if counts[name] > 4 and len(variables[text].suffixes) == 1
+        if counts[name] > 4 and len(model.design.variables[text].suffixes) == 1
     }
     if 0 < len(curves) <= _MOST_EXTRA_TERMS:
         yield POLYNOMIALS, {"formula": rewritten(spec, curves)}
     pairs = math.comb(len(written_terms(spec)), 2)
     if 0 < pairs <= _MOST_EXTRA_TERMS and len(spec.coefficient_names) <= 40:
         yield "two-way interactions", {"formula": rewritten(spec, {}, crossed=True)}
-    if (
-        model_of(spec).family.has_trials
-        and "exposure" not in model_of(spec).encoder.response.arguments
-    ):
+    if model.family.has_trials and "exposure" not in model.encoder.response.arguments:
         for link in ("logit", "cloglog", "loglog"):
             if link != spec.link:
                 yield f"the {link} link", {"link": link}
@@ -121,15 +119,8 @@ def mean_checks(plain: MLEFit, fitter: Fitter) -> pd.DataFrame:
         leaves_residuals = fit.df_resid >= max(2, plain.df_resid // 4)
         if is_new and leaves_residuals and fit.n_obs == plain.n_obs:
             pearson = Pearson.of(fit)
-            spec = fit.spec
-            rows[description] = (
-                spec.formula,
-                spec.link,
-                fit.deviance,
-                pearson.df,
-                pearson.ratio,
-                fit.aic,
-            )
+            measures = (fit.deviance, pearson.df, pearson.ratio, fit.aic)
+            rows[description] = (fit.spec.formula, fit.spec.link, *measures)
     columns = ["formula", "link", "deviance", "df_resid", "pearson_ratio", "aic"]
     table = pd.DataFrame.from_dict(rows, "index", columns=columns)
     return table.rename_axis("mean").sort_values("aic")

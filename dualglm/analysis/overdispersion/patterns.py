@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from dualglm.analysis.overdispersion.groupings import f_test, unexplained
 from dualglm.analysis.overdispersion.look_alikes import smoothable
 from dualglm.arrays import Floats
 from dualglm.mle.fit import MLEFit
@@ -69,13 +69,5 @@ def likely_curves(fit: MLEFit) -> tuple[list[str], int]:
 def _bend_p_value(column: pd.Series, residuals: Floats, counts: Floats) -> float:
     """Regress the residuals, which have no line left in them, on a polynomial in the ranks."""
     places = 2 * column.rank().to_numpy(float) / len(column) - 1
-    roots = np.sqrt(counts)
-    basis = np.polynomial.legendre.legvander(places, _DEGREE) * roots[:, None]
-    y = residuals * roots
-    left = y - basis @ np.linalg.lstsq(basis, y, rcond=None)[0]
-    error_df = counts.sum() - _DEGREE - 1
-    error = left @ left / error_df
-    if not error > 0:
-        return 1.0
-    bends = _DEGREE - 1
-    return float(special.fdtrc(bends, error_df, max(y @ y - left @ left, 0.0) / bends / error))
+    left = unexplained(residuals, np.polynomial.legendre.legvander(places, _DEGREE), counts)
+    return f_test(counts @ residuals**2 - left, _DEGREE - 1, left, counts.sum() - _DEGREE - 1)

@@ -7,15 +7,12 @@ from typing import Any
 import numpy as np
 
 from dualglm.analysis.base import TIE, Report, loo_cautions, report_loo
-from dualglm.analysis.overdispersion.diagnosis import Diagnosis, diagnose
 from dualglm.analysis.overdispersion.findings import OverdispersionFindings
 from dualglm.analysis.overdispersion.variants import changes_between, spoken
-from dualglm.errors import FitError, SpecError, choose, warn
+from dualglm.errors import SpecError, choose
 from dualglm.io.model_file import check_options
 from dualglm.mcmc.checks.notes import TROUBLE
-from dualglm.mcmc.density.collapsed import Integral
 from dualglm.mcmc.description import how_sampled, priors, sampling_data
-from dualglm.mcmc.fit import MCMCFit, fit_mcmc
 from dualglm.mcmc.samplers.run import Options
 from dualglm.mle.description import how_fitted
 from dualglm.model.spec import Spec, model_of, require_spec
@@ -30,13 +27,14 @@ from dualglm.report.document import (
     Paragraph,
     Table,
 )
-from dualglm.report.progress import progress_bar
 from dualglm.results import description as shared
 from dualglm.results.rowwise.autocorrelation import AUTOCORRELATION
 
 _QUIET_TAIL = 0.005
 """A Pearson ratio outside both tails of this size is said to be within chance."""
 _LEAST_RATIO_WORTH_STATING = 1.05
+_GREAT_GAIN = 10
+"""A richer mean that gains so much in AIC is mentioned, whatever the diagnosis."""
 _SIMULATED = ("predictive_dispersion", "excess_zeros")
 _TESTS = {
     "pearson_ratio": "Pearson's statistic / df",
@@ -62,46 +60,47 @@ _RULE = (
 )
 
 
-def describe(report: OverdispersionFindings) -> Document:
-    plain = report.mles["plain"]
-    blocks: list[Block] = [
-        Paragraph(shared.overview(plain.solution.model)),
-        *_diagnosis(report),
-        *_findings(report),
-        Heading("Evidence"),
-        _evidence(report),
-        *_means(report),
-        *_screened(report),
-        Heading("Models"),
-        _models(report),
-        *_skipped(report),
-        *_figures(report),
-        Heading("Coefficients", folded=True),
-        *_widening(report),
-        *_priors(report),
-    ]
-    data = {
-        **shared.spec_data(plain.solution.model),
-        "diagnosis": report.diagnosis,
-        "recommended": report.choice,
-        "reason": report.reason,
-        "evidence": report.evidence,
-        "mean_checks": report.mean_checks,
-        "screened": report.screened,
-        "not_fitted": report.skipped,
-    }
-    methods = how_fitted(report.mles[report.choice].solution)
-    posterior = report.posteriors.get(report.choice, report.posteriors.get("plain"))
-    if posterior is not None:
-        methods += f" {how_sampled(posterior.solution)}"
-        data |= sampling_data(posterior.solution)
-    appendix: list[Block] = [
-        Heading("The recommended model", folded=True),
-        shared.equations(model_of(report.recommended)),
-        Paragraph(methods),
-        Paragraph(shared.versions(data.get("versions"))),
-    ]
-    return Document(f"Overdispersion: {plain.spec.formula}", blocks, report.table, data, appendix)
+class Overdispersion(OverdispersionFindings, Report):
+    def _document(self) -> Document:
+        plain = self.mles["plain"]
+        blocks: list[Block] = [
+            Paragraph(shared.overview(plain.solution.model)),
+            *_diagnosis(self),
+            *_findings(self),
+            Heading("Evidence"),
+            _evidence(self),
+            *_means(self),
+            *_screened(self),
+            Heading("Models"),
+            _models(self),
+            *_skipped(self),
+            *_figures(self),
+            Heading("Coefficients", folded=True),
+            *_widening(self),
+            *_priors(self),
+        ]
+        data = {
+            **shared.spec_data(plain.solution.model),
+            "diagnosis": self.diagnosis,
+            "recommended": self.choice,
+            "reason": self.reason,
+            "evidence": self.evidence,
+            "mean_checks": self.mean_checks,
+            "screened": self.screened,
+            "not_fitted": self.skipped,
+        }
+        methods = how_fitted(self.mles[self.choice].solution)
+        posterior = self.posteriors.get(self.choice, self.posteriors.get("plain"))
+        if posterior is not None:
+            methods += f" {how_sampled(posterior.solution)}"
+            data |= sampling_data(posterior.solution)
+        appendix: list[Block] = [
+            Heading("The recommended model", folded=True),
+            shared.equations(model_of(self.recommended)),
+            Paragraph(methods),
+            Paragraph(shared.versions(data.get("versions"))),
+        ]
+        return Document(f"Overdispersion: {plain.spec.formula}", blocks, self.table, data, appendix)
 
 
 def _skipped(report: OverdispersionFindings) -> Iterator[Paragraph]:
@@ -123,8 +122,7 @@ def _figures(report: OverdispersionFindings) -> Iterator[Figure]:
     if any(step.option.cause == "serial_correlation" for step in report.steps):
         caption = "The correlation between the plain model's residuals, by their distance apart."
         yield Figure(caption, partial(report.draw, kind="autocorrelation"))
-    plain = report.mles["plain"].spec
-    if model_of(plain).family.discrete:
+    if report.mles["plain"].solution.model.family.discrete:
         caption = "Hanging rootograms: where a model fits, the bars end near zero."
         yield Figure(caption, partial(report.draw, kind="rootogram"))
 
@@ -175,10 +173,10 @@ def _diagnosis(report: OverdispersionFindings) -> Iterator[Finding]:
 def _findings(report: OverdispersionFindings) -> Iterator[Finding]:
     if report.diagnosis == "lack_of_fit" and not report.steps:
         yield Finding("Much of this is lack of fit in the mean.", _richer_mean(report), True)
-    elif report.mean_gain > 10 and report.diagnosis != "outlier":
+    elif report.mean_gain() > _GREAT_GAIN and report.diagnosis != "outlier":
         yield Finding("The mean shows lack of fit.", _richer_mean(report), True)
     yield _recommendation(report)
-    if model_of(report.spec).given.is_reduced:
+    if model_of(report.fitter.original).given.is_reduced:
         detail = (
             "The fit was saved without its other columns. To try them, save it with columns='all'."
         )
@@ -198,7 +196,7 @@ def _richer_mean(report: OverdispersionFindings) -> str:
     name, best = next(report.richer_means.iterrows())
     return (
         f"With {name} ({best.formula}), the plain model has AIC {best.aic:.1f}, which beats "
-        f"every overdispersion model by {report.mean_gain:.0f}, and Pearson's ratio is "
+        f"every overdispersion model by {report.mean_gain():.0f}, and Pearson's ratio is "
         f"{numbers.significant(best.pearson_ratio)}. Mend the formula first, then ask again."
     )
 
@@ -207,13 +205,13 @@ def _recommendation(report: OverdispersionFindings) -> Finding:
     headline = f"With this formula, use the {spoken(report.choice)} model."
     if report.steps:
         headline = f"Use the {model_of(report.recommended).name} model."
-    changes = changes_between(report.spec, report.recommended)
+    changes = changes_between(report.fitter.original, report.recommended)
     if not changes:
         return Finding(headline, report.reason)
     removals = (f"Leave {name} out." for name, value in changes.items() if value is None)
     arguments = ", ".join(f"{name}={value!r}" for name, value in changes.items())
     detail = " ".join([report.reason, *removals])
-    given = model_of(report.spec).given
+    given = model_of(report.fitter.original).given
     for name in set(model_of(report.recommended).given.names) - set(given.names):
         arguments += f", data=spec.data.assign({name}=range({len(given.frame)}))"
         detail += f" The column {name!r} numbers the rows, which should be in order of time."
@@ -296,7 +294,7 @@ def _models(report: OverdispersionFindings) -> Table:
     caption = _RULE
     if "quasi" in report.mles:
         caption += " A dispersion is Pearson's estimate, not an MLE."
-    if report.integration == "laplace":
+    if report.fitter.integration == "laplace":
         caption += (
             " So that the AICs compare, all group effects are integrated out by Laplace's "
             "approximation."
@@ -343,12 +341,7 @@ def _widening(report: OverdispersionFindings) -> Iterator[Block]:
         )
 
 
-class Overdispersion(OverdispersionFindings, Report):
-    def _document(self) -> Document:
-        return describe(self)
-
-
-def overdispersion(spec: Spec, method: str = "both", **mcmc_options: Any) -> "Overdispersion":
+def overdispersion(spec: Spec, method: str = "both", **mcmc_options: Any) -> Overdispersion:
     """Weigh the evidence for extra variation, find its cause, and recommend a model.
 
     The diagnosis rests on the likelihood alone. `method="mle"` gives the same one far sooner, by
@@ -369,31 +362,4 @@ def overdispersion(spec: Spec, method: str = "both", **mcmc_options: Any) -> "Ov
             "of the two out."
         )
     options = Options.of(model_of(require_spec(spec)).rows.in_memory, **mcmc_options)
-    with progress_bar("Screening models", None, options.progress) as advance:
-        diagnosis = diagnose(spec, advance)
-    posteriors = _posteriors(diagnosis, options, mcmc_options) if samples else {}
-    return Overdispersion(diagnosis, posteriors)
-
-
-def _posteriors(
-    diagnosis: Diagnosis, options: Options, mcmc_options: dict[str, Any]
-) -> dict[str, MCMCFit]:
-    """Sample each model worth showing, and record in the diagnosis any that cannot be sampled."""
-    posteriors = {}
-    for name, mle in diagnosis.mles.items():
-        settings = mcmc_options | {"seed": options.seed}
-        if not (
-            options.follows_gradient or Integral.of(mle.solution.model).suits_independence_sampler
-        ):
-            del settings["sampler"]
-        try:
-            posteriors[name] = fit_mcmc(mle.spec, mle, **settings)
-        except (SpecError, FitError) as error:
-            if name == "plain":
-                raise
-            diagnosis.skipped[name] = str(error)
-            continue
-        for note in posteriors[name].notes:
-            if note.code in (*TROUBLE, "prior_sensitive"):
-                warn(f"{name}: {note}")
-    return posteriors
+    return Overdispersion(spec, options, mcmc_options if samples else None)

@@ -57,6 +57,10 @@ class Step:
     """In AIC."""
     p_value: float
 
+    @property
+    def n_parameters(self) -> int:
+        return self.fit.solution.n_parameters
+
 
 @dataclass
 class Screening:
@@ -83,7 +87,7 @@ class Screening:
                 break
             best_gain = max(step.gain for step in passed)
             tied = (step for step in passed if step.gain >= best_gain - TIE)
-            simplest = min(tied, key=lambda step: (step.fit.solution.n_parameters, -step.gain))
+            simplest = min(tied, key=lambda step: (step.n_parameters, -step.gain))
             self.steps.append(simplest)
             self._idle |= {step.base for step in candidates if _is_idle(step, simplest)}
             current = simplest.fit
@@ -175,15 +179,8 @@ class Screening:
     @property
     def table(self) -> pd.DataFrame:
         rows = [
-            (
-                s.name,
-                s.option.cause,
-                s.option.subject,
-                s.fit.solution.n_parameters,
-                s.fit.aic,
-                s.p_value,
-            )
-            for s in self.tried
+            (x.name, x.option.cause, x.option.subject, x.n_parameters, x.fit.aic, x.p_value)
+            for x in self.tried
         ]
         return pd.DataFrame(rows, columns=["model", "cause", "by", "parameters", "aic", "p_value"])
 
@@ -208,9 +205,8 @@ def _has_spare_zeros(plain: MLEFit) -> bool:
     point = plain.solution.at_fitted_groups.centre
 
     def excess(block: Block) -> float:
-        expected = chance_of(
-            at_zero(block.outcomes), point.likelihood, point.first_etas(block, True)
-        )
+        etas = point.first_etas(block, True)
+        expected = chance_of(at_zero(block.outcomes), point.likelihood, etas)
         return block.outcomes.total((block.outcomes.y == 0) - expected)
 
     return bool(plain.solution.model.rows.sum(excess) > 0)

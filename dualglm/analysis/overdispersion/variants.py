@@ -1,6 +1,6 @@
 """The models that an overdispersion analysis fits: the plain one, and each remedy."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,7 @@ def _without_extra_variance(spec: Spec) -> Spec:
     if is_plain or name not in FAMILIES:
         return spec
     family = name if name != spec.family else arguments_of(spec)["family"]
-    if not _fixes_variance(family, spec):
+    if not resolve_family(family, model_of(spec).family.link).as_likelihood().fixes_variance:
         return spec
     return variant(spec, spec, {"family": family, **_NO_EXTRA_VARIANCE})
 
@@ -79,7 +79,7 @@ def _require_testable_variance(plain: Spec) -> None:
         why = f"the {plain.family} family estimates its own dispersion"
         if model.family.has_trials or model.family.is_categorical:
             why = "one trial a row cannot show extra variance"
-        elif model_of(plain).likelihood.is_censored:
+        elif model.likelihood.is_censored:
             why = "a censored row has no residual"
         raise SpecError(
             f"Overdispersion is not defined here: {why}. It applies to counts, grouped binomial "
@@ -109,10 +109,6 @@ def _has_weighted_binary_rows(spec: Spec) -> bool:
     return not model.rows.sum(mixed_rows)
 
 
-def _fixes_variance(family: Any, spec: Spec) -> bool:
-    return resolve_family(family, model_of(spec).family.link).as_likelihood().fixes_variance
-
-
 def variant(original: Spec, base: Spec, changes: dict[str, Any]) -> Spec:
     """The link stays, and a prior that is given by name goes only to a model that has the name."""
     priors, changes = original.priors, {"link": model_of(base).family.link, **changes}
@@ -133,14 +129,12 @@ def variant(original: Spec, base: Spec, changes: dict[str, Any]) -> Spec:
     )
 
 
-def alternatives(plain: Spec) -> Iterator[tuple[str, dict[str, Any]]]:
+def alternatives(plain: Spec) -> dict[str, dict[str, Any]]:
     """Give the name of each usual remedy, and the arguments that make it from the plain model."""
-    model = model_of(plain)
     remedies: dict[str, dict[str, Any]] = {"quasi": {"dispersion": "pearson"}}
-    for name in model.family.alternatives:
+    for name in model_of(plain).family.alternatives:
         remedies["quasi" if FAMILIES[name].quasi else name] = {"family": name}
-    remedies["observation_effects"] = {"observation_effects": True}
-    yield from remedies.items()
+    return remedies | {"observation_effects": {"observation_effects": True}}
 
 
 def changes_between(given: Spec, wanted: Spec) -> dict[str, Any]:
@@ -161,20 +155,18 @@ def spoken(name: str) -> str:
     return name.replace("_", " ")
 
 
+def _texts(terms: Iterable[Term]) -> list[tuple[str, ...]]:
+    """Return the variables of each term but the intercept."""
+    return [tuple(each.node.text for each in term.variables) for term in terms if term.variables]
+
+
 def right_side(spec: Spec) -> str:
     """The mean's fixed terms, as a one-sided formula."""
-    terms = (
-        ":".join(each.node.text for each in term.variables) for term in model_of(spec).design.terms
-    )
-    return f"~ {' + '.join(filter(None, terms)) or 1}"
+    return f"~ {' + '.join(map(':'.join, _texts(model_of(spec).design.terms))) or 1}"
 
 
 def written_terms(spec: Spec) -> list[tuple[str, ...]]:
     """Return the variables of each of the mean's terms, less the lines that belong to curves."""
     model = model_of(spec)
-
-    def texts(terms: Iterable[Term]) -> list[tuple[str, ...]]:
-        return [tuple(each.node.text for each in term.variables) for term in terms]
-
-    of_curves = texts(line for term in model.latent.on([MEAN]) for line in term.lines)
-    return [term for term in texts(model.design.terms) if term and term not in of_curves]
+    of_curves = _texts(line for term in model.latent.on([MEAN]) for line in term.lines)
+    return [term for term in _texts(model.design.terms) if term not in of_curves]

@@ -3,15 +3,15 @@
 import math
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import InitVar, dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dualglm.analysis.calibrate.replication import refitted
 from dualglm.analysis.power.designs import Pilot, Study
+from dualglm.analysis.replicates import reason_of, refitted
 from dualglm.analysis.tested import Tested
 from dualglm.errors import DualGLMError, SpecError, listing, suggestion
 from dualglm.mle.fit import MLEFit
@@ -96,11 +96,8 @@ class Trial:
         truth = replace(fixed, layout=replace(truth.layout, latent=model.latent), effects={})
         return cls(study.spec, model.rows.collect(), truth, etas, term)
 
-    def run(self, seeds: list[np.random.SeedSequence]) -> list[float | str]:
-        """Return each replicate's p-value, or the reason that it has none."""
-        return [self._replicate(np.random.default_rng(seed)) for seed in seeds]
-
-    def _replicate(self, random: np.random.Generator) -> float | str:
+    def replicate(self, random: np.random.Generator) -> float | str:
+        """Return one simulated study's p-value, or the reason that it has none."""
         effects = self.truth.with_new_groups(random).effects
         etas = self.truth.latent.add_to(self.etas, self.block.term_rows, effects)
         with np.errstate(all="ignore"):
@@ -108,9 +105,10 @@ class Trial:
         try:
             return refitted(self.spec, self.block, y, random).test(self.term)["p_value"]
         except DualGLMError as error:
-            return str(error).split(":")[0]
+            return reason_of(error)
 
 
+@dataclass(eq=False, repr=False)
 class PowerFindings:
     """`table` has a row for each size. A replicate that has no test counts as finding nothing.
 
@@ -118,33 +116,26 @@ class PowerFindings:
         failures: For each reason, how many replicates had no test.
     """
 
-    def __init__(
-        self,
-        fit: MLEFit,
-        pilot: Pilot,
-        tested: Tested,
-        effects: Mapping[str, float],
-        results: Mapping[int, list[float | str]],
-        alpha: float,
-        seed: int,
-    ) -> None:
-        self.fits: dict[str, Any] = {"pilot": fit}
-        self.pilot = pilot
-        self.tested = tested
-        self.effects = dict(effects)
-        self.alpha = alpha
-        self.seed = seed
+    fits: dict[str, Any]
+    pilot: Pilot
+    tested: Tested
+    effects: dict[str, float]
+    results: InitVar[Mapping[int, list[float | str]]]
+    alpha: float
+    seed: int
+
+    def __post_init__(self, results: Mapping[int, list[float | str]]) -> None:
         self.replicates = max(map(len, results.values()))
-        reasons = {size: [x for x in own if isinstance(x, str)] for size, own in results.items()}
-        self.failures = dict(Counter(reason for own in reasons.values() for reason in own))
-        found = [sum(not isinstance(x, str) and x < alpha for x in own) for own in results.values()]
-        power = np.array(found) / self.replicates
+        reasons = [[x for x in own if isinstance(x, str)] for own in results.values()]
+        self.failures = dict(Counter(reason for own in reasons for reason in own))
+        p_values = [[x for x in own if not isinstance(x, str)] for own in results.values()]
+        power = np.array([np.less(own, self.alpha).sum() for own in p_values]) / self.replicates
         self.table = pd.DataFrame(
             {
                 "size": list(results),
                 "power": power,
                 "power_se": np.sqrt(power * (1 - power) / self.replicates),
-                "failed": list(map(len, reasons.values())),
+                "failed": list(map(len, reasons)),
             }
         )
 

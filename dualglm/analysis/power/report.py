@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from dualglm.analysis.base import Report
-from dualglm.analysis.calibrate.findings import run_replicates
 from dualglm.analysis.power.designs import sizes_of
 from dualglm.analysis.power.findings import USUAL_POWER, PowerFindings, Trial, supposed
+from dualglm.analysis.replicates import run_replicates
 from dualglm.analysis.tested import Tested
 from dualglm.errors import SpecError, flag, fraction, warn, warn_of, whole_number
 from dualglm.mcmc.samplers.run import plain_seed
@@ -41,8 +41,8 @@ def _verdict(report: PowerFindings) -> Finding:
         f"{numbers.percent(report.alpha)} level."
     )
     if len(table) > 1:
-        which = "This is the smallest size" if len(enough) else "No size"
-        detail += f" {which} tried {'that ' if len(enough) else ''}reaches {USUAL_POWER:.0%}."
+        which = "This is the smallest size tried that" if len(enough) else "No size tried"
+        detail += f" {which} reaches {USUAL_POWER:.0%}."
     if abs(row["power"] - USUAL_POWER) < _WITHIN_ERROR * row["power_se"]:
         detail += f" This power is within Monte Carlo error of {USUAL_POWER:.0%}."
     return Finding(headline, detail, not len(enough))
@@ -80,36 +80,33 @@ def _how_simulated(report: PowerFindings) -> str:
         f"given the MLE's Wald test. The truth had {stated}; its other parameters were the "
         f"estimates from these data. The data's {pilot.size:,} {pilot.unit} were repeated in turn"
     )
-    if pilot.grouping is None and fit.solution.model.latent.redrawn:
-        text += ", within the same groups"
+    if pilot.grouping is None:
+        nouns = dict.fromkeys(term.level_noun for term in fit.solution.model.latent.redrawn)
+        text += "".join(f", within the same {noun}" for noun in nouns)
     if np.any(report.table["size"] % pilot.size):
         text += ", and any left over were chosen to keep the mix of the predictors"
     return f"{text}."
 
 
-def describe(report: PowerFindings) -> Document:
-    model = report.fits["pilot"].solution.model
-    rows = [
-        [f"{row.size:,}", f"{100 * row.power:.1f}", f"{100 * row.power_se:.1f}"]
-        for row in report.table.itertuples()
-    ]
-    blocks: list[Block] = [
-        _verdict(report),
-        *_cautions(report),
-        Table([report.pilot.unit, "power, %", "Monte Carlo error"], rows, _how_simulated(report)),
-        Figure(f"The power, with a line at {USUAL_POWER:.0%}.", report.draw),
-        opening(model, "Model"),
-    ]
-    kept = ("effects", "alpha", "replicates", "seed", "failures")
-    data = {**shared.spec_data(model), "term": report.tested.name}
-    data |= {name: getattr(report, name) for name in kept}
-    title = f"Power to find an effect of {report.tested.words}"
-    return Document(title, blocks, report.table, data, [Paragraph(shared.versions())])
-
-
 class Power(PowerFindings, Report):
     def _document(self) -> Document:
-        return describe(self)
+        model = self.fits["pilot"].solution.model
+        rows = [
+            [f"{row.size:,}", f"{100 * row.power:.1f}", f"{100 * row.power_se:.1f}"]
+            for row in self.table.itertuples()
+        ]
+        blocks: list[Block] = [
+            _verdict(self),
+            *_cautions(self),
+            Table([self.pilot.unit, "power, %", "Monte Carlo error"], rows, _how_simulated(self)),
+            Figure(f"The power, with a line at {USUAL_POWER:.0%}.", self.draw),
+            opening(model, "Model"),
+        ]
+        kept = ("effects", "alpha", "replicates", "seed", "failures")
+        data = {**shared.spec_data(model), "term": self.tested.name}
+        data |= {name: getattr(self, name) for name in kept}
+        title = f"Power to find an effect of {self.tested.words}"
+        return Document(title, blocks, self.table, data, [Paragraph(shared.versions())])
 
 
 def power(
@@ -159,14 +156,12 @@ def power(
         )
     truth = supposed(fit, effects)
     trials = {each: Trial.of(pilot.study(each), pilot, truth, tested.name) for each in sizes}
-    results: dict[int, list[float | str]] = {each: [] for each in sizes}
+    results = {}
     with progress_bar("Simulating", count * len(sizes), shown) as advance:
         for each, trial in trials.items():
             seeds = np.random.SeedSequence([seed, each]).spawn(count)
-            for result in run_replicates(trial.run, seeds, cores):
-                results[each].append(result)
-                advance()
-    report = Power(fit, pilot, tested, effects, results, alpha, seed)
+            results[each] = run_replicates(trial.replicate, seeds, cores, advance)
+    report = Power({"pilot": fit}, pilot, tested, dict(effects), results, alpha, seed)
     warn_of(note for note in fit.notes if note.code in _MISFITS)
     if report.failures:
         warn(

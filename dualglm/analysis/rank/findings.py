@@ -6,24 +6,9 @@ import numpy as np
 import pandas as pd
 
 from dualglm.analysis.base import report_loo
-from dualglm.analysis.comparable import comparable_dics, comparable_maxima
+from dualglm.analysis.comparable import comparable_dics, comparable_maxima, criteria
 from dualglm.mcmc.checks.loo import Loo, total_error
 from dualglm.mle.fitting import maximise
-from dualglm.mle.maximum import Maximum
-
-
-def _criteria(maximum: Maximum, dic: float, loo: Loo | None) -> dict[str, float]:
-    has_likelihood = not maximum.model.scale.is_quasi
-    return {
-        "parameters": maximum.n_parameters,
-        "loglik": maximum.loglik if has_likelihood else np.nan,
-        "aic": maximum.aic if has_likelihood else np.nan,
-        "bic": maximum.bic if has_likelihood else np.nan,
-        "dic": dic,
-        "elpd_loo": loo.elpd if loo else np.nan,
-        "elpd_loo_se": loo.se if loo else np.nan,
-        "p_loo": loo.p if loo else np.nan,
-    }
 
 
 def _difference_error(loo: Loo | None, best: Loo | None) -> float:
@@ -51,12 +36,11 @@ class RankingFindings:
         }
         maxima = dict(zip(fits, comparable_maxima(list(given.values())), strict=True))
         self.refitted = [label for label in fits if maxima[label] is not given[label]]
-        chains = [fit.solution for fit in posteriors.values()]
-        dics = dict(zip(posteriors, comparable_dics(chains), strict=True))
+        dics = comparable_dics(posteriors)
         loos = {label: report_loo(fit) for label, fit in posteriors.items()}
         rows = {
             label: {"method": fit.method}
-            | _criteria(maxima[label], dics.get(label, np.nan), loos.get(label))
+            | criteria(maxima[label], dics.get(label, np.nan), loos.get(label))
             for label, fit in fits.items()
         }
         table = pd.DataFrame.from_dict(rows, "index").rename_axis("model")

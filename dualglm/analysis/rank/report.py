@@ -14,27 +14,20 @@ from dualglm.report import numbers
 from dualglm.report.document import Block, Document, Finding, Heading, Table
 
 
-def describe(report: RankingFindings) -> Document:
-    blocks: list[Block] = [
-        _winner(report.table, report.by_loo),
-        *_doubts(report),
-        _criteria(report),
-        Heading("Coefficients"),
-        _coefficients(report),
-    ]
-    data = {"coefficients": {label: report.coefficients[label] for label in report.fits}}
-    wide = {
-        label: {
-            f"{term} ({column})": x
-            for term, row in report.coefficients[label].iterrows()
-            for column, x in row.items()
-        }
-        for label in report.fits
-    }
-    table = pd.concat([report.table, pd.DataFrame.from_dict(wide, "index")], axis=1).rename_axis(
-        "model"
-    )
-    return Document("Models ranked", blocks, table, data)
+class Ranking(RankingFindings, Report):
+    def _document(self) -> Document:
+        blocks: list[Block] = [
+            _winner(self.table, self.by_loo),
+            *_doubts(self),
+            _criteria(self),
+            Heading("Coefficients"),
+            _coefficients(self),
+        ]
+        by_model = {label: self.coefficients[label] for label in self.fits}
+        wide = self.coefficients.stack(level=1, future_stack=True).T
+        wide.columns = [f"{term} ({column})" for term, column in wide.columns]
+        table = self.table.join(wide)
+        return Document("Models ranked", blocks, table, {"coefficients": by_model})
 
 
 def _winner(table: pd.DataFrame, by_loo: bool) -> Finding:
@@ -94,12 +87,7 @@ def _coefficients(report: RankingFindings) -> Table:
     return Table(["", *report.fits], rows, caption)
 
 
-class Ranking(RankingFindings, Report):
-    def _document(self) -> Document:
-        return describe(self)
-
-
-def rank(*fits: Any, **labelled_fits: Any) -> "Ranking":
+def rank(*fits: Any, **labelled_fits: Any) -> Ranking:
     """AIC and BIC beside DIC and LOO, best first, with the coefficients side by side.
 
     Examples:

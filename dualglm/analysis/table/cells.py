@@ -22,12 +22,19 @@ def _probability(value: float) -> str:
     return ">0.999" if value > 0.999 else "<0.001" if value < 0.001 else numbers.fixed(value, 3)
 
 
-_BEFORE = {name: (name.capitalize(), _total) for name in TOTALS}
-_AFTER: dict[str, tuple[str, Any]] = {
+_BESIDE: dict[str, tuple[str, Any]] = {
+    **{name: (name.capitalize(), _total) for name in TOTALS},
     "p_value": ("p", numbers.journal_p),
     "probability": ("probability", _probability),
     "letters": ("letters", str),
 }
+
+
+def table_row(part: str, term: str, label: str, **cells: Any) -> dict[str, Any]:
+    """Return a row of the table of coefficients. A curve has a `shape` in place of an estimate."""
+    unknown = dict.fromkeys((*LIMITS, "p_value"), np.nan)
+    blank = {"measure": "", "is_reference": False, **unknown, "holds_at": ""}
+    return {"part": part, "term": term, "label": label, **blank, **cells}
 
 
 class Source(NamedTuple):
@@ -40,8 +47,8 @@ class Source(NamedTuple):
 
     @property
     def columns(self) -> list[str]:
-        before, after = ([x for x in known if x in self.fields] for known in (_BEFORE, _AFTER))
-        return [*before, "estimate", *after]
+        beside = [name for name in _BESIDE if name in self.fields]
+        return sorted(["estimate", *beside], key=lambda name: name not in TOTALS)
 
 
 @dataclass(frozen=True)
@@ -72,7 +79,7 @@ class Layout:
         for source in self.sources:
             start = len(header)
             is_second_engine = source.name.endswith("posterior") and start > 1
-            titles = {name: title for name, (title, _) in (_BEFORE | _AFTER).items()}
+            titles = {name: title for name, (title, _) in _BESIDE.items()}
             titles["estimate"] = source.heading[0].upper() + source.heading[1:]
             if source.name:
                 titles["estimate"] = f"{source.name}: {source.heading}"
@@ -84,7 +91,7 @@ class Layout:
 
 def _cell(row: Any, column: str, decimals: int) -> str:
     if column != "estimate":
-        return (_BEFORE | _AFTER)[column][1](row[column])
+        return _BESIDE[column][1](row[column])
     if isinstance(row.get("shape"), str):
         return row["shape"]
     if row.get("is_reference"):

@@ -4,37 +4,16 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from dualglm.analysis.table.cells import table_row
 from dualglm.errors import DualGLMError
 from dualglm.model.design.variables import keys_of
 from dualglm.model.model import Model
 from dualglm.results.curves import curve_parameters, penalised_terms
 from dualglm.results.labels import Line, column_label, section_name
-
-
-class CurveRow(NamedTuple):
-    parameter: str
-    name: str
-    label: str
-    shape: str
-    """This stands in place of an estimate, as in "curve, 4 df"."""
-    p_value: float
-
-    def cells(self, model: Model) -> dict[str, Any]:
-        return {
-            "part": section_name(model, self.parameter),
-            "term": self.name,
-            "label": self.label,
-            "measure": "",
-            "is_reference": False,
-            **dict.fromkeys(("estimate", "lower", "upper"), np.nan),
-            "p_value": self.p_value,
-            "holds_at": "",
-            "shape": self.shape,
-        }
 
 
 def is_in_a_curve(model: Model, line: Line) -> bool:
@@ -43,7 +22,7 @@ def is_in_a_curve(model: Model, line: Line) -> bool:
     return has_basis or line.name in curve_parameters(model)
 
 
-def basis_row(fit: Any, line: Line, labels: Mapping[str, str]) -> CurveRow | None:
+def basis_row(fit: Any, line: Line, labels: Mapping[str, str]) -> dict[str, Any] | None:
     """Return the row of a term such as ns(x, 3), if this is the term's first coefficient."""
     model = fit.solution.model
     if line.position or line.name in curve_parameters(model):
@@ -55,17 +34,19 @@ def basis_row(fit: Any, line: Line, labels: Mapping[str, str]) -> CurveRow | Non
     if fit.method == "mle" and count:
         with suppress(DualGLMError):  # There is no Wald test of estimates at a limit.
             p_value = fit.test(name)["p_value"]
-    return CurveRow(line.parameter, name, label, f"curve, {count} df", p_value)
+    part = section_name(model, line.parameter)
+    return table_row(part, name, label, p_value=p_value, shape=f"curve, {count} df")
 
 
-def penalised_rows(fit: Any, labels: Mapping[str, str]) -> Iterator[CurveRow]:
+def penalised_rows(fit: Any, labels: Mapping[str, str]) -> Iterator[dict[str, Any]]:
     smooths = fit.smooths
     for term in penalised_terms(fit.solution.model):
         row = smooths.loc[term.key]
         label = term.spoken_label(partial(column_label, given=labels))
         shape = f"{term.shape_noun}, {row['edf']:.1f} edf" if np.isfinite(row["edf"]) else ""
         label = labels.get(term.key, labels.get(label, label))
-        yield CurveRow(term.predictor, term.key, label, shape, row.get("p_value", np.nan))
+        part = section_name(fit.solution.model, term.predictor)
+        yield table_row(part, term.key, label, p_value=row.get("p_value", np.nan), shape=shape)
 
 
 def curve_keys(model: Model) -> Iterator[str]:

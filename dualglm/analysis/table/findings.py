@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from dualglm.analysis.base import report_loo
 from dualglm.analysis.comparable import comparable_dics, comparable_maxima, require_comparable
 from dualglm.analysis.table.answers import Answers
+from dualglm.analysis.table.cells import table_row
 from dualglm.analysis.table.counts import level_totals
 from dualglm.analysis.table.curves import basis_row, curve_keys, is_in_a_curve, penalised_rows
 from dualglm.errors import SpecError, suggestion
@@ -21,7 +22,7 @@ from dualglm.model.model import Model
 from dualglm.report import numbers
 from dualglm.results.curves import curve_parameters
 from dualglm.results.description import censored_counts
-from dualglm.results.labels import difference_name, lines_of, ratio_name, section_name
+from dualglm.results.labels import Line, difference_name, lines_of, ratio_name, section_name
 from dualglm.results.plain import spoken
 from dualglm.results.sentences import holds_at
 from dualglm.results.uncertainty.base import LIMITS
@@ -55,49 +56,35 @@ class Column:
         else:
             whole = solution.parameter_table(level).rename(columns={"median": "estimate"})
             table, others = whole.iloc[: len(solution.terms)], whole.iloc[len(solution.terms) :]
-        own = {"model": self.name, "method": self.fit.method}
         lines = list(lines_of(model))
         totals = level_totals(model, lines) if counts else {}
         for line in lines:
-            if is_in_a_curve(model, line):
-                if (curve := basis_row(self.fit, line, labels)) is not None:
-                    yield own | curve.cells(model)
-                continue
-            values = (
-                np.array([0.0, np.nan, np.nan])
-                if line.is_reference
-                else table.loc[line.name, LIMITS].to_numpy(float)
-            )
-            with np.errstate(over="ignore"):
-                values = (
-                    np.exp(values) if self.exponentiate and line.parameter != THRESHOLDS else values
-                )
-            yield own | {
-                "part": section_name(model, line.parameter),
-                "term": line.name,
-                "label": line.label(labels),
-                "measure": self.measure(line.parameter),
-                "is_reference": line.is_reference,
-                **dict(zip(LIMITS, values, strict=True)),
-                "p_value": np.nan
-                if line.parameter == THRESHOLDS
-                else table.get("p_value", {}).get(line.name, np.nan),
-                "holds_at": holds_at(model, line),
-                **totals.get(line.name, {}),
-            }
-        yield from (own | curve.cells(model) for curve in penalised_rows(self.fit, labels))
+            if not is_in_a_curve(model, line):
+                yield self._coefficient(line, table, labels) | totals.get(line.name, {})
+            elif curve := basis_row(self.fit, line, labels):
+                yield curve
+        yield from penalised_rows(self.fit, labels)
         for name, row in others[~others.index.isin(in_curves)].iterrows():
-            label = labels.get(name, spoken(model, name))
-            yield own | {
-                "part": OTHERS,
-                "term": name,
-                "label": label,
-                "measure": "",
-                "is_reference": False,
-                **row[LIMITS],
-                "p_value": np.nan,
-                "holds_at": "",
-            }
+            yield table_row(OTHERS, name, labels.get(name, spoken(model, name)), **row[LIMITS])
+
+    def _coefficient(
+        self, line: Line, table: pd.DataFrame, labels: Mapping[str, str]
+    ) -> dict[str, Any]:
+        cells = {"estimate": 0.0} if line.is_reference else dict(table.loc[line.name, LIMITS])
+        if line.parameter != THRESHOLDS:
+            if self.exponentiate:
+                with np.errstate(over="ignore"):
+                    cells = {name: np.exp(value) for name, value in cells.items()}
+            cells["p_value"] = table.get("p_value", {}).get(line.name, np.nan)
+        return table_row(
+            section_name(self.model, line.parameter),
+            line.name,
+            line.label(labels),
+            measure=self.measure(line.parameter),
+            is_reference=line.is_reference,
+            holds_at=holds_at(self.model, line),
+            **cells,
+        )
 
     def counts(self) -> dict[str, int]:
         """The observations, and how they are censored and grouped."""
@@ -111,19 +98,14 @@ class Column:
         return counts
 
 
-class Criteria(NamedTuple):
-    by_column: dict[str, dict[str, float]]
-    note: str = ""
-
-
-def comparable_criteria(columns: list[Column]) -> Criteria:
+def comparable_criteria(columns: list[Column]) -> tuple[dict[str, dict[str, float]], str]:
     """The criteria that may be read across the columns, with the reason for any change."""
     try:
         require_comparable([each.model for each in columns], "a table of them")
     except SpecError as reason:
-        return Criteria({}, f"The criteria of fit are left out, because {reason}")
+        return {}, f"The criteria of fit are left out, because {reason}"
     mles = [each for each in columns if each.fit.method == "mle"]
-    posteriors = [each for each in columns if each.fit.method == "mcmc"]
+    posteriors = {each.name: each.fit for each in columns if each.fit.method == "mcmc"}
     by_column = {}
     refitted = []
     maxima = comparable_maxima([each.fit.solution for each in mles])
@@ -134,17 +116,14 @@ def comparable_criteria(columns: list[Column]) -> Criteria:
         by_column[column.name] = criteria
         if maximum is not column.fit.solution:
             refitted.append(column.name)
-    dics = comparable_dics([each.fit.solution for each in posteriors])
-    for column, dic in zip(posteriors, dics, strict=True):
-        loo = report_loo(column.fit)
-        by_column[column.name] = {"DIC": dic, "LOO (−2 elpd)": -2 * loo.elpd if loo else np.nan}
-    if not refitted:
-        return Criteria(by_column)
+    for name, dic in comparable_dics(posteriors).items():
+        loo = report_loo(posteriors[name])
+        by_column[name] = {"DIC": dic, "LOO (−2 elpd)": -2 * loo.elpd if loo else np.nan}
     note = (
         f"The criteria for {numbers.series(refitted)} are from a refit, so that all the "
         "likelihoods are computed in one way."
     )
-    return Criteria(by_column, note)
+    return by_column, note if refitted else ""
 
 
 class TableFindings:
@@ -173,7 +152,9 @@ class TableFindings:
         self.fits = {each.name: each.fit for each in columns}
         self.answers = answers
         self.coefficients = pd.DataFrame(
-            [row for each in columns for row in each.rows(labels, level, kind, counts)]
+            {"model": each.name, "method": each.fit.method, **row}
+            for each in columns
+            for row in each.rows(labels, level, kind, counts)
         )
         parts = (self.coefficients, answers.table)
         self.table = pd.concat([part for part in parts if len(part)], ignore_index=True)

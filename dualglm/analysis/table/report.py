@@ -27,25 +27,32 @@ from dualglm.results.questions.settings import one_or_many
 from dualglm.results.uncertainty.base import LIMITS
 
 
-def describe(report: TableFindings) -> Document:
-    columns, answers = report.columns, report.answers.answers
-    blocks: list[Block] = [_coefficient_table(report)] if columns else []
-    if answers:
-        *tables, last = report.answers.tables(report.digits)
-        caption = without_backticks(f"{last.caption} {report.answers.about_models}".strip())
-        blocks += [*tables, replace(last, caption=caption)]
-    notes = {each.model: each.notes for each in answers} | {x.name: x.fit.notes for x in columns}
-    subjects = [each.model.encoder.response.parts[0].label for each in columns]
-    subjects += [each.origin["response"] for each in answers]
-    opening = "Models" if len(notes) > 1 else "Model"
-    title = f"{opening if columns else 'Estimates'} {'of' if columns else 'for'}"
-    level = report.level if columns else answers[0].origin["level"]
-    return Document(
-        f"{title} {numbers.series(dict.fromkeys(subjects))}",
-        [*blocks, *_doubts(notes)],
-        report.table,
-        {"level": level},
-    )
+class JournalTable(TableFindings, Report):
+    def _document(self) -> Document:
+        columns, answers = self.columns, self.answers.answers
+        blocks: list[Block] = [_coefficient_table(self)] if columns else []
+        if answers:
+            *tables, last = self.answers.tables(self.digits)
+            caption = without_backticks(f"{last.caption} {self.answers.about_models}".strip())
+            blocks += [*tables, replace(last, caption=caption)]
+        notes = {each.model: each.notes for each in answers} | {
+            x.name: x.fit.notes for x in columns
+        }
+        subjects = [each.model.encoder.response.parts[0].label for each in columns]
+        subjects += [each.origin["response"] for each in answers]
+        opening = "Models" if len(notes) > 1 else "Model"
+        title = f"{opening if columns else 'Estimates'} {'of' if columns else 'for'}"
+        level = self.level if columns else answers[0].origin["level"]
+        return Document(
+            f"{title} {numbers.series(dict.fromkeys(subjects))}",
+            [*blocks, *_doubts(notes)],
+            self.table,
+            {"level": level},
+        )
+
+    def plot(self) -> Any:
+        """The table's estimates and intervals, with a colour for each model."""
+        return plots.new_figure(drawing(self))
 
 
 def _doubts(notes: Mapping[str, Sequence[Note]]) -> Iterator[Finding]:
@@ -64,12 +71,12 @@ def _coefficient_table(report: TableFindings) -> Table:
     layout = Layout(list(_sources(report)))
     parts = sorted(report.coefficients.groupby("part", sort=False), key=lambda x: x[0] == OTHERS)
     rows = [row for part, own in parts for row in _rows(report, layout, part, own)]
-    criteria = comparable_criteria(columns)
+    criteria, note = comparable_criteria(columns)
     rows.append(layout.row("Fit", {}))
     rows += _statistic_rows(layout, [each.counts() for each in columns], "{:,}".format)
-    by_column = [criteria.by_column.get(each.name, {}) for each in columns]
+    by_column = [criteria.get(each.name, {}) for each in columns]
     rows += _statistic_rows(layout, by_column, partial(numbers.fixed, decimals=1))
-    return layout.table(rows, without_backticks(f"{_caption(report)} {criteria.note}".strip()))
+    return layout.table(rows, without_backticks(f"{_caption(report)} {note}".strip()))
 
 
 def _sources(report: TableFindings) -> Iterator[Source]:
@@ -126,12 +133,11 @@ def _described(column: Column, is_named: bool) -> str:
 
 def _about_intervals(report: TableFindings) -> str:
     """Say what the likelihood fits' intervals and tests are, and what they allow for."""
-    fits = [each.fit.solution for each in report.columns if each.fit.method == "mle"]
+    fits = {each.name: each.fit.solution for each in report.columns if each.fit.method == "mle"}
     kind = "profile" if report.kind == "profile" else "Wald"
     text = f" CI is the {kind} confidence interval, and p is from a Wald test."
-    names = [each.name for each in report.columns if each.fit.method == "mle"]
     adjusted: dict[str, list[str]] = {}
-    for name, fit in zip(names, fits, strict=True):
+    for name, fit in fits.items():
         words = what_is_allowed_for(fit, "{subject}")
         if fit.inference.freedom is not None and fit.errors:
             words += " {subject} use Satterthwaite's degrees of freedom."
@@ -139,9 +145,10 @@ def _about_intervals(report: TableFindings) -> str:
     for words, own in adjusted.items():
         subject = "They" if len(fits) == 1 else f"For {numbers.series(own, len(own))}, they"
         text += words.replace("{subject}", subject)
-    effects = dict.fromkeys(x for fit in fits for x in fit.model.latent.redrawn.kinds_of_effects)
-    if effects and report.kind != "profile":
-        text += f" The parameters of the {numbers.series(effects)} have profile intervals."
+    if report.kind != "profile":
+        kinds = (x for fit in fits.values() for x in fit.model.latent.redrawn.kinds_of_effects)
+        for effects in dict.fromkeys(kinds):
+            text += f" The parameters of the {effects} have profile intervals."
     return text
 
 
@@ -170,15 +177,6 @@ def _caption(report: TableFindings) -> str:
     return text + "".join(f" Effects are conditional on the {effects}." for effects in kinds)
 
 
-class JournalTable(TableFindings, Report):
-    def _document(self) -> Document:
-        return describe(self)
-
-    def plot(self) -> Any:
-        """The table's estimates and intervals, with a colour for each model."""
-        return plots.new_figure(drawing(self))
-
-
 def table(
     *fits: Any,
     exponentiate: bool = False,
@@ -188,7 +186,7 @@ def table(
     kind: str | None = None,
     counts: bool = False,
     **labelled: Any,
-) -> "JournalTable":
+) -> JournalTable:
     """Fits, comparisons or their answers side by side, as a journal prints them.
 
     An answer is what `means`, `pairwise`, `slopes`, `dose`, `potency`, `estimate`, `equivalence`,

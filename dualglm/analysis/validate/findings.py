@@ -85,7 +85,8 @@ class ValidationFindings:
                 size = len(np.unique(clusters))
             return float(np.sqrt(totals @ totals * size / (size - 1))) if size > 1 else np.inf
 
-        found, rows = {name: scores_of(models[name], each) for name, each in scored.items()}, {}
+        found = {name: scores_of(models[name], each) for name, each in scored.items()}
+        rows = {}
         for name, scores in found.items():
             for kind, score in scores.items():
                 rows[name, kind] = {"estimate": score.estimate, "se": error(score.influence)}

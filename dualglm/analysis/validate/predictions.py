@@ -91,21 +91,10 @@ def runs_of(models: Iterable[Model], folds: int) -> tuple[Term, Integers] | None
                 _, which, counts = np.unique(places, return_inverse=True, return_counts=True)
                 middles = (counts.cumsum() - counts / 2) / len(places)
                 runs = np.zeros(len(model.source.frame), int)
-                runs[block.positions] = np.unique(middles * folds // 1, return_inverse=True)[1][
-                    which
-                ]
+                run_of_place = np.unique(middles * folds // 1, return_inverse=True)[1]
+                runs[block.positions] = run_of_place[which]
                 return term, runs
     return None
-
-
-def run_counts(model: Model, runs: Integers) -> Floats:
-    """Return the same as `fold_counts`, with a fold for each run."""
-    folds = runs.max() + 1
-    limits.check_memory(len(runs) * folds, f"{folds:,} folds", "Ask for fewer.")
-    block = model.rows.collect(compact=True)
-    counts = np.zeros((len(runs), folds))
-    counts[block.positions, runs[block.positions]] = block.outcomes.frequencies
-    return counts
 
 
 def _scored(model: Model, values: Parameters, block: Block, rows: Outcomes) -> pd.DataFrame:
@@ -122,6 +111,16 @@ def _scored(model: Model, values: Parameters, block: Block, rows: Outcomes) -> p
     logs[np.isnan(logs)] = -np.inf
     columns["log_score"] = special.logsumexp(logs, axis=1) - np.log(len(values))
     return pd.DataFrame(columns)
+
+
+def run_counts(model: Model, runs: Integers) -> Floats:
+    """Return the same as `fold_counts`, with a fold for each run."""
+    folds = runs.max() + 1
+    limits.check_memory(len(runs) * folds, f"{folds:,} folds", "Ask for fewer.")
+    block = model.rows.collect(compact=True)
+    counts = np.zeros((len(runs), folds))
+    counts[block.positions, runs[block.positions]] = block.outcomes.frequencies
+    return counts
 
 
 def fold_counts(model: Model, folds: int, by: str | None, random: np.random.Generator) -> Floats:
@@ -185,9 +184,5 @@ def _refitted(fit: Any, spec: Spec, seed: int) -> Fit:
     own = fit.solution
     if isinstance(fit, MLEFit):
         return fit_mle(spec, firth=own.firth, integration=own.integration, reml=own.reml)
-    return fit_mcmc(
-        spec,
-        **fields_of(own.options, ("draws", "chains", "cores")),
-        seed=seed,
-        progress=False,
-    )
+    options = fields_of(own.options, ("draws", "chains", "cores"))
+    return fit_mcmc(spec, **options, seed=seed, progress=False)

@@ -30,31 +30,32 @@ from dualglm.results import description as shared
 from dualglm.results.rowwise.prediction import columns_of, new_source
 
 
-def describe(report: ValidationFindings) -> Document:
-    (first, *others), table = report.fits.values(), report.table
-    header = ["", "estimate ± se", "less the first's"] if others else ["", "estimate ± se"]
-    rows = [_cells(name, row) for name, row in table.iterrows()]
-    caption = " ".join(f"{name} is {MEANINGS[name]}." for name in table.index.unique("score"))
-    captions = {
-        "calibration": "Calibration: good predictions lie on the line.",
-        "lift": "Lift: a steep curve tells low rows from high ones.",
-    }
-    scored = f"{report.n_obs:,} observations were scored {report.how}."
-    if report.weighted_as is not None:
-        scored += f" Every model's scores use the weights of {report.weighted_as}."
-    blocks: list[Block] = [
-        Paragraph(scored if others else f"{shared.overview(first.solution.model)} {scored}"),
-        *_doubts(report),
-        *(_best(report) if others else _ranking(report)),
-        Table(header, rows, caption),
-        *(
-            Figure(text, partial(report.draw, kind=kind))
-            for kind, text in captions.items()
-            if report.bins
-        ),
-    ]
-    title = "Validation" if others else f"Validation: {first.spec.formula}"
-    return Document(title, blocks, table, {"n_obs": report.n_obs, "left_out": report.left_out})
+class Validation(ValidationFindings, Report):
+    def _document(self) -> Document:
+        (first, *others), table = self.fits.values(), self.table
+        header = ["", "estimate ± se", "less the first's"] if others else ["", "estimate ± se"]
+        rows = [_cells(name, row) for name, row in table.iterrows()]
+        caption = " ".join(f"{name} is {MEANINGS[name]}." for name in table.index.unique("score"))
+        captions = {
+            "calibration": "Calibration: good predictions lie on the line.",
+            "lift": "Lift: a steep curve tells low rows from high ones.",
+        }
+        scored = f"{self.n_obs:,} observations were scored {self.how}."
+        if self.weighted_as is not None:
+            scored += f" Every model's scores use the weights of {self.weighted_as}."
+        blocks: list[Block] = [
+            Paragraph(scored if others else f"{shared.overview(first.solution.model)} {scored}"),
+            *_doubts(self),
+            *(_best(self) if others else _ranking(self)),
+            Table(header, rows, caption),
+            *(
+                Figure(text, partial(self.draw, kind=kind))
+                for kind, text in captions.items()
+                if self.bins
+            ),
+        ]
+        title = "Validation" if others else f"Validation: {first.spec.formula}"
+        return Document(title, blocks, table, {"n_obs": self.n_obs, "left_out": self.left_out})
 
 
 def _cells(name: Any, row: pd.Series) -> list[str]:
@@ -124,11 +125,6 @@ def _ranking(report: ValidationFindings) -> Iterator[Finding]:
         yield Finding(f"The model {verb} these rows better than chance.", detail)
 
 
-class Validation(ValidationFindings, Report):
-    def _document(self) -> Document:
-        return describe(self)
-
-
 def validate(
     *fits: Any,
     data: Any = None,
@@ -137,7 +133,7 @@ def validate(
     seed: Any = None,
     progress: bool | None = None,
     **labelled_fits: Any,
-) -> "Validation":
+) -> Validation:
     """Scores on new `data`, or by cross-validation that keeps each group of the column `by` whole.
 
     Several fits are scored on the same rows, and their differences are paired.
@@ -188,7 +184,7 @@ def _units(source: Source, by: str | None) -> Integers | None:
 
 def _by_folds(
     fits: dict[str, Any], folds: int, by: str | None, seed: int, progress: bool | None
-) -> "Validation":
+) -> Validation:
     model, *others = (fit.solution.model for fit in fits.values())
     if not all(each.source.in_memory for each in (model, *others)):
         raise SpecError(
@@ -199,7 +195,8 @@ def _by_folds(
         require_same_rows(model, other, "validate")
         if not other.source.frame.index.equals(model.source.frame.index):
             raise SpecError("validate needs fits to one table, with its rows in one order.")
-    random, scored = np.random.default_rng(seed), {}
+    random = np.random.default_rng(seed)
+    scored = {}
     folds = min(folds, model.census.n_obs)
     units = _units(model.source, by)
     kept_whole = f", keeping each {by} whole" if by else ""
