@@ -51,6 +51,7 @@ class Diagnosis:
         Only Laplace's approximation serves for two sets of effects. Observation effects are always
         tried beside the model's own terms, and the screening may add further terms.
         """
+        self.spec = spec
         tried = Latent((*model_of(spec).latent, PerRow(label="effect", size=1)))
         self._search(Fitter(spec, None if tried.is_at_most_one_dimensional else "laplace", advance))
         if len(self.fitter.integrations_used) > 1:

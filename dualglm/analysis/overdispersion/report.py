@@ -176,7 +176,7 @@ def _findings(report: OverdispersionFindings) -> Iterator[Finding]:
     elif report.mean_gain() > _GREAT_GAIN and report.diagnosis != "outlier":
         yield Finding("The mean shows lack of fit.", _richer_mean(report), True)
     yield _recommendation(report)
-    if model_of(report.fitter.original).given.is_reduced:
+    if model_of(report.spec).given.is_reduced:
         detail = (
             "The fit was saved without its other columns. To try them, save it with columns='all'."
         )
@@ -205,13 +205,13 @@ def _recommendation(report: OverdispersionFindings) -> Finding:
     headline = f"With this formula, use the {spoken(report.choice)} model."
     if report.steps:
         headline = f"Use the {model_of(report.recommended).name} model."
-    changes = changes_between(report.fitter.original, report.recommended)
+    changes = changes_between(report.spec, report.recommended)
     if not changes:
         return Finding(headline, report.reason)
     removals = (f"Leave {name} out." for name, value in changes.items() if value is None)
     arguments = ", ".join(f"{name}={value!r}" for name, value in changes.items())
     detail = " ".join([report.reason, *removals])
-    given = model_of(report.fitter.original).given
+    given = model_of(report.spec).given
     for name in set(model_of(report.recommended).given.names) - set(given.names):
         arguments += f", data=spec.data.assign({name}=range({len(given.frame)}))"
         detail += f" The column {name!r} numbers the rows, which should be in order of time."
