@@ -10,6 +10,7 @@ import pandas as pd
 
 from dualglm.errors import listing
 from dualglm.io.tables.dates import DATE_LIKE, DURATION, parse_dates
+from dualglm.io.tables.provenance import Provenance
 from dualglm.io.tables.typed import without_gap_codes
 
 MISSING = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", ".")
@@ -60,8 +61,7 @@ class Typer:
     delimiter: str
     decimal: str | None
     missing: Sequence[str] | None
-    ambiguities: dict[str, str] = field(default_factory=dict)
-    remarks: list[list[str]] = field(default_factory=list)
+    provenance: Provenance = field(default_factory=Provenance)
 
     def convert(
         self, body: pd.DataFrame, names: list[str], stored: pd.DataFrame | None
@@ -131,7 +131,7 @@ class Typer:
             mark = self._mark_of_file("." if "." in example else ",", is_grouped, proven)
             is_surprising = not proven
         if mark is None:
-            self.ambiguities[column.name] = (
+            self.provenance.ambiguities[column.name] = (
                 f"{column.name!r} is ambiguous: the mark in {example!r} on line {marked.index[0]} "
                 "may be a decimal mark or a thousands separator. Name the file's decimal mark with "
                 "the decimal option: --decimal . or --decimal ,"
@@ -141,7 +141,7 @@ class Typer:
                 f"In {column.name!r}, whose values include {example!r}, the comma was read as a "
                 "decimal mark. To change that, set --decimal."
             )
-            self.remarks.append(["reading", message, column.name])
+            self.provenance.remark("reading", message, column.name)
         return mark
 
     def _mark_of_file(self, seen: str, is_grouped: bool, proven: set[str]) -> str | None:
@@ -166,13 +166,11 @@ class Typer:
             return truth.astype("boolean").mask(column.absent) if column.absent.any() else truth
         if (dates := parse_dates(text)) is not None:
             return dates
-        if (
-            present.str.fullmatch(DURATION).any()
-            and pd.to_timedelta(present, errors="coerce").notna().all()
-        ):
+        has_a_duration = present.str.fullmatch(DURATION).any()
+        if has_a_duration and pd.to_timedelta(present, errors="coerce").notna().all():
             return pd.to_timedelta(text)
         if present.str.fullmatch(DATE_LIKE).mean() > 0.5:
-            self.ambiguities[column.name] = (
+            self.provenance.ambiguities[column.name] = (
                 f"{column.name!r} holds dates such as {present.iloc[0]!r}, not all of which can be "
                 "read without a guess. Write them as YYYY-MM-DD for a trend, or wrap the column in "
                 "factor() for a level per date."
@@ -183,5 +181,5 @@ class Typer:
                 "is a level, set the na option to the codes that do mean missing (--na '' for "
                 "none)."
             )
-            self.remarks.append(["labels", message, column.name])
+            self.provenance.remark("labels", message, column.name)
         return text

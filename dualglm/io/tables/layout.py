@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,14 +17,6 @@ _SEARCHED_LINES = 100
 _NUMBER = r"[-+]?[\d.,]+"
 _WORD = r"[^\W\d]{2}"
 _LISTED_LINES = 20
-
-
-@dataclass(frozen=True)
-class Placement:
-    body: pd.DataFrame
-    """Cells indexed by line; the columns are the grid's numbers."""
-    names: list[str]
-    remarks: list[list[str]]
 
 
 def find_header(grid: Grid, wanted: Sequence[str]) -> int | None:
@@ -52,45 +45,110 @@ def find_header(grid: Grid, wanted: Sequence[str]) -> int | None:
     return int(np.argmax((filled >= max(min(2, width), width - 1)) & ~commented))
 
 
-def find_table(
-    grid: Grid, name: str, wanted: Sequence[str], extent: Extent, typer: Typer
-) -> Placement:
-    cells = grid.cells
-    header = extent.header
-    if header is not None and header not in cells.index:
-        raise DataError(f"{name!r} has no line {header!r} to be its header. Lines count from 1.")
-    top = find_header(grid, wanted) if header is None else int(np.searchsorted(cells.index, header))
-    if top is None:
-        raise DataError(f"{name!r} is empty. It needs a row of column names and rows of data.")
-    names, body = cells.iloc[top].tolist(), cells.iloc[top + 1 :]
-    if header is None and all(re.fullmatch(r"[-+\d.,]*", text) for text in names):
-        raise DataError(
-            f"Line {cells.index[top]} of {name!r} holds numbers where the column names should be. "
-            "Add a header, or give its line with the header option (--header)."
+@dataclass(frozen=True)
+class Layout:
+    """Finds the table in one file's grid, and remarks on whatever it leaves out."""
+
+    grid: Grid
+    name: str
+    extent: Extent
+    typer: Typer
+
+    def table(self, wanted: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
+        """Return the cells, by line and by the grid's column, and the names of their columns."""
+        grid, cells = self.grid, self.grid.cells
+        top = self._header(wanted)
+        names, body = cells.iloc[top].tolist(), cells.iloc[top + 1 :]
+        fields = pd.Series(len(names) if grid.fields is None else grid.fields, index=cells.index)
+        body = body[(body != "").any(axis=1) & (body != names).any(axis=1)]
+        if sum(map(bool, names)) > 1 and len(body):
+            body = self._without(body, _comments(body, fields[body.index]), "comments")
+            if self.extent.last_line is None:
+                body = self._without(body, _footnotes(body, fields[body.index]), "footnotes")
+        body = self._without_totals(body)
+        if grid.fields is not None and len(body):
+            if grid.ends_within_line and body.index[-1] == cells.index[-1]:
+                _require_whole_ending(fields[body.index], _named_width(names), self.name)
+            names = self._aligned_names(names, int(fields.iloc[top]), body, fields[body.index])
+        has_content = (body != "").any().to_numpy()
+        kept = [index for index, text in enumerate(names) if text or has_content[index]]
+        return body[kept], [names[index] for index in kept]
+
+    def _header(self, wanted: Sequence[str]) -> int:
+        """Return the position of the row of names."""
+        cells, name = self.grid.cells, self.name
+        if (line := self.extent.header) is not None:
+            if line not in cells.index:
+                raise DataError(
+                    f"{name!r} has no line {line!r} to be its header. Lines count from 1."
+                )
+            return int(np.searchsorted(cells.index, line))
+        if (top := find_header(self.grid, wanted)) is None:
+            raise DataError(f"{name!r} is empty. It needs a row of column names and rows of data.")
+        if all(re.fullmatch(r"[-+\d.,]*", text) for text in cells.iloc[top]):
+            raise DataError(
+                f"Line {cells.index[top]} of {name!r} holds numbers where the column names should "
+                "be. Add a header, or give its line with the header option (--header)."
+            )
+        if not set(cells.iloc[top]) & set(wanted) and _is_like_data(cells, top):
+            message = (
+                f"Line {cells.index[top]} was taken for the header, though it looks like the rows "
+                "below it. If the names are higher up, set the header or delimiter option."
+            )
+            self.typer.provenance.remark("labels", message)
+        return top
+
+    def _without(self, body: pd.DataFrame, lines: list[int], kind: str) -> pd.DataFrame:
+        if not lines:
+            return body
+        # A note travels with a saved fit, so it quotes no cell, which may be of an unused column.
+        self.typer.provenance.remark("reading", f"The {kind} on {_spelled(lines)} were left out.")
+        return body.drop(lines)
+
+    def _without_totals(self, body: pd.DataFrame) -> pd.DataFrame:
+        totals = find_totals(body, partial(self.typer.numbers, stored=self.grid.stored_numbers))
+        if totals.are_certain:
+            return self._without(body, totals.lines, "totals")
+        if not totals.lines or totals.lines == [self.extent.last_line]:
+            return body
+        place = f"In {self.name!r}, {_spelled(totals.lines)}"
+        doubt = (
+            "may hold totals or means rather than data. Leave such lines out with the skip_lines "
+            "option (--skip-lines)."
         )
-    remarks: list[list[str]] = []
-    if header is None and not set(names) & set(wanted) and _is_like_data(cells, top):
-        message = (
-            f"Line {cells.index[top]} was taken for the header, though it looks like the rows "
-            "below it. If the names are higher up, set the header or delimiter option."
-        )
-        remarks.append(["labels", message, ""])
-    fields = pd.Series(len(names) if grid.fields is None else grid.fields, index=cells.index)
-    body = body[(body != "").any(axis=1) & (body != names).any(axis=1)]
-    if sum(map(bool, names)) > 1 and len(body):
-        body = _without(body, _comments(body, fields[body.index]), "comments", remarks)
-        if extent.last_line is None:
-            body = _without(body, _footnotes(body, fields[body.index]), "footnotes", remarks)
-    body = _without_totals(body, grid, name, extent, typer, remarks)
-    if grid.fields is not None and len(body):
-        if grid.ends_within_line and body.index[-1] == cells.index[-1]:
-            _require_whole_ending(fields[body.index], _named_width(names), name)
-        names = _aligned_names(
-            names, int(fields.iloc[top]), body, fields[body.index], name, remarks
-        )
-    has_content = (body != "").any().to_numpy()
-    kept = [index for index, text in enumerate(names) if text or has_content[index]]
-    return Placement(body[kept], [names[index] for index in kept], remarks)
+        if self.extent.last_line is None:
+            start = next(text for text in body.loc[totals.lines[0]] if text)[:40]
+            raise DataError(
+                f"{place}, beginning {start!r}, {doubt} If they are data, say so by giving the "
+                f"table's last line: --last-line {body.index[-1]}."
+            )
+        self.typer.provenance.remark("labels", f"{place} {doubt}")
+        return body
+
+    def _aligned_names(
+        self, names: list[str], width: int, body: pd.DataFrame, fields: pd.Series
+    ) -> list[str]:
+        """Check that each row has a field for each name, allowing for R's unnamed row names."""
+        overflowing = (body.iloc[:, width:] != "").any(axis=1)
+        if overflowing.any():
+            numbers = pd.to_numeric(body[0], errors="coerce")
+            like_row_names = numbers.isna().all() or numbers.iloc[0] in (0, 1)
+            if width > 1 and (fields == width + 1).all() and body[0].is_unique and like_row_names:
+                return ["", *names[:-1]]
+            line = overflowing.idxmax()
+            raise DataError(
+                f"Line {line} of {self.name!r} has {fields[line]} fields, but the header has "
+                f"{width}. Quote any value that contains the delimiter, or set the delimiter "
+                "option (--delimiter)."
+            )
+        if len(short := fields.index[fields < _named_width(names)]):
+            message = (
+                f"{len(short)} rows, first at line {short[0]}, have fewer fields than the header. "
+                "Their last columns were read as empty; check that no earlier field is the missing "
+                "one."
+            )
+            self.typer.provenance.remark("labels", message)
+        return names
 
 
 def _is_like_data(cells: pd.DataFrame, top: int) -> bool:
@@ -131,47 +189,6 @@ def _spelled(lines: list[int]) -> str:
     return f"line {shown}" if len(lines) == 1 else f"lines {shown}{rest}"
 
 
-def _first_text(body: pd.DataFrame, line: int) -> str:
-    return next(text for text in body.loc[line] if text)[:40]
-
-
-def _without(
-    body: pd.DataFrame, lines: list[int], kind: str, remarks: list[list[str]]
-) -> pd.DataFrame:
-    if not lines:
-        return body
-    # A note travels with a saved fit, so it quotes no cell, which may be of an unused column.
-    remarks.append(["reading", f"The {kind} on {_spelled(lines)} were left out.", ""])
-    return body.drop(lines)
-
-
-def _without_totals(
-    body: pd.DataFrame,
-    grid: Grid,
-    name: str,
-    extent: Extent,
-    typer: Typer,
-    remarks: list[list[str]],
-) -> pd.DataFrame:
-    totals = find_totals(body, lambda cells: typer.numbers(cells, grid.stored_numbers))
-    if totals.are_certain:
-        return _without(body, totals.lines, "totals", remarks)
-    if not totals.lines or totals.lines == [extent.last_line]:
-        return body
-    place = f"In {name!r}, {_spelled(totals.lines)}"
-    doubt = (
-        "may hold totals or means rather than data. Leave such lines out with the skip_lines "
-        "option (--skip-lines)."
-    )
-    if extent.last_line is None:
-        raise DataError(
-            f"{place}, beginning {_first_text(body, totals.lines[0])!r}, {doubt} If they are data, "
-            f"say so by giving the table's last line: --last-line {body.index[-1]}."
-        )
-    remarks.append(["labels", f"{place} {doubt}", ""])
-    return body
-
-
 def _require_whole_ending(fields: pd.Series, width: int, name: str) -> None:
     """Refuse a file that stops within its last row, when every other row is whole."""
     if fields.iloc[-1] < width and (fields.iloc[:-1] >= width).all():
@@ -183,33 +200,3 @@ def _require_whole_ending(fields: pd.Series, width: int, name: str) -> None:
 
 def _named_width(names: list[str]) -> int:
     return max((place for place, text in enumerate(names, 1) if text), default=0)
-
-
-def _aligned_names(
-    names: list[str],
-    width: int,
-    body: pd.DataFrame,
-    fields: pd.Series,
-    name: str,
-    remarks: list[list[str]],
-) -> list[str]:
-    """Check that each row has a field for each name, allowing for R's unnamed row names."""
-    overflowing = (body.iloc[:, width:] != "").any(axis=1)
-    if overflowing.any():
-        numbers = pd.to_numeric(body[0], errors="coerce")
-        like_row_names = body[0].is_unique and (numbers.isna().all() or numbers.iloc[0] in (0, 1))
-        if width > 1 and (fields == width + 1).all() and like_row_names:
-            return ["", *names[:-1]]
-        line = overflowing.idxmax()
-        raise DataError(
-            f"Line {line} of {name!r} has {fields[line]} fields, but the header has {width}. Quote "
-            "any value that contains the delimiter, or set the delimiter option (--delimiter)."
-        )
-    if len(short := fields.index[fields < _named_width(names)]):
-        message = (
-            f"{len(short)} rows, first at line {short[0]}, have fewer fields than the header. "
-            "Their last columns were read as empty; check that no earlier field is the missing "
-            "one."
-        )
-        remarks.append(["labels", message, ""])
-    return names

@@ -206,9 +206,8 @@ def _keys(
     )
     texts = texts.replace("__HIVE_DEFAULT_PARTITION__", "").fillna("").astype(str)
     keys, remarks = pd.DataFrame(index=range(len(paths))), []
-    for name, typed in zip(
-        texts, Typer(",", ".", []).convert(texts, list(texts), None), strict=True
-    ):
+    columns = Typer(",", ".", []).convert(texts, list(texts), None)
+    for name, typed in zip(texts, columns, strict=True):
         about = recorded.get(name, {})
         is_text = about.get("pandas_type") == "unicode" or about.get("numpy_type") == "str"
         keys[name] = texts[name].mask(texts[name] == "") if is_text else typed

@@ -13,7 +13,7 @@ _KEY = "dualglm"
 
 @dataclass(frozen=True)
 class Provenance:
-    rows: int
+    rows: int = 0
     lines: list[list[int]] = field(default_factory=list)
     """Pairs of row and line number, wherever the lines skip."""
     ambiguities: dict[str, str] = field(default_factory=dict)
@@ -23,8 +23,11 @@ class Provenance:
     value_codes: dict[str, dict[str, str]] = field(default_factory=dict)
     """By column whose value labels became its levels, the code that each level had in the file."""
 
+    def remark(self, code: str, message: str, column: str = "") -> None:
+        self.remarks.append([code, message, column])
+
     def attach(self, frame: pd.DataFrame) -> pd.DataFrame:
-        frame.attrs[_KEY] = asdict(self)
+        frame.attrs[_KEY] = asdict(replace(self, rows=len(frame)))
         return frame
 
     @classmethod

@@ -7,6 +7,7 @@ import os
 import re
 import zlib
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +17,7 @@ from dualglm.errors import DataError, listing, suggestion
 from dualglm.io.files import decode, read_bytes
 from dualglm.io.tables.cell_types import Typer
 from dualglm.io.tables.grids import Extent, Grid, text_grid
-from dualglm.io.tables.layout import find_header, find_table
-from dualglm.io.tables.provenance import Provenance
+from dualglm.io.tables.layout import Layout, find_header
 from dualglm.io.tables.statistical import read_statistical, statistical_format
 from dualglm.io.tables.workbooks import sheet_grids
 
@@ -28,6 +28,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
 }
 _R_SIGNATURE = re.compile(rb"RD[XAB][23]\r?\n|X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0")
 _R_SUFFIXES = (".rds", ".rdata", ".rda")
+_MOST_SKIPS = 1_000
 _LAYOUT_OPTIONS = ("decimal", "header", "skip_lines", "last_line")
 _OPTIONS = {
     "a Parquet file": (),
@@ -109,7 +110,7 @@ def read_table(
         _require_applicable(options, "a text file", name)
         text = extent.of_text(decode(content, name, encoding), name)
         grid = text_grid(text, name, delimiter, wanted)
-    return _frame(grid, name, wanted, extent, Typer(grid.delimiter, decimal, missing))
+    return _frame(Layout(grid, name, extent, Typer(grid.delimiter, decimal, missing)), wanted)
 
 
 def _require_applicable(options: Mapping[str, object], kind: str, name: str) -> None:
@@ -159,32 +160,26 @@ def _choose_sheet(grids: dict[str, Grid], sheet: object, wanted: Sequence[str], 
     return grids[best[0]]
 
 
-def _frame(
-    grid: Grid, name: str, wanted: Sequence[str], extent: Extent, typer: Typer
-) -> pd.DataFrame:
-    layout = find_table(grid, name, wanted, extent, typer)
-    body = layout.body
-    names = [" ".join(text.split()) for text in layout.names]
-    if (
-        not names[0] and len(names) > 1 and body.iloc[:, 0].is_unique
-    ):  # Row names, as R writes them.
+def _frame(layout: Layout, wanted: Sequence[str]) -> pd.DataFrame:
+    body, names = layout.table(wanted)
+    names = [" ".join(text.split()) for text in names]
+    has_row_names = not names[0] and len(names) > 1 and body.iloc[:, 0].is_unique
+    if has_row_names:  # As R writes them.
         body, names = body.iloc[:, 1:], names[1:]
     names = [text or f"column_{key + 1}" for text, key in zip(names, body.columns, strict=True)]
-    columns = typer.convert(body, names, grid.stored_numbers)
+    columns = layout.typer.convert(body, names, layout.grid.stored_numbers)
     frame = pd.concat(columns, axis=1).set_axis(names, axis=1).reset_index(drop=True)
     lines = body.index.to_numpy()
-    skips = [[int(row), int(lines[row])] for row in np.flatnonzero(np.diff(lines, prepend=-1) != 1)]
-    remarks = layout.remarks + typer.remarks
-    unusable = dict(typer.ambiguities)
+    provenance = layout.typer.provenance
     by_key = dict(zip(body.columns, names, strict=True))
-    for line, key in reversed(grid.uncomputed):
-        if key in by_key and len(lines) and line >= lines[0] and extent.includes(line):
-            unusable[by_key[key]] = (
-                f"{by_key[key]!r} has formulas whose values {name!r} does not hold, first on line "
-                f"{line}. Open the workbook in a spreadsheet program, and save it again."
+    for line, key in reversed(layout.grid.uncomputed):
+        if key in by_key and len(lines) and line >= lines[0] and layout.extent.includes(line):
+            column = by_key[key]
+            if column not in provenance.ambiguities:  # No number may pass for the formula's value.
+                frame[column] = frame[column].astype("string")
+            provenance.ambiguities[column] = (
+                f"{column!r} has formulas whose values {layout.name!r} does not hold, first on "
+                f"line {line}. Open the workbook in a spreadsheet program, and save it again."
             )
-    for column in unusable.keys() - typer.ambiguities.keys():
-        frame[column] = frame[column].astype("string")  # So that no number passes for its value.
-    return Provenance(len(frame), skips if len(skips) < 1000 else [], unusable, remarks).attach(
-        frame
-    )
+    skips = [[int(row), int(lines[row])] for row in np.flatnonzero(np.diff(lines, prepend=-1) != 1)]
+    return replace(provenance, lines=skips if len(skips) < _MOST_SKIPS else []).attach(frame)

@@ -57,16 +57,15 @@ class TypedTable:
     file_name: str
     gap_codes: Sequence[str]
     columns: list[pd.Series] = field(default_factory=list)
-    unusable: dict[str, str] = field(default_factory=dict)
-    remarks: list[list[str]] = field(default_factory=list)
-    value_codes: dict[str, dict[str, str]] = field(default_factory=dict)
+    provenance: Provenance = field(default_factory=Provenance)
 
     def add(self, column: pd.Series) -> None:
         self.columns.append(without_gap_codes(column, self.gap_codes))
 
     def add_unusable(self, column: pd.Series, reason: str) -> None:
         """Keep a column as text, which is an error only in a model that uses it."""
-        self.unusable[str(column.name)] = f"{column.name!r} in {self.file_name!r} {reason}"
+        name = str(column.name)
+        self.provenance.ambiguities[name] = f"{name!r} in {self.file_name!r} {reason}"
         self.columns.append(column.astype("string"))
 
     def add_times(self, column: pd.Series, clock: Clock) -> None:
@@ -96,7 +95,7 @@ class TypedTable:
         used = {code: labels[code].strip() for code in codes if labels.get(code, "").strip()}
         if used and len(used) == len(codes):
             levels = _distinct(used)
-            self.value_codes[name] = {level: _spelled(code) for code, level in levels.items()}
+            self.provenance.value_codes[name] = {x: _spelled(code) for code, x in levels.items()}
             column = column.map(levels).astype(pd.CategoricalDtype(list(levels.values())))
         elif used:
             shown = listing(f"{_spelled(code)} = {label}" for code, label in used.items())
@@ -105,14 +104,12 @@ class TypedTable:
                 "they are. If a label means missing, list it in the na option (--na); for levels "
                 "write factor()."
             )
-            self.remarks.append(["labels", message, name])
+            self.provenance.remark("labels", message, name)
         self.columns.append(column)
 
     def frame(self) -> pd.DataFrame:
         frame = pd.concat(self.columns, axis=1) if self.columns else pd.DataFrame()
-        return Provenance(len(frame), [], self.unusable, self.remarks, self.value_codes).attach(
-            frame
-        )
+        return self.provenance.attach(frame)
 
 
 def _spelled(code: Any) -> str:
