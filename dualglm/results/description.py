@@ -161,11 +161,8 @@ def curves_table(fit: Solution) -> Iterator[Table]:
 
 def group_findings(fit: Solution) -> Iterator[Paragraph]:
     """Say that the coefficients are conditional on any groups' effects."""
-    if effects := numbers.series(fit.model.latent.redrawn.kinds_of_effects):
-        yield Paragraph(
-            f"The coefficients are conditional on the {effects}: they compare rows that share "
-            f"them.{_variance_shares(fit)}"
-        )
+    for sentence in fit.model.latent.about_coefficients():
+        yield Paragraph(sentence + _variance_shares(fit))
 
 
 def _variance_shares(fit: Solution) -> str:
@@ -288,7 +285,8 @@ def spec_data(model: Model) -> dict[str, Any]:
         "formula": model.formula,
         "family": model.family.name,
         "link": str(model.family.link),
-        "observation_effects": bool(model.row_terms),
+        "observation_effects": False,
+        **{term.argument: True for term in model.row_terms},
         "n_obs": model.census.n_obs,
     }
 

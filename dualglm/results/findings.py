@@ -23,7 +23,7 @@ from dualglm.results.labels import Line, difference_name, effect_lines, ratio_na
 from dualglm.results.meanings import linked_quantity
 from dualglm.results.plain import plainly, without_backticks
 from dualglm.results.questions.means import level_means, means_table
-from dualglm.results.questions.settings import Inputs
+from dualglm.results.questions.settings import Inputs, Question
 from dualglm.results.sentences import effect_sentences, groups_to_quote, holds_at, numeric_change
 from dualglm.results.solution import Solution
 from dualglm.results.uncertainty.base import LIMITS
@@ -99,11 +99,9 @@ def main_means(fit: Solution, level: float) -> list[Block]:
     if count > _MOST_MEANS or work > _MOST_CELLS_FOR_MEANS[fit.method]:
         return []
     try:
-        with warnings.catch_warnings():
-            # The fit's notes give the reason for any number that is missing.
-            warnings.simplefilter("ignore", DualGLMWarning)
-            means = level_means(inputs, uncertainty, factor, {}, "observed")
-            table = means_table(means, uncertainty, level)
+        # The fit's notes give the reason for any number that is missing.
+        with warnings.catch_warnings(action="ignore", category=DualGLMWarning):
+            table = means_table(level_means(Question(inputs, uncertainty, level), factor))
     except DualGLMError:  # Setting every row to one level can take another term outside its domain.
         return []
     values = table[LIMITS].to_numpy().tolist()

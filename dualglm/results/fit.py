@@ -3,6 +3,8 @@
 import os
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,7 +15,6 @@ from dualglm.arrays import Floats
 from dualglm.errors import DualGLMError, Note, SpecError, choose, flag, fraction, warn, whole_number
 from dualglm.io.archive import write_archive
 from dualglm.model.data.rows import Block
-from dualglm.model.data.sources import InMemory
 from dualglm.model.model import Model
 from dualglm.model.saving import pack_notes, pack_spec
 from dualglm.model.spec import Spec, model_of
@@ -26,9 +27,7 @@ from dualglm.results.figures.diagnostics import MOST_PANELS, PANELS, Figures
 from dualglm.results.figures.means import means_drawing
 from dualglm.results.figures.series import draw_series
 from dualglm.results.figures.smooths import draw_smooths
-from dualglm.results.meanings import is_censored
 from dualglm.results.plain import about_link_scale, plain_effects
-from dualglm.results.questions.censored import continuous_measure, continuous_parts
 from dualglm.results.questions.dose import dose_table
 from dualglm.results.questions.equivalence import checked_limits, equivalence_table
 from dualglm.results.questions.expressions import Expression, estimate_table
@@ -36,10 +35,10 @@ from dualglm.results.questions.letters import with_letters
 from dualglm.results.questions.means import level_means, means_table
 from dualglm.results.questions.outcomes import outcome_probabilities
 from dualglm.results.questions.pairwise import pairwise_table
-from dualglm.results.questions.parts import for_part
+from dualglm.results.questions.parts import for_part, unexpected_subject
 from dualglm.results.questions.potency import line_formulas, potency_table, with_parallel_test
-from dualglm.results.questions.scales import ResponseScale, answer
-from dualglm.results.questions.settings import Inputs, one_or_many
+from dualglm.results.questions.scales import answer
+from dualglm.results.questions.settings import Inputs, Question, one_or_many
 from dualglm.results.questions.shares import icc_table, r_squared_table
 from dualglm.results.questions.slopes import slopes_table
 from dualglm.results.questions.strata import by_stratum
@@ -51,11 +50,11 @@ from dualglm.results.rowwise.simulation import (
     simulate,
 )
 from dualglm.results.solution import Solution
-from dualglm.results.uncertainty.base import Uncertainty
+from dualglm.results.uncertainty.base import LIMITS, Uncertainty
 
 PLOTS = ("diagnostics", "intervals", "curve", "means", "smooths", "series", *PANELS)
 
-Question = Callable[[Inputs, Uncertainty, dict[str, Any]], pd.DataFrame]
+_Ask = Callable[[Question], pd.DataFrame]
 
 
 def generator(seed: Any) -> np.random.Generator:
@@ -85,7 +84,8 @@ class Fit(Presentable):
     def _nested_p_value(smaller: Model, larger: Model) -> float: ...
 
     def __init__(self, spec: Spec, solution: Solution) -> None:
-        self._spec, self.solution = spec, solution
+        self._spec = spec
+        self.solution = solution
 
     @property
     def _model(self) -> Model:
@@ -131,7 +131,7 @@ class Fit(Presentable):
     def _as_ratios(table: pd.DataFrame, errors: list[str]) -> pd.DataFrame:
         """A summary exponentiated, with its errors by the delta method."""
         with np.errstate(over="ignore"):
-            ratios = {name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
+            ratios = {name: np.exp(table[name]) for name in LIMITS}
         return table.assign(**ratios, **{name: table[name] * ratios["estimate"] for name in errors})
 
     @property
@@ -195,7 +195,7 @@ class Fit(Presentable):
         """New responses, a column for each set: at the MLE, or from the posterior predictive."""
         require_distribution(self._model, "simulation")
         count = whole_number("n", n, 1)
-        if isinstance(self._model.source, InMemory):
+        if self._model.source.in_memory:
             limits.check_memory(count * self.n_obs, f"{count:,} simulations", "Ask for fewer.")
         return simulate(self._model, self._uncertainty, count, generator(seed))
 
@@ -230,7 +230,8 @@ class Fit(Presentable):
             if self._model.family.is_categorical:
                 raise SpecError("A new outcome has no interval. Use outcome_probabilities().")
             require_population_distribution(self._model, "predicting an observation")
-        (model, uncertainty), level = self.solution.about(groups), fraction("level", level)
+        model, uncertainty = self.solution.about(groups)
+        level = fraction("level", level)
 
         def predicted(own: Uncertainty) -> Any:
             means = not on_link or own.centre.measure is not None
@@ -238,18 +239,9 @@ class Fit(Presentable):
                 own = own.changed(averages_groups=False)
             return prediction.predict(model, own, data, level, means, observations, skips_unseen)
 
-        table, response = (
-            for_part(model, uncertainty, part, predicted, on_link),
-            ResponseScale.of(model),
-        )
-        if isinstance(table, pd.DataFrame) and part in continuous_parts(model):
-            return answer(table, f"These predict {continuous_measure(model, part, on_link).words}.")
-        if not isinstance(table, pd.DataFrame) or part not in (None, "conditional"):
-            return table
-        uncensored = " as if no row were censored" if is_censored(model) else ""
-        instead = f", not {response.inner}" if response.steps else ""
-        if uncensored or instead:
-            return answer(table, f"These predict {response.written}{uncensored}{instead}.")
+        table = for_part(model, uncertainty, part, predicted, on_link)
+        if isinstance(table, pd.DataFrame) and (words := unexpected_subject(model, part, on_link)):
+            return answer(table, f"These predict {words}.")
         return table
 
     def outcome_probabilities(
@@ -259,14 +251,15 @@ class Fit(Presentable):
         return outcome_probabilities(*self.solution.about(groups), data, outcomes)
 
     def _asked(
-        self, question: Question, at: Any, within: Any, groups: str, part: str | None, by: Any = ()
+        self, ask: _Ask, level: float, at: Any, within: Any, groups: str, part: Any, by: Any = ()
     ) -> pd.DataFrame:
         model, uncertainty = self.solution.about(groups)
 
-        def in_stratum(inputs: Inputs, fixed: dict[str, Any]) -> pd.DataFrame:
-            return for_part(model, uncertainty, part, lambda own: question(inputs, own, fixed))
+        def of_part(asked: Question) -> pd.DataFrame:
+            return for_part(model, uncertainty, part, lambda x: ask(replace(asked, uncertainty=x)))
 
-        return by_stratum(Inputs(model), within, at, in_stratum, by)
+        question = Question(Inputs(model), uncertainty, fraction("level", level))
+        return by_stratum(question, of_part, at, within, by)
 
     @property
     def _about_errors(self) -> str:
@@ -275,10 +268,8 @@ class Fit(Presentable):
 
     def _signed(self, table: pd.DataFrame, question: str, level: float) -> pd.DataFrame:
         """Give an answer what `dg.table` needs to know of it."""
-        table.attrs |= {
-            "question": question,
-            "origin": origin(self.solution, level, self._about_errors),
-        }
+        table.attrs["question"] = question
+        table.attrs["origin"] = origin(self.solution, level, self._about_errors)
         return table
 
     def _expression(self, given: Any) -> Expression:
@@ -308,11 +299,10 @@ class Fit(Presentable):
         """
         bounds = checked_limits(limits)
         table = self.estimate(f, level=level)
-        expressions = [
-            *map(self._expression, f.values() if isinstance(f, dict) else one_or_many(f))
-        ]
+        given = f.values() if isinstance(f, dict) else one_or_many(f)
+        expressions = [self._expression(each) for each in given]
         table = equivalence_table(table, expressions, self._uncertainty, bounds, level)
-        texts = [each.given for each in expressions if isinstance(each.given, str)]
+        texts = [each for each in given if isinstance(each, str)]
         table.attrs["scale"] += about_link_scale(self._model, texts)
         table.attrs["plain"] = plain_effects(self._model)
         return self._signed(table, "equivalence", level)
@@ -347,11 +337,8 @@ class Fit(Presentable):
             raise SpecError(
                 "dose() needs one mean to invert. Fit a binomial model to the outcome of interest."
             )
-
-        def question(inputs: Inputs, own: Uncertainty, fixed: dict[str, Any]) -> pd.DataFrame:
-            return dose_table(inputs, own, p, of, fixed, kind, fraction("level", level))
-
-        return self._signed(self._asked(question, at, within, groups, part), "dose", level)
+        ask = partial(dose_table, p=p, of=of, kind=kind)
+        return self._signed(self._asked(ask, level, at, within, groups, part), "dose", level)
 
     def potency(
         self,
@@ -371,17 +358,12 @@ class Fit(Presentable):
         of, by = inputs.numeric(of, "of"), inputs.resolve(by, "by")
         if of == by or len(inputs.levels(by)) > 50:
             raise SpecError(f"by must name a factor with at most 50 levels, not {by!r}.")
-        level = fraction("level", level)
-
-        def question(own: Inputs, fixed: dict[str, Any]) -> pd.DataFrame:
-            return potency_table(own, self._uncertainty, of, by, reference, fixed, p, level)
-
-        table = self._signed(by_stratum(inputs, None, at, question), "potency", level)
+        question = Question(inputs, self._uncertainty, fraction("level", level))
+        ask = partial(potency_table, of=of, by=by, reference=reference, p=p)
+        table = self._signed(by_stratum(question, ask, at, None), "potency", level)
         try:
-            specs = (
-                self.spec.replace(formula=each, priors="vague")
-                for each in line_formulas(inputs, of, by)
-            )
+            formulas = line_formulas(inputs, of, by)
+            specs = (self.spec.replace(formula=each, priors="vague") for each in formulas)
             p_value = self._nested_p_value(*map(model_of, specs))
         except DualGLMError as error:
             warn(f"Whether the lines are parallel could not be tested. {error}")
@@ -405,15 +387,13 @@ class Fit(Presentable):
         With `letters`, means that share no letter differ by Tukey's test, or by a posterior's
         simultaneous intervals.
         """
-        level = fraction("level", level)
         letters = flag("letters", letters)
 
-        def question(inputs: Inputs, own: Uncertainty, fixed: dict[str, Any]) -> pd.DataFrame:
-            means = level_means(inputs, own, by, fixed, average)
-            table = means_table(means, own, level)
-            return with_letters(table, means, own, level) if letters else table
+        def ask(question: Question) -> pd.DataFrame:
+            means = level_means(question, by, average)
+            return with_letters(means_table(means), means) if letters else means_table(means)
 
-        return self._signed(self._asked(question, at, within, groups, part, by), "means", level)
+        return self._signed(self._asked(ask, level, at, within, groups, part, by), "means", level)
 
     def pairwise(
         self,
@@ -435,12 +415,10 @@ class Fit(Presentable):
         simultaneous. Dunnett's test is against the first level, unless there is a `reference`.
         """
 
-        def question(inputs: Inputs, own: Uncertainty, fixed: dict[str, Any]) -> pd.DataFrame:
-            found = level_means(inputs, own, by, fixed, average)
-            return pairwise_table(found, own, measure, reference, adjust, fraction("level", level))
+        def ask(question: Question) -> pd.DataFrame:
+            return pairwise_table(level_means(question, by, average), measure, reference, adjust)
 
-        table = self._asked(question, at, within, groups, part, by)
-        table.attrs["measure"] = measure
+        table = self._asked(ask, level, at, within, groups, part, by)
         return self._signed(table, "pairwise", level)
 
     def slopes(
@@ -458,11 +436,8 @@ class Fit(Presentable):
         For a factor it is each level's mean less the baseline's. For a 0/1 column it is the change
         from 0 to 1.
         """
-
-        def question(inputs: Inputs, own: Uncertainty, fixed: dict[str, Any]) -> pd.DataFrame:
-            return slopes_table(inputs, own, of, fixed, fraction("level", level))
-
-        return self._signed(self._asked(question, at, within, groups, part), "slopes", level)
+        table = self._asked(partial(slopes_table, of=of), level, at, within, groups, part)
+        return self._signed(table, "slopes", level)
 
     def plot(
         self,
@@ -493,12 +468,11 @@ class Fit(Presentable):
     def _draw(self, figure: Any, kind: str) -> None:
         if kind == "diagnostics":
             Figures(self.solution).diagnostics(figure)
-
         elif kind == "smooths":
             draw_smooths(figure, [self.solution])
         elif kind == "intervals":
             table = self.summary().iloc[: 2 * MOST_PANELS]
-            rows = table[["estimate", "lower", "upper"]].to_numpy()
+            rows = table[LIMITS].to_numpy()
             charts.intervals(figure, list(table.index), {self.solution.engine: rows})
         else:
             Figures(self.solution).draw(figure, kind)

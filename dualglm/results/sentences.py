@@ -29,7 +29,7 @@ from dualglm.results.meanings import before_censoring, is_hurdle, linked_quantit
 from dualglm.results.questions.means import level_means
 from dualglm.results.questions.pairwise import pairwise_table
 from dualglm.results.questions.scales import ResponseScale, about_groups
-from dualglm.results.questions.settings import Inputs
+from dualglm.results.questions.settings import Inputs, Question
 from dualglm.results.questions.slopes import slopes_table
 from dualglm.results.rowwise.prediction import columns_of
 from dualglm.results.solution import Solution
@@ -395,20 +395,19 @@ def _from_means(fit: Solution, line: Line, level: float) -> Sentence | None:
         return None
     subject = f"the {'chance' if model.family.has_trials else 'mean'} of {_event(model)}"
     subject += before_censoring(model)
-    with warnings.catch_warnings():
-        # The fit's notes give the reason for any number that is missing.
-        warnings.simplefilter("ignore", DualGLMWarning)
+    question = Question(inputs, uncertainty, level)
+    # The fit's notes give the reason for any number that is missing.
+    with warnings.catch_warnings(action="ignore", category=DualGLMWarning):
         if levels is None:
             change = numeric_change(model, line, variable)
             is_ratio = False
-            table = slopes_table(inputs, uncertainty, column, {}, level)
+            table = slopes_table(question, column)
             opening = f"{change.opening}, going by the average slope"
         else:
             change = Change.between(column, levels[1], levels[0])
             is_ratio = _suits_ratios(model)
-            means = level_means(inputs, uncertainty, column, {}, "observed", only=levels)
-            measure = "ratio" if is_ratio else "difference"
-            table = pairwise_table(means, uncertainty, measure, None, None, level)
+            means = level_means(question, column, only=levels)
+            table = pairwise_table(means, "ratio" if is_ratio else "difference", None, None)
             opening = change.opening
     if not np.isfinite(table["se"].iloc[0]):
         return None  # It moves with an estimate at a limit, so is not worth quoting.

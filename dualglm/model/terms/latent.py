@@ -10,6 +10,7 @@ from typing import TypeAlias, cast
 import numpy as np
 
 from dualglm.arrays import Floats, Tensor
+from dualglm.errors import SpecError
 from dualglm.model.families.base import Likelihood
 from dualglm.model.families.parameter import MEAN, Parameter
 from dualglm.model.formula.syntax import Node
@@ -18,6 +19,7 @@ from dualglm.model.terms.base import Term
 from dualglm.model.terms.rows import UNSEEN, TermRows
 from dualglm.model.terms.structure import Shape, Values
 from dualglm.model.terms.visits import VisitNoise
+from dualglm.report import numbers
 
 Effects: TypeAlias = Mapping[str, Floats]
 """By a term's key, these are its effects × values. A term that is left out has no known effects."""
@@ -88,6 +90,23 @@ class Latent:
     def is_exact(self, likelihood: Likelihood) -> bool:
         """Say whether the likelihood needs no approximate integral over effects."""
         return not self or self.leaves_linear(likelihood)
+
+    def keeps_inverse_link(self, likelihood: Likelihood) -> bool:
+        """Say whether a mean, once averaged over all effects, is still one inverse link."""
+        return not self and likelihood.given_effects is None
+
+    def refuse_levels(self, subject: str, remedy: str) -> None:
+        """Refuse to use the fitted effects for rows that are in no level."""
+        if self.level_nodes:
+            raise SpecError(f"{subject} have no fitted groups. {remedy}")
+
+    def about_coefficients(self) -> Iterator[str]:
+        """Yield what a report must say of the coefficients, because of the effects."""
+        if effects := numbers.series(self.redrawn.kinds_of_effects):
+            yield (
+                f"The coefficients are conditional on the {effects}: they compare rows that share "
+                "them."
+            )
 
     @property
     def integrations(self) -> set[str]:

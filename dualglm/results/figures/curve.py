@@ -60,8 +60,7 @@ def draw_curve(
     if name in in_cells:
         raise SpecError(f"{name!r} runs along the curve, so cannot also be in within.")
     refuse_in_both(settings[0], in_cells)
-    grouping = names_in(model.latent.level_nodes)
-    groups = "fitted" if grouping and grouping <= in_cells else "new"
+    groups = "fitted" if names_in(model.latent.level_nodes) <= in_cells else "new"
     unit = None if inputs.exposure in (name, *held, *settings[0]) else inputs.exposure
     observed = Observed(inputs, [cell for cell, _ in cells], name, unit)
     by_cell = observed.points()

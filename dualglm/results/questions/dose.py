@@ -18,7 +18,7 @@ from dualglm.model.families.parameter import MEAN
 from dualglm.model.modifiers.natural_response import NATURAL_RESPONSE
 from dualglm.results.meanings import beyond_the_floor
 from dualglm.results.questions.scales import about_groups, answer, modelled_mean
-from dualglm.results.questions.settings import Extent, Inputs
+from dualglm.results.questions.settings import Extent, Inputs, Question
 from dualglm.results.rowwise.prediction import new_blocks
 from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty
 from dualglm.results.uncertainty.estimate import Estimate
@@ -125,28 +125,21 @@ class _Gap:
         return np.clip(gaps, -1e300, 1e300)
 
 
-def dose_table(
-    inputs: Inputs,
-    uncertainty: Uncertainty,
-    p: Any,
-    of: str,
-    fixed: dict[str, Any],
-    kind: str,
-    level: float,
-) -> pd.DataFrame:
+def dose_table(question: Question, p: Any, of: str, kind: str) -> pd.DataFrame:
+    inputs, uncertainty = question.inputs, question.uncertainty
     choose("kind", kind, ("fieller", "wald"))
     name = inputs.numeric(of, "of")
     if inputs.model.likelihood.has_floor:
         uncertainty = uncertainty.changed(
             likelihood=uncertainty.centre.likelihood.at_edge(NATURAL_RESPONSE)
         )
-    curve = DoseCurve(inputs.model.encoder, name, other_columns(inputs, name, fixed))
+    curve = DoseCurve(inputs.model.encoder, name, other_columns(inputs, name, question.fixed))
     inputs.require_smooth(name, f"cannot be inverted in {name!r}.")
     targets = _checked_targets(p, *uncertainty.centre.mean_range)
     extent = (inputs.whole or inputs).extent(name)
     with np.errstate(all="ignore"):
         search = _Search(curve, uncertainty, extent, *curve.grid(extent))
-        rows = [search.summarise(target, kind, level) for target in targets]
+        rows = [search.summarise(target, kind, question.level) for target in targets]
     mean = modelled_mean(inputs.model, uncertainty.centre.measure) + beyond_the_floor(inputs.model)
     scale = f"Each is the value of {name} at which {mean} is p{about_groups(uncertainty.centre)}"
     scale += f", with {inputs.in_words(curve.fixed)}." if inputs.in_words(curve.fixed) else "."
@@ -176,7 +169,6 @@ def _checked_targets(p: Any, low: float, high: float) -> Floats:
         targets = np.atleast_1d(np.asarray(p, dtype=float))
     except (TypeError, ValueError):
         raise SpecError(f"p must be a number or a list of numbers, not {p!r}.") from None
-
     if targets.ndim > 1 or not np.all((targets > low) & (targets < high)):
         raise SpecError(
             f"p is a value of the mean, so must lie strictly between {low:g} and {high:g}; it is "
@@ -251,7 +243,6 @@ class _Search:
         self, estimate: Estimate, gap: _Gap, root: float, level: float
     ) -> tuple[float, float]:
         """The values at which the confidence band for η covers the target (Fieller 1954)."""
-
         values = gap.parameters
         may_saturate = values.family.link.unitless and not values.is_single_index
         farthest = _FARTHEST_GAP if may_saturate else np.inf
@@ -266,12 +257,11 @@ class _Search:
         inside, limits = covered(self.grid), []
         for side, end in zip((-1, 1), self.ends, strict=True):
             outward = np.flatnonzero(side * (self.grid - root) > 0)[::side]
-            count = int(np.argmin(np.r_[inside[outward], False]))
-            if count == len(outward):
-                limits.append(end)
-                continue
-            last = self.grid[outward[count - 1]] if count else root
-            limits.append(_bisect(covered, last, self.grid[outward[count]], 52).item())
+            if not inside[outward].all():
+                first = np.argmin(inside[outward])
+                places = np.r_[root, self.grid[outward]]
+                end = _bisect(covered, places[first], places[first + 1], 52).item()
+            limits.append(end)
         # With a slope that may be zero the set is two rays, which only the whole range holds.
         if inside[0] and inside[-1] and np.equal(limits, self.ends).any():
             return self.ends

@@ -87,9 +87,8 @@ def _two_one_sided(
 
     @cache
     def ends(radius: float) -> Floats:
-        with warnings.catch_warnings():
-            # Far outside the interval, a function may well be undefined.
-            warnings.simplefilter("ignore", DualGLMWarning)
+        # Far outside the interval, a function may well be undefined.
+        with warnings.catch_warnings(action="ignore", category=DualGLMWarning):
             return expression.ranges(estimate, np.full(len(values), radius), wanted)[row]
 
     low, high = limits

@@ -11,7 +11,6 @@ from dualglm.errors import SpecError
 from dualglm.report import numbers
 from dualglm.results.questions.means import LevelMeans
 from dualglm.results.questions.scales import restated
-from dualglm.results.uncertainty.base import Uncertainty
 from dualglm.results.uncertainty.measures import NATURAL
 
 _MOST_MEANS = 200
@@ -19,12 +18,11 @@ _MOST_GROUPS_IN_PASSING = 1_000
 _TOO_MANY = "too many to read as letters. Use pairwise(), or compare fewer levels."
 
 
-def with_letters(
-    table: pd.DataFrame, means: LevelMeans, uncertainty: Uncertainty, level: float
-) -> pd.DataFrame:
+def with_letters(table: pd.DataFrame, means: LevelMeans) -> pd.DataFrame:
     """Add letters to a table of means, which are compared on the scale of their intervals."""
     if len(table) > _MOST_MEANS:
         raise SpecError(f"There are {len(table):,} means, and over {_MOST_MEANS} are {_TOO_MANY}")
+    uncertainty, level = means.question.uncertainty, means.question.level
     comparable = np.flatnonzero(table["se"].notna())
     rising = comparable[np.argsort(table["estimate"].to_numpy()[comparable], kind="stable")]
     pairs = np.array(list(combinations(range(len(rising)), 2)), int).reshape(-1, 2)

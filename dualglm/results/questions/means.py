@@ -22,9 +22,9 @@ from dualglm.report import numbers
 from dualglm.results.meanings import is_censored, linked_quantity
 from dualglm.results.questions.cells import Nest, find_nests
 from dualglm.results.questions.scales import ResponseScale, about_groups, answer
-from dualglm.results.questions.settings import Inputs, as_column, one_or_many
+from dualglm.results.questions.settings import Inputs, Question, as_column, one_or_many
 from dualglm.results.rowwise.prediction import new_blocks, weights_of_means
-from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty, ordered
+from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, ordered
 
 _MOST_LEVELS = 1_000
 
@@ -33,6 +33,7 @@ _MOST_LEVELS = 1_000
 class LevelMeans:
     """The mean at each level, as levels × the uncertainty's values."""
 
+    question: Question
     index: pd.Index
     values: Floats
     """On the scale of the response as the formula has it."""
@@ -46,18 +47,14 @@ class LevelMeans:
 
 
 def level_means(
-    inputs: Inputs,
-    uncertainty: Uncertainty,
-    by: Any,
-    fixed: dict[str, Any],
-    average: str,
-    only: list[Any] | None = None,
+    question: Question, by: Any, average: str = "observed", only: list[Any] | None = None
 ) -> LevelMeans:
     """The mean at each level of `by`, or at `only` some levels of one column."""
+    inputs = question.inputs
     balanced = choose("average", average, ("observed", "balanced")) == "balanced"
     names = [inputs.resolve(name, "by") for name in one_or_many(by)]
-    chosen = {name: fixed[name] for name in names if isinstance(fixed.get(name), dict)}
-    fixed = {name: value for name, value in fixed.items() if name not in chosen}
+    chosen = {name: x for name, x in question.fixed.items() if isinstance(x, dict)}
+    fixed = {name: x for name, x in question.fixed.items() if name not in chosen}
     levels = [only or list(chosen.get(name, {}).values()) or inputs.levels(name) for name in names]
     labels = [list(chosen.get(name, own)) for name, own in zip(names, levels, strict=True)]
     if not names or set(names) & set(fixed):
@@ -81,38 +78,35 @@ def level_means(
         raise SpecError("These factors are nested, and no row has the levels that at gives them.")
     settings = list(compress(settings, possible))
     with np.errstate(all="ignore"):
-        values = (_balanced if balanced else observed_means)(inputs, uncertainty, settings, nests)
+        values = (_balanced if balanced else observed_means)(question, settings, nests)
     if np.isnan(values[:, 0]).any():
         warn(
             "Some means depend on coefficients that the data do not determine (see the fit's "
             "notes), so are NaN."
         )
-    centre, response = uncertainty.centre, ResponseScale.of(inputs.model)
+    model, centre = inputs.model, question.uncertainty.centre
+    response = ResponseScale.of(model)
     if centre.measure is not None and not centre.grows_with_exposure:
         response = ResponseScale(centre.measure.words, centre.measure.words)
-    basis = _basis(inputs, names, fixed, balanced, centre.grows_with_exposure) + about_groups(
-        centre
+    unit = ""
+    if centre.grows_with_exposure and (node := model.encoder.response.arguments.get("exposure")):
+        unit = f" per unit of {node.label.strip('()')}"
+    basis = (
+        ", as if no row were censored" if centre.grows_with_exposure and is_censored(model) else ""
     )
-    is_averaged = bool([*centre.averaged, *inputs.model.row_terms])
-    is_conditional = balanced and not is_averaged and linked_quantity(inputs.model).follows_mean
-    exposure = inputs.model.encoder.response.arguments.get("exposure")
-    is_rate = exposure is not None and centre.grows_with_exposure
-    unit = f" per unit of {exposure.label.strip('()')}" if exposure and is_rate else ""
-    return LevelMeans(index[possible], values, response, is_conditional, basis, unit)
+    basis += (unit and f",{unit}") + _basis(inputs, names, fixed, balanced) + about_groups(centre)
+    is_linked = centre.averaged.keeps_inverse_link(model.likelihood)
+    is_conditional = balanced and is_linked and linked_quantity(model).follows_mean
+    return LevelMeans(question, index[possible], values, response, is_conditional, basis, unit)
 
 
-def _basis(
-    inputs: Inputs, by: list[str], fixed: dict[str, Any], balanced: bool, per_unit: bool
-) -> str:
-    response, parts = inputs.model.encoder.response, []
-    if per_unit and is_censored(inputs.model):
-        parts.append("as if no row were censored")
-    if per_unit and (exposure := response.arguments.get("exposure")):
-        parts.append(f"per unit of {exposure.label.strip('()')}")
+def _basis(inputs: Inputs, by: list[str], fixed: dict[str, Any], balanced: bool) -> str:
+    parts = []
     if inputs.in_words(fixed):
         parts.append(f"at {inputs.in_words(fixed)}")
     others = [name for name in inputs.predictors if name not in (*by, *fixed)]
-    if free := numbers.series(others + ["the offset"] * bool(response.offset_nodes)):
+    others += ["the offset"] if inputs.model.encoder.response.offset_nodes else []
+    if free := numbers.series(others):
         is_linked = inputs.model.family.link.name != "identity"
         scale = " on the link's scale," if is_linked else ""
         how = f"with equal weights on levels{scale} and numbers at their mean, for"
@@ -121,14 +115,10 @@ def _basis(
 
 
 def observed_means(
-    inputs: Inputs,
-    uncertainty: Uncertainty,
-    settings: list[dict[str, Any]],
-    nests: list[Nest],
-    per_exposure: bool = True,
+    question: Question, settings: list[dict[str, Any]], nests: list[Nest], per_exposure: bool = True
 ) -> Floats:
     """Direct standardisation: every row is set to the level, and the predictions are pooled."""
-    encoder = inputs.model.encoder
+    encoder, uncertainty = question.inputs.model.encoder, question.uncertainty
     mixes = [[(1.0, setting)] for setting in settings]
     for nest in (nest for nest in nests if nest.levels.keys() & settings[0].keys()):
         mixes = [
@@ -148,15 +138,16 @@ def observed_means(
         sums = ([w * total(columns.setting(own), weights) for w, own in mix] for mix in mixes)
         return np.array(list(map(sum, sums)))
 
-    sums = inputs.sum(totals)
+    sums = question.inputs.sum(totals)
     return uncertainty.at_values(sums[:, 1:] / sums[:, :1])
 
 
-def _balanced(
-    inputs: Inputs, uncertainty: Uncertainty, settings: list[dict[str, Any]], nests: list[Nest]
-) -> Floats:
+def _balanced(question: Question, settings: list[dict[str, Any]], nests: list[Nest]) -> Floats:
     """Estimated marginal means (Searle, Speed and Milliken 1980), a term at a time."""
-    encoder, parameters = inputs.model.encoder, uncertainty.values
+    inputs = question.inputs
+    encoder, parameters = inputs.model.encoder, question.uncertainty.values
+    if encoder.knows_groups:
+        encoder.latent.refuse_levels("Balanced means", "Use average='observed', or groups='new'.")
     taken = {*settings[0], *(name for nest in nests for name in nest.levels)}
     free = [name for name in inputs.predictors if name not in taken]
     levels = {name: inputs.levels(name) for name in free if name in inputs.categorical}
@@ -188,10 +179,6 @@ def _balanced(
         for name, (design, coordinates) in encoder.codings.items()
     }
     offsets = np.where(encoder.estimable(matrices), _mean_offsets(inputs, settings), np.nan)
-    if encoder.knows_groups and encoder.latent.level_nodes:
-        raise SpecError(
-            "Balanced means have no fitted groups. Use average='observed', or groups='new'."
-        )
     unseen = np.full(len(settings), UNSEEN)
     term_rows = {
         term.key: term.rows_from(
@@ -224,15 +211,15 @@ def _mean_offsets(inputs: Inputs, settings: list[dict[str, Any]]) -> Floats:
     return sums / total
 
 
-def means_table(means: LevelMeans, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
-    family, back = uncertainty.centre.family, means.response.back
-    scale = uncertainty.centre.interval_scale
+def means_table(means: LevelMeans) -> pd.DataFrame:
+    uncertainty, level = means.question.uncertainty, means.question.level
+    back = means.response.back
     uncertainty.explain_errors(means.values)
-    rows = uncertainty.summarise(means.values, level, scale)
+    rows = uncertainty.summarise(means.values, level, uncertainty.centre.interval_scale)
     if means.response.steps:
         errors = uncertainty.summarise(back(means.values), level)[:, 1]
         rows = ordered(back(rows[:, 0]), errors, back(rows[:, 2:]))
-    what = "probabilities" if family.has_trials else means.response.means
+    what = "probabilities" if uncertainty.centre.family.has_trials else means.response.means
     if (measure := uncertainty.centre.measure) is not None:
         what = f"averages of {measure.words}{means.response.taken_back}"
     table = pd.DataFrame(rows, means.index, SUMMARY_COLUMNS)

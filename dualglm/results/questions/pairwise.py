@@ -10,19 +10,13 @@ from dualglm.errors import SpecError, choose, suggestion
 from dualglm.model.formula.values import as_tuple, label
 from dualglm.results.questions.means import LevelMeans
 from dualglm.results.questions.scales import answer
-from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty
+from dualglm.results.uncertainty.base import SUMMARY_COLUMNS
 from dualglm.results.uncertainty.measures import LOG, NATURAL
 from dualglm.results.uncertainty.multiplicity import ADJUSTMENTS, SIMULTANEOUS
 
 
-def pairwise_table(
-    means: LevelMeans,
-    uncertainty: Uncertainty,
-    measure: str,
-    reference: Any,
-    adjust: Any,
-    level: float,
-) -> pd.DataFrame:
+def pairwise_table(means: LevelMeans, measure: str, reference: Any, adjust: Any) -> pd.DataFrame:
+    uncertainty, level = means.question.uncertainty, means.question.level
     choose("measure", measure, ("ratio", "difference", "odds_ratio"))
     adjust = choose("adjust", adjust or "none", ADJUSTMENTS)
     labels = [_cell_label(key) for key in means.index]
@@ -49,10 +43,10 @@ def pairwise_table(
             values = values / (1 - values)
     rows = uncertainty.contrasts(values, np.array(pairs, int).reshape(-1, 2), level, scale, adjust)
     table = pd.DataFrame(rows, index, [*SUMMARY_COLUMNS, "p_value"][: rows.shape[1]])
-    heading = _described(means, measure, uncertainty)
+    heading = _described(means, measure)
     words = f"These are {heading}{means.basis}.{_about_adjustment(table, adjust)}"
     table = answer(table, words, heading)
-    table.attrs["by"] = list(means.index.names)
+    table.attrs |= {"by": list(means.index.names), "measure": measure}
     return table
 
 
@@ -68,17 +62,18 @@ def _about_adjustment(table: pd.DataFrame, adjust: str) -> str:
     return f" The p-values, but not the intervals, allow for the number of contrasts, by {method}."
 
 
-def _described(means: LevelMeans, measure: str, uncertainty: Uncertainty) -> str:
-    if (part := uncertainty.centre.measure) is not None:
+def _described(means: LevelMeans, measure: str) -> str:
+    centre = means.question.uncertainty.centre
+    if (part := centre.measure) is not None:
         taken_back = means.response.taken_back if measure == "ratio" else ""
         return f"{measure.replace('_', ' ')}s of {part.words}{taken_back}"
     if measure == "odds_ratio":
         if means.is_conditional:
             return "conditional odds ratios"
-        if uncertainty.centre.family.has_trials:
+        if centre.family.has_trials:
             return "marginal odds ratios, of probabilities"
         return f"marginal odds ratios, of means of {means.response.written}"
-    if uncertainty.centre.family.has_trials:
+    if centre.family.has_trials:
         return f"{measure}s of probabilities"
     if measure == "ratio":
         return f"ratios of {means.response.means}"

@@ -15,10 +15,10 @@ from dualglm.model.families.parameter import Parameter
 from dualglm.model.model import Model
 from dualglm.model.modifiers.zeros import ZERO
 from dualglm.model.outcomes import Outcomes
-from dualglm.results.meanings import is_hurdle
+from dualglm.results.meanings import is_censored, is_hurdle
 from dualglm.results.questions.categories import for_each_outcome
 from dualglm.results.questions.censored import continuous_measure, continuous_parts
-from dualglm.results.questions.scales import modelled_mean, restated
+from dualglm.results.questions.scales import ResponseScale, modelled_mean, restated
 from dualglm.results.uncertainty.base import Uncertainty
 from dualglm.results.uncertainty.measures import NATURAL, IntervalScale, Measure
 from dualglm.results.uncertainty.parameters import Parameters
@@ -58,6 +58,16 @@ def _measure_of(model: Model, centre: Parameters, part: str, on_link: bool) -> M
     if part == ZERO:
         words = "the chance of a zero" if is_hurdle(model) else "the chance of an extra zero"
     return Measure(partial(_parameter, kind, on_link), scale, words)
+
+
+def unexpected_subject(model: Model, part: str | None, on_link: bool) -> str:
+    """Say what a prediction is of, where a reader might take it for something else."""
+    if part in continuous_parts(model):
+        return continuous_measure(model, part, on_link).words
+    response = ResponseScale.of(model)
+    remarks = " as if no row were censored" if is_censored(model) else ""
+    remarks += f", not {response.inner}" if response.steps else ""
+    return response.written + remarks if remarks and part in (None, "conditional") else ""
 
 
 def for_part(

@@ -1,6 +1,6 @@
 """Relative potency: the ratio of two levels' equally effective doses (Finney 1971)."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,7 @@ from dualglm.report import numbers
 from dualglm.results.questions.dose import DoseCurve, other_columns
 from dualglm.results.questions.expressions import Expression, estimate_table
 from dualglm.results.questions.scales import about_groups, answer, restated
-from dualglm.results.questions.settings import Inputs
-from dualglm.results.uncertainty.base import Uncertainty
+from dualglm.results.questions.settings import Inputs, Question
 from dualglm.results.uncertainty.parameters import Parameters
 
 _PROBES = np.array([0.0, 0.37, 1.0])
@@ -25,16 +24,10 @@ _NOT_PARALLEL_BELOW = 0.05
 
 
 def potency_table(
-    inputs: Inputs,
-    uncertainty: Uncertainty,
-    of: str,
-    by: str,
-    reference: Any,
-    fixed: dict[str, Any],
-    p: float | None,
-    level: float,
+    question: Question, of: str, by: str, reference: Any, p: float | None
 ) -> pd.DataFrame:
-    model = inputs.model
+    inputs, uncertainty = question.inputs, question.uncertainty
+    model, fixed = inputs.model, question.fixed
     if len(model.layout.of_formula(MEAN)) > 1 or ZERO in model.layout.predictors:
         raise SpecError(
             "A potency needs a mean with one linear predictor. Use dose() with within=."
@@ -65,21 +58,21 @@ def potency_table(
         intercept, slope = np.sum(lines[level] * known, axis=1, where=lines[level] != 0)
         return (target - intercept) / slope
 
-    def ratio(other: Level) -> Callable[[pd.Series], float]:
-        def of_coefficients(values: pd.Series) -> float:
-            mine = effective_dose(baseline, values)
-            theirs = effective_dose(other, values)
-            return mine - theirs if in_logs else mine / theirs
-
-        return of_coefficients
+    def ratio(other: Level, coefficients: pd.Series) -> float:
+        mine = effective_dose(baseline, coefficients)
+        theirs = effective_dose(other, coefficients)
+        return mine - theirs if in_logs else mine / theirs
 
     others = [each for each in levels if each != baseline]
-    ratios = [Expression(ratio(each), model.coefficients) for each in others]
+    ratios = [Expression(partial(ratio, each), model.coefficients) for each in others]
     with np.errstate(all="ignore"):
-        table = pd.concat(estimate_table(each, uncertainty, "range", level) for each in ratios)
+        table = pd.concat(
+            estimate_table(each, uncertainty, "range", question.level) for each in ratios
+        )
         if in_logs:
             logs = np.vstack([each.labelled(uncertainty.values)[1] for each in ratios])
-            table = np.exp(table).assign(se=uncertainty.summarise(np.exp(logs), level)[:, 1])
+            errors = uncertainty.summarise(np.exp(logs), question.level)[:, 1]
+            table = np.exp(table).assign(se=errors)
     scale = f"Each is the {of} for {by} = {baseline} over this level's equally effective {of}"
     where = "" if is_constant else _where_taken(uncertainty.centre, target, p)
     table = table.set_axis(pd.Index(others, name=by))
@@ -101,8 +94,7 @@ def _where_taken(centre: Parameters, eta: float, p: float) -> str:
 def _lines(
     inputs: Inputs, of: str, by: str, levels: list[Level], fixed: dict[str, Any]
 ) -> tuple[dict[Level, Floats], bool]:
-    """Each level's intercept and slope, as functions of (β, 1); and whether they are in log
-    dose."""
+    """Return each level's intercept and slope in terms of (β, 1), and if they are in log dose."""
     model, extent = inputs.model, inputs.extent(of)
     typical = inputs.typical(name for name in inputs.names if name not in (of, by))
     back = model.coefficients.from_user[model.layout[MEAN].span]
@@ -111,9 +103,8 @@ def _lines(
         first, last = np.log(ends) if in_logs else ends
         places, lines = first + (last - first) * _PROBES, {}
         for each in levels:
-            block = DoseCurve(model.encoder, of, typical | fixed | {by: each}).rows(
-                np.exp(places) if in_logs else places
-            )
+            curve = DoseCurve(model.encoder, of, typical | fixed | {by: each})
+            block = curve.rows(np.exp(places) if in_logs else places)
             rows = np.column_stack([block.x.dense() @ back, block.full(block.offset)])
             slope = (rows[2] - rows[0]) / (last - first)
             if np.allclose(rows[1], rows[0] + slope * (places[1] - first), 1e-7, 1e-9):
@@ -144,12 +135,9 @@ def with_parallel_test(table: pd.DataFrame, by: str, p_value: float) -> pd.DataF
 
 def line_formulas(inputs: Inputs, of: str, by: str) -> tuple[str, str]:
     """The model's formula with the lines parallel, and with a slope for each level."""
+    variables = inputs.model.design.variables.items()
     dose, factor = (
-        next(
-            text
-            for text, each in inputs.model.design.variables.items()
-            if name in column_names(each.node)
-        )
+        next(text for text, each in variables if name in column_names(each.node))
         for name in (of, by)
     )
     formula = inputs.model.formula

@@ -21,6 +21,7 @@ from dualglm.model.formula.factors import FACTOR_MAKERS
 from dualglm.model.formula.values import Factor, Level, column_value, factor_of, label, sort_levels
 from dualglm.model.model import Model
 from dualglm.results.rowwise.prediction import columns_of, names_in, predictor_nodes, weight_nodes
+from dualglm.results.uncertainty.base import Uncertainty
 
 
 def counted(encoder: Encoder, columns: Columns) -> tuple[Columns, Floats]:
@@ -322,3 +323,14 @@ class Inputs:
                 value = value[0]
             settings[name] = value
         return settings
+
+
+@dataclass(frozen=True)
+class Question:
+    """These are the rows that a question is about, and how it is to be answered."""
+
+    inputs: Inputs
+    uncertainty: Uncertainty
+    level: float
+    fixed: dict[str, Any] = field(default_factory=dict)
+    """Every row has these columns set to these values."""

@@ -16,70 +16,59 @@ from dualglm.model.families.parameter import MEAN
 from dualglm.report import numbers
 from dualglm.results.questions.means import level_means, observed_means
 from dualglm.results.questions.scales import about_groups, answer, modelled_mean
-from dualglm.results.questions.settings import Extent, Inputs, one_or_many
+from dualglm.results.questions.settings import Extent, Inputs, Question, one_or_many
 from dualglm.results.rowwise.prediction import new_blocks
 from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty
-from dualglm.results.uncertainty.parameters import Parameters
 
 
-def slopes_table(
-    inputs: Inputs, uncertainty: Uncertainty, of: Any, fixed: dict[str, Any], level: float
-) -> pd.DataFrame:
-    def is_factor(name: str) -> bool:
-        return name in inputs.categorical
-
-    held = {*inputs.stratum, *filter(is_factor, fixed)}
+def slopes_table(question: Question, of: Any) -> pd.DataFrame:
+    inputs, uncertainty = question.inputs, question.uncertainty
+    factors = inputs.categorical
+    held = {*inputs.stratum, *factors.intersection(question.fixed)}
     every = [name for name in inputs.predictors if name not in held]
     names = every if of is None else [inputs.resolve(name, "of") for name in one_or_many(of)]
     if not names:
         raise SpecError("The model has no predictor that is free to have a slope.")
-    indicators = [name for name in names if not is_factor(name) and inputs.is_indicator(name)]
+    indicators = [name for name in names if name not in factors and inputs.is_indicator(name)]
     rows: dict[str, Floats] = {}
     for name in names:
         if name in indicators:
-            settings = [{**fixed, name: value} for value in (0, 1)]
+            settings = [{**question.fixed, name: value} for value in (0, 1)]
             with np.errstate(all="ignore"):
-                absent, present = observed_means(
-                    inputs, uncertainty, settings, [], per_exposure=False
-                )
+                absent, present = observed_means(question, settings, [], per_exposure=False)
             rows[name] = present - absent
             if np.isnan(rows[name][0]):
                 warn(
                     f"The effect of {name!r} depends on coefficients that the data do not "
                     "determine."
                 )
-        elif is_factor(name):
-            means = level_means(inputs, uncertainty, name, fixed, "observed")
+        elif name in factors:
+            means = level_means(question, name)
             (baseline, first), *others = zip(means.index, means.values, strict=True)
             rows |= {f"{name}: {other} - {baseline}": values - first for other, values in others}
         else:
-            rows[name] = average_slope(inputs, uncertainty, name, fixed)[0]
+            rows[name] = _average_slope(question, name)
     values = np.array(list(rows.values()))
     uncertainty.explain_errors(values)
-    scale = _described(inputs, uncertainty.centre, fixed, indicators, any(map(is_factor, names)))
+    scale = _described(question, indicators, not factors.isdisjoint(names))
     index = pd.Index(list(rows), name="of")
-    table = pd.DataFrame(uncertainty.summarise(values, level), index, SUMMARY_COLUMNS)
+    table = pd.DataFrame(uncertainty.summarise(values, question.level), index, SUMMARY_COLUMNS)
     part = uncertainty.centre.measure
     table = answer(table, scale, "average marginal effect" + (f" on {part.words}" if part else ""))
     table.attrs["by"] = names
     return table
 
 
-def _described(
-    inputs: Inputs,
-    centre: Parameters,
-    fixed: dict[str, Any],
-    indicators: list[str],
-    has_factors: bool,
-) -> str:
-    model = inputs.model
+def _described(question: Question, indicators: list[str], has_factors: bool) -> str:
+    model, centre = question.inputs.model, question.uncertainty.centre
     has_exposure = "exposure" in model.encoder.response.arguments and centre.grows_with_exposure
     text = f"Each is the slope of {modelled_mean(model, centre.measure)} per unit"
     text += ", averaged over the rows"
     if has_exposure:
         text += " with their own exposures"
     text += about_groups(centre)
-    if at := inputs.in_words({name: x for name, x in fixed.items() if name not in indicators}):
+    fixed = {name: x for name, x in question.fixed.items() if name not in indicators}
+    if at := question.inputs.in_words(fixed):
         text += f", at {at}"
     text += "."
     if indicators:
@@ -90,17 +79,16 @@ def _described(
     return text
 
 
-def average_slope(
-    inputs: Inputs, uncertainty: Uncertainty, name: str, fixed: dict[str, Any]
-) -> Floats:
-    """The mean over the rows of dμ/dx, as 1 × values."""
+def _average_slope(question: Question, name: str) -> Floats:
+    """Return the mean over the rows of dμ/dx, at each of the uncertainty's values."""
+    inputs, uncertainty = question.inputs, question.uncertainty
     extent = (inputs.whole or inputs).extent(name)
     inputs.require_smooth(name, f"has no slope in {name!r}. Use means().")
-    totals = partial(_totals, inputs.model.encoder, uncertainty, name, extent, fixed)
+    totals = partial(_totals, inputs.model.encoder, uncertainty, name, extent, question.fixed)
     total, count = inputs.sum(totals)
     separation = uncertainty.centre.limit.separation
     if (
-        separation is not None
+        separation
         and separation.is_exact
         and separation.moves(_coefficients_of(inputs, name)).any()
     ):
@@ -110,7 +98,7 @@ def average_slope(
             f"The slope in {name!r} is not determined: a coefficient is not finite, or a row has "
             "no derivative."
         )
-    return total[None] / count
+    return total / count
 
 
 def _totals(

@@ -12,11 +12,9 @@ from dualglm.errors import SpecError, listing, warn
 from dualglm.report import numbers
 from dualglm.results.questions.cells import occurring_levels
 from dualglm.results.questions.scales import restated
-from dualglm.results.questions.settings import Inputs, one_or_many
+from dualglm.results.questions.settings import Inputs, Question, one_or_many
 
 _MOST_STRATA = 200
-
-_Question = Callable[[Inputs, dict[str, Any]], pd.DataFrame]
 
 
 def _column(inputs: Inputs, name: Any) -> str:
@@ -67,50 +65,43 @@ def combinations_of(lists: dict[str, dict[Any, Any]]) -> dict[tuple[Any, ...], d
 
 
 def by_stratum(
-    inputs: Inputs, within: Any, at: Any, question: _Question, by: Any = ()
+    question: Question, ask: Callable[[Question], pd.DataFrame], at: Any, within: Any, by: Any = ()
 ) -> pd.DataFrame:
     """Answer for each stratum, and at each combination of the values that `at` lists.
 
-    The question is given the rows, and the values at which columns are fixed. A list for one of
-    the columns in `by` is given to it whole, as a dict of values by label.
+    A list for one of the columns in `by` is fixed whole, as a dict of values by label.
     """
+    inputs = question.inputs
     fixed, lists = inputs.lists(at)
     for name in lists.keys() & {inputs.resolve(name, "by") for name in one_or_many(by)}:
         fixed[name] = lists.pop(name)
-    if lists:
-        question = _at_each(question, lists)
-    if within is None:
-        return question(inputs, fixed)
-    found = strata(inputs, within)
-    names = list(found[0].stratum)
-    refuse_in_both([*fixed, *lists], names)
-    tables = {}
-    for own in found:
-        in_model = {name: level for name, level in own.stratum.items() if name in inputs.names}
-        tables[*own.stratum.values()] = question(own, fixed | in_model)
-    words = f"Each level of {numbers.series(names)} is answered from its own rows."
-    return _stacked(tables, names, words)
-
-
-def _at_each(question: _Question, lists: dict[str, dict[Any, Any]]) -> _Question:
-    names = list(lists)
     if (count := math.prod(map(len, lists.values()))) > _MOST_STRATA:
         raise SpecError(
-            f"at lists {count:,} settings of {listing(names)}, over the limit of {_MOST_STRATA}. "
+            f"at lists {count:,} settings of {listing(lists)}, over the limit of {_MOST_STRATA}. "
             "List fewer, or use predict() on a grid."
         )
 
-    def at_each(inputs: Inputs, fixed: dict[str, Any]) -> pd.DataFrame:
-        inputs = replace(inputs, listed=tuple(names))
-        settings = combinations_of(lists).items()
-        tables = {key: question(inputs, fixed | setting) for key, setting in settings}
-        words = f"Each value of {numbers.series(names)} is held fixed in turn."
-        return _stacked(tables, names, words)
+    def at_each(own: Inputs) -> pd.DataFrame:
+        own = replace(own, listed=tuple(lists))
+        held = fixed | {name: x for name, x in own.stratum.items() if name in inputs.names}
+        tables = {
+            key: ask(replace(question, inputs=own, fixed=held | setting))
+            for key, setting in combinations_of(lists).items()
+        }
+        return _stacked(tables, list(lists), "Each value of {} is held fixed in turn.")
 
-    return at_each
+    found = [inputs] if within is None else strata(inputs, within)
+    names = list(found[0].stratum)
+    refuse_in_both([*fixed, *lists], names)
+    tables = {tuple(own.stratum.values()): at_each(own) for own in found}
+    return _stacked(tables, names, "Each level of {} is answered from its own rows.")
 
 
 def _stacked(tables: dict[tuple[Any, ...], Any], names: list[str], words: str) -> pd.DataFrame:
-    keys = [key if names[1:] else key[0] for key in tables]
+    """Join a table for each setting of these columns. With no columns there is just one."""
     first, *others = tables.values()
-    return restated(pd.concat([first, *others], keys=keys, names=names), first, words)
+    if not names:
+        return first
+    keys = [key if names[1:] else key[0] for key in tables]
+    whole = pd.concat([first, *others], keys=keys, names=names)
+    return restated(whole, first, words.format(numbers.series(names)))

@@ -20,11 +20,11 @@ from dualglm.model.data.encoder import Encoder
 from dualglm.model.data.grouping import of_some_groups
 from dualglm.model.data.rows import Block
 from dualglm.model.families.parameter import MEAN
-from dualglm.model.formula.evaluate import column_names
-from dualglm.model.formula.syntax import Node, name_node
+from dualglm.model.formula.syntax import name_node
 from dualglm.model.model import Model
 from dualglm.report import numbers
 from dualglm.results.rowwise.orderings import FEWEST_PAIRS, Ordering, Table
+from dualglm.results.rowwise.prediction import names_in
 from dualglm.results.uncertainty.parameters import Parameters
 
 AUTOCORRELATION = "autocorrelation"
@@ -125,8 +125,8 @@ class SerialCheck:
             frames = source.sum(lambda columns: [columns.frame])
             return cls._of_frame(model, point, pd.concat(frames, ignore_index=True))
         first = cls(encoder, point, *source.first(partial(_partition, encoder)))
-        has_many_groups = model.latent.redrawn and model.latent.from_the_finest[-1].levels >= stride
-        if not (has_many_groups and any(map(first.table.may_be_time, first.table.names))):
+        fewest_groups = min((term.levels for term in model.latent.redrawn), default=0)
+        if fewest_groups < stride or not any(map(first.table.may_be_time, first.table.names)):
             return first
         # One partition may hold only a row or two of each group's series.
         return cls._of_frame(model, point, of_some_groups(source, encoder, stride))
@@ -139,13 +139,10 @@ class SerialCheck:
 
     @cached_property
     def table(self) -> Table:
-        def names(nodes: Sequence[Node]) -> set[str]:
-            return {name for node in nodes for name in column_names(node)}
-
         positions = np.concatenate([block.positions for block in self.blocks])
         encoder = self.encoder
-        excluded = names(encoder.response.nodes)
-        return Table(self.frame, positions, excluded, names(encoder.latent.level_nodes))
+        excluded = names_in(encoder.response.nodes)
+        return Table(self.frame, positions, excluded, names_in(encoder.latent.level_nodes))
 
     @np.errstate(all="ignore")
     def _residuals_of(self, block: Block) -> Floats:
@@ -180,7 +177,7 @@ class SerialCheck:
     def _series_columns(self) -> set[str]:
         """Given the effects of a series or a map, residuals correlate even if the model is true."""
         linked = (x for x in self.point.latent if not x.structure.are_levels_independent)
-        return {name for term in linked for node in term.level_nodes for name in column_names(node)}
+        return names_in(node for term in linked for node in term.level_nodes)
 
     @cached_property
     def along_rows(self) -> Correlogram:
@@ -247,8 +244,7 @@ class SerialCheck:
 
     @cached_property
     def _predictors(self) -> set[str]:
-        nodes = (each.node for each in self.encoder.variables.values())
-        return {name for node in nodes for name in column_names(node)}
+        return names_in(each.node for each in self.encoder.variables.values())
 
     @property
     def _predictor_runs(self) -> list[Mask]:

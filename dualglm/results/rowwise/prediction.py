@@ -124,10 +124,10 @@ class _Predictor:
     means: bool
     observations: bool
     own_rows: bool
+    skips_unseen: bool
+    """Whether a row in an unknown level is left as a gap, rather than refused."""
     weighted: bool = True
     """Whether the rows have weights of their own."""
-    skips_unseen: bool = False
-    """Whether a row in an unknown level is left as a gap, rather than refused."""
 
     def __call__(self, columns: Columns) -> Floats:
         table = np.full((len(columns.frame), 4), np.nan)
@@ -206,9 +206,7 @@ class _Predictor:
         centre = uncertainty.centre
         if isinstance(uncertainty, Estimate) and not uncertainty.df:
             return means  # With no estimate of the dispersion, its errors and limits are NaN.
-        is_in_the_mean = centre.averaged.on([MEAN]) == centre.averaged
-        is_normal = centre.likelihood.is_linear_model and is_in_the_mean
-        if is_normal and isinstance(uncertainty, Estimate):
+        if isinstance(uncertainty, Estimate) and centre.averaged.leaves_linear(centre.likelihood):
             etas = uncertainty.restricted.first_etas(block)
             within = centre.likelihood.variance(rows, etas)
             errors = np.sqrt(means[:, 1] ** 2 + within + etas.get(sd_key(MEAN), 0) ** 2)
@@ -247,22 +245,16 @@ def predict(
     observations: bool,
     skips_unseen: bool = False,
 ) -> Any:
-    response, extra = model.encoder.response, []
-    predictor = _Predictor(
-        model.encoder,
-        uncertainty,
-        level,
-        means,
-        observations,
-        own_rows=data is None,
-        skips_unseen=skips_unseen,
-    )
-    if data is None:
+    encoder, response = model.encoder, model.encoder.response
+    own_rows = data is None
+    predictor = _Predictor(encoder, uncertainty, level, means, observations, own_rows, skips_unseen)
+    if own_rows:
         return model.source.per_row(predictor, SUMMARY_COLUMNS)
-    source = as_source(data, columns_of(model, predictor_nodes(model.encoder)))
+    source = as_source(data, columns_of(model, predictor_nodes(encoder)))
+    extra = []
     if observations and response.family.has_trials:
         extra = response.trial_nodes
-    elif weight_nodes(model.encoder) or (observations and "weights" in response.arguments):
+    elif weight_nodes(encoder) or (observations and "weights" in response.arguments):
         # As in R, a new row with no weight given has weight one.
         if set(column_names(response.arguments["weights"])) <= set(source.names):
             extra = [response.arguments["weights"]]
