@@ -1,6 +1,6 @@
 """From a model and options to its maximum."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -140,7 +140,7 @@ def _assembled(model: Model, optimum: Optimum, *, small_sample: bool, **method: 
         Estimate(point, errors, model.scale.error_df(df)),
         notes=(*model.notes, *fit_notes(model, optimum, point, totals, df)),
         unit_root=root,
-        totals={**asdict(totals), "dispersion": dispersion},
+        totals={**vars(totals), "dispersion": dispersion},
         history=_history(model, optimum, totals.saturated),
         small_sample=small_sample,
         edfs=edfs,

@@ -120,9 +120,9 @@ def _edge(model: Model, optimum: Optimum, name: str) -> Note:
 
 
 def _term_edges(point: Parameters) -> Iterator[Note]:
-    values = {name: each[0] for name, each in point.auxiliaries.items()}
-    free = point.free_auxiliaries
     for term in point.latent.redrawn:  # A curve whose sd is zero is just a straight line.
+        values = {name: each[0] for name, each in point.auxiliaries.items()}
+        free = point.free_auxiliaries
         names = [each.name for each in term.structure.parameters]
         undefined = [name for name in names if np.isnan(values[name])]
         on_edges = [name for name in names if np.isinf(free[name][0]) and name not in undefined]

@@ -19,9 +19,8 @@ from dualglm.mle.maximum import Maximum
 from dualglm.mle.notes import SANDWICH_CODES, sandwich_notes
 from dualglm.model.data.columns import Columns, missing_column
 from dualglm.model.data.encoder import Encoder
-from dualglm.model.data.partitions import Partitioned
 from dualglm.model.data.rows import Block
-from dualglm.model.data.sources import InMemory, Source
+from dualglm.model.data.sources import Source
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.formula.scope import Scope
 from dualglm.model.formula.values import Factor
@@ -282,12 +281,10 @@ def _with_clusters(source: Source, cluster: Any) -> tuple[Source, str]:
     if isinstance(cluster, str):
         if cluster not in source.names:
             raise source.missing_column(cluster)
-        if isinstance(source, Partitioned):
-            source = replace(source, also=(cluster,))
-        return source, cluster
+        return replace(source, also=(cluster,)), cluster
     frame = source.frame
     name = "(cluster)"
-    if not isinstance(source, InMemory) or np.ndim(cluster) != 1 or len(cluster) != len(frame):
+    if not source.in_memory or np.ndim(cluster) != 1 or len(cluster) != len(frame):
         raise SpecError(
             "cluster must be a column's name, or an array with a value for each row of the data."
         )

@@ -33,9 +33,13 @@ def is_formula(value: Any) -> bool:
 
 def frozen(name: str, value: Any, source: Source) -> Any:
     """Check an argument, and return it in a form that the caller cannot change afterwards."""
+    if name == "observation_effects":
+        return flag(name, value)
+    if value is None:
+        return None
     if name in term_inputs():
-        return None if value is None else term_inputs()[name].frozen_input(name, value)
-    if name == "censored" and value is not None:
+        return term_inputs()[name].frozen_input(name, value)
+    if name == "censored":
         is_valid = isinstance(value, Mapping) and all(isinstance(x, str) for x in value.values())
         if not is_valid or not value or value.keys() - {"left", "right"}:
             raise SpecError(
@@ -43,7 +47,7 @@ def frozen(name: str, value: Any, source: Source) -> Any:
                 f"{{'right': 'status == 0'}}, not {str(value)[:80]}."
             )
     if name in ("zero_inflation", "hurdle"):
-        if not (value is None or value is False or is_formula(value)):
+        if not (value is False or is_formula(value)):
             raise SpecError(
                 f"{name} takes True, or a formula with no response such as '~ x', not {value!r}."
             )
@@ -52,7 +56,7 @@ def frozen(name: str, value: Any, source: Source) -> Any:
         if name not in ("contrasts", "reference", "levels", "priors", "censored"):
             raise SpecError(f"{name} must be a single value or a column, not a table of values.")
         return {key: _plain(item) for key, item in value.items()}
-    if name == "dispersion" and value is not None:
+    if name == "dispersion":
         if is_formula(value):
             return value
         if isinstance(value, str):
@@ -65,15 +69,13 @@ def frozen(name: str, value: Any, source: Source) -> Any:
         return float(value)
     if name == NATURAL_RESPONSE:
         return _floor(value)
-    if name == "observation_effects":
-        return flag(name, value)
-    if name not in ROW_ARGUMENTS or value is None or isinstance(value, str):
+    if name not in ROW_ARGUMENTS or isinstance(value, str):
         return value
     return float(value) if isinstance(value, Real) else _row_array(name, value, source)
 
 
 def _floor(value: Any) -> bool | float | None:
-    if value is None or isinstance(value, bool | np.bool_):
+    if isinstance(value, bool | np.bool_):
         return bool(value) or None
     if not isinstance(value, Real) or not 0 <= float(value) < 1:
         raise SpecError(

@@ -117,8 +117,6 @@ def likelihood_of(
         likelihood = _with_floor(likelihood, arguments)
     if arguments["observation_effects"]:
         likelihood = _with_effects(likelihood)
-    for _ in mean.effect_labels:
-        _check_takes_any_predictor(family)
     if ZERO in additions:
         likelihood = _with_zeros(likelihood, arguments)
     if "censored" in additions:
@@ -144,15 +142,6 @@ def _refuse_conflicts(addition: str, arguments: Mapping[str, Any]) -> None:
     rivals, message = _CONFLICTS[addition]
     if any(arguments[name] for name in rivals):
         raise SpecError(message)
-
-
-def _check_takes_any_predictor(family: Traits) -> None:
-    if family.walls:
-        raise SpecError(
-            "The effects of groups and curves are normal, so can take any value, but the "
-            f"{family.link} link restricts the linear predictor's range. Use link='log', or a "
-            "probability link."
-        )
 
 
 def _with_floor(likelihood: Likelihood, arguments: Mapping[str, Any]) -> Likelihood:
@@ -217,11 +206,6 @@ def _with_effects(likelihood: Likelihood) -> Likelihood:
             f"observation_effects are not identified for the {family.name} family, which "
             "already has a parameter for extra variance. Use them with 'poisson', "
             "'truncated_poisson', 'exponential' or grouped 'binomial'."
-        )
-    if family.walls:
-        raise SpecError(
-            f"observation_effects are normal, so can take any value, but the {family.link} "
-            f"link restricts the linear predictor's range. Use link={family.default_link!r}."
         )
     return ObservationEffects(likelihood)
 

@@ -72,7 +72,7 @@ class Experiment:
         model, truth, block = model_of(self.spec), self.truth, self.block
         has_extra = len(truth.likelihood.kernel.parameters) > 1
         same = truth.likelihood == model.likelihood
-        conditional = model.likelihood.given_effects is not None and has_extra
+        conditional = bool(model.row_terms) and has_extra
         if self.is_own_truth:
             limit = truth
         elif not _is_set_by_means(model) or (conditional and not same):

@@ -172,7 +172,7 @@ def edges(subject: Subject) -> float:
 
 def symbolic_density(subject: Subject) -> float:
     subject.require_finite_predictors()
-    likelihood = subject.likelihood.given_effects or subject.likelihood
+    likelihood = subject.likelihood.given_effects
     if not likelihood.is_symbolic:
         raise NotApplicable("PyMC calls this density in numpy.")
     tensor = import_quietly("pytensor.tensor")

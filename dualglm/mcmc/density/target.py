@@ -6,7 +6,6 @@ call into numpy, so twenty positions cost little more than one. Each array has a
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
@@ -28,12 +27,10 @@ _CELLS_AT_ONCE = 200_000
 
 def with_row_effects(model: Model, block: Block) -> tuple[Likelihood, Block]:
     """Take each row term out of the likelihood's integral and into the rows, to be sampled."""
-    likelihood = model.likelihood
     for term in model.row_terms:
-        likelihood = cast(Likelihood, likelihood.given_effects)
         block = block.repeated()
         block = replace(block, term_rows={**block.term_rows, term.key: term.own_rows})
-    return likelihood, block
+    return model.likelihood.given_effects, block
 
 
 @dataclass(frozen=True)

@@ -164,9 +164,7 @@ def null_deviance(model: Model, problem: Problem, point: Parameters) -> float:
     for formula, (design, coordinates) in model.encoder.codings.items():
         intercept = coordinates.span([0] if design.has_intercept else [])
         bases |= dict.fromkeys(model.layout.of_formula(formula), intercept)
-    problem = problem.without_terms
-    if (plain := problem.likelihood.given_effects) is not None:
-        problem = problem.with_likelihood(plain)
+    problem = problem.without_terms.with_likelihood(problem.likelihood.given_effects)
     try:
         return deviance_within(model, problem, point, bases)
     except Infeasible:

@@ -161,7 +161,7 @@ class Problem:
         return replace(self, layout=layout, origin=origin, basis=basis)
 
     def integrated_by(self, rule: Rule) -> "Problem":
-        return replace(self, rule=rule)
+        return self if rule == self.rule else replace(self, rule=rule)
 
     @cached_property
     def modes(self) -> ModeSearch:

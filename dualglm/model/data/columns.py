@@ -43,6 +43,8 @@ class Columns:
     _values: dict[str, Any] = field(default_factory=dict)
     _settings: Mapping[str, Any] = field(default_factory=dict)
     """These are the values given to `setting`, before they became floats."""
+    _series: dict[str, pd.Series] = field(default_factory=dict)
+    """These are views of the frame's columns, which pandas is slow to make."""
 
     @classmethod
     def complete(
@@ -58,11 +60,14 @@ class Columns:
         """
         gaps = {}
         values = {}
+        series = {}
         lacking: Mask | None = None
         for name in names:
             if name not in frame.columns:
                 raise missing_column(name, frame.columns)
-            column = frame[name]
+            column = series[name] = frame[name]
+            if column.dtype == np.int64:
+                continue
             if column.dtype == np.float64:
                 values[name] = column.to_numpy()
                 with np.errstate(all="ignore"):
@@ -79,7 +84,7 @@ class Columns:
                 gaps[name] = int(absent.sum())
                 lacking = absent if lacking is None else lacking | absent
         if lacking is None:
-            return cls(frame, None, gaps, provenance, values)
+            return cls(frame, None, gaps, provenance, values, _series=series)
         return cls(frame, np.flatnonzero(~lacking), gaps, provenance)
 
     def __len__(self) -> int:
@@ -101,7 +106,9 @@ class Columns:
         return value
 
     def _column(self, name: str) -> pd.Series:
-        column = self.frame[name]
+        if name not in self._series:
+            self._series[name] = self.frame[name]
+        column = self._series[name]
         return column if self.positions is None else column.iloc[self.positions]
 
     def stored(self, name: str) -> Any:

@@ -84,7 +84,8 @@ def prepare(
     notes = reading_notes(source, nodes)
     designs, latent, response, remarks, sizes = learn_designs(source, formulas, response, arguments)
     notes += remarks
-    terms = [*latent, *PerRow.within(response.likelihood, sum(sizes))]
+    terms = Latent((*latent, *PerRow.within(response.likelihood, sum(sizes))))
+    terms.check_link(response.family)
     response, remarks = learn_sampling(source, response, designs[MEAN].state, terms)
     notes += remarks
     widest = designs[MEAN].widest.label

@@ -1,6 +1,5 @@
 """Sampling weights: recognising them, and learning the mean by which they are divided."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -14,7 +13,7 @@ from dualglm.model.data.sources import Source
 from dualglm.model.families.base import fractional
 from dualglm.model.formula.scope import Scope
 from dualglm.model.outcomes import Outcomes
-from dualglm.model.terms.base import Term
+from dualglm.model.terms.latent import Latent
 
 _TAKEN_AS_SAMPLING = Note(
     "sampling_weights",
@@ -30,7 +29,7 @@ _LEFT_AS_WEIGHTS = Note(
 
 
 def learn_sampling(
-    source: Source, response: Response, state: dict[str, Any], terms: Sequence[Term]
+    source: Source, response: Response, state: dict[str, Any], terms: Latent
 ) -> tuple[Response, list[Note]]:
     """Return the response with any sampling weights, and put their mean in the state.
 
@@ -39,25 +38,16 @@ def learn_sampling(
     notes = []
     if _has_fractional_weights_on_binary_rows(source, response, state):
         try:
-            _check_terms_take_sampling(terms)
+            terms.check_sampling_weights()
         except SpecError:
             return response, [_LEFT_AS_WEIGHTS]
         response = response.with_weights_as_sampling()
         notes.append(_TAKEN_AS_SAMPLING)
     if response.has_sampling_weights:
-        _check_terms_take_sampling(terms)
+        terms.check_sampling_weights()
         total, count = source.sum(partial(_totals, response, state))
         state[MEAN_SAMPLING_WEIGHT] = float(total / count) if count else 1.0
     return response, notes
-
-
-def _check_terms_take_sampling(terms: Sequence[Term]) -> None:
-    for _ in terms:
-        raise SpecError(
-            "sampling_weights are not offered with group terms or other effects, whose estimates "
-            "would depend on the chance of each group's being sampled too. Drop the term, and for "
-            "a survey's clusters use fit.robust(cluster=...). For a curve use ns(x, 4)."
-        )
 
 
 def _outcomes(response: Response, state: dict[str, Any], columns: Columns) -> Outcomes:

@@ -35,9 +35,9 @@ class Source(ABC):
     """Partitioned data can be read again from this folder."""
     in_memory: ClassVar[bool] = False
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
-        return list(self.frame.columns)
+        return self.frame.columns.tolist()
 
     def missing_column(self, name: str) -> DataError:
         if not self.is_reduced:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain, product
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,10 +23,9 @@ from dualglm.model.formula.evaluate import LOG_DOSES, column_names
 from dualglm.model.formula.scope import Scope
 from dualglm.model.formula.syntax import Node
 from dualglm.model.formula.terms import Formula
-from dualglm.model.registry import TERMS
 from dualglm.model.terms.base import Lesson
 from dualglm.model.terms.latent import Latent
-from dualglm.model.terms.lookup import learn_terms
+from dualglm.model.terms.lookup import check_for_partitions, learn_terms
 
 
 class Learned(NamedTuple):
@@ -50,7 +49,7 @@ def learn_designs(
     if response.doses:
         state[LOG_DOSES] = [node.text for node in response.doses]
     if not source.in_memory:
-        _refuse_on_partitions(list(formulas.values()))
+        check_for_partitions(formulas.values())
         learn_across(source, [*nodes, *response.nodes], response, state)
     surveys = source.map(partial(_survey, nodes, response, state, source.in_memory, drop_gaps))
     total = sum(survey.total for survey in surveys)
@@ -90,25 +89,6 @@ def learn_designs(
         terms = latent.on([each.name for each in parameters if each.formula == name])
         designs[name] = design.adding(line for term in terms for line in term.lines)
     return Learned(designs, latent, response, notes, sizes)
-
-
-def _refuse_on_partitions(formulas: list[Formula]) -> None:
-    """Groups can each be kept within a partition, and curves alone need only sums over rows."""
-    calls = [call for formula in formulas for call in formula.calls]
-    brackets = [bracket for formula in formulas for bracket in formula.groups]
-    for call in calls:
-        if not TERMS[call.value].is_penalised:
-            raise SpecError(
-                f"{call.text} needs the data in memory, not in partitions on Dask, because it ties "
-                "rows together in a way that is no sum over partitions. Give a pandas frame, or "
-                "use a group term such as (1 | g)."
-            )
-    for call, _ in product(calls, brackets):
-        raise SpecError(
-            f"{call.text} beside group terms needs the data in memory, not in partitions on "
-            "Dask, because every group shares its effects. Give a pandas frame, or use "
-            "ordinary terms such as ns(x, df=4)."
-        )
 
 
 def _blame_gaps(source: Source, variables: list[Variable], total: int, gaps: Counter[str]) -> None:

@@ -94,7 +94,7 @@ class Coordinates:
 
     @cached_property
     def aliased(self) -> Integers:
-        return np.setdiff1d(np.arange(len(self.scale)), self.kept, assume_unique=True)
+        return np.delete(np.arange(len(self.scale)), self.kept)
 
     def standardise(self, matrix: Matrix) -> Matrix:
         """Turn X into S, in the same memory."""

@@ -324,9 +324,9 @@ class Likelihood(ABC):
         return None
 
     @property
-    def given_effects(self) -> "Likelihood | None":
-        """If each row has a normal effect that a sampler may draw, the likelihood given it."""
-        return None
+    def given_effects(self) -> "Likelihood":
+        """This is the likelihood given any normal effect that each row has."""
+        return self
 
     # Further facts, which may depend on the link or the parameters.
 

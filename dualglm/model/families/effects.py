@@ -8,7 +8,7 @@ from dualglm.arrays import Floats, Tensor
 from dualglm.model.families.base import Derivatives, Etas, Likelihood, Mixture, Tails
 from dualglm.model.families.normal_average import NO_OUTCOMES, RowFunction, average
 from dualglm.model.families.parameter import MEAN, MEAN_PARAMETER, Parameter
-from dualglm.model.families.quadrature import conditional_grids
+from dualglm.model.families.quadrature import conditional_grids, likeliest_effects
 from dualglm.model.families.wrappers import Modifier
 from dualglm.model.ops import NUMPY, Ops
 from dualglm.model.outcomes import Outcomes
@@ -84,12 +84,12 @@ class ObservationEffects(Modifier, Mixture):
         self, rows: Outcomes, etas: Etas, random: np.random.Generator | None = None
     ) -> tuple[Likelihood, Etas]:
         eta = etas[MEAN]
-        effects = np.zeros(eta.size)  # A row at an infinite η says nothing of its effect.
+        if random is None:
+            return self.base, {MEAN: eta + likeliest_effects(self.base, rows, eta, _sd(etas))}
+        effects = np.zeros(eta.size)
         for grid in conditional_grids(self.base, rows, eta, _sd(etas)):
-            effects[grid.members] = grid.centre
-            if random is not None:
-                passed = np.cumsum(grid.chances, axis=0)[:-1] < random.random(len(grid.members))
-                effects[grid.members] += grid.width * grid.offsets[passed.sum(axis=0)]
+            passed = np.cumsum(grid.chances, axis=0)[:-1] < random.random(len(grid.members))
+            effects[grid.members] = grid.centre + grid.width * grid.offsets[passed.sum(axis=0)]
         return self.base, {MEAN: eta + _sd(etas) * effects.reshape(eta.shape)}
 
     def effect_share(self, rows: Outcomes, etas: Etas) -> Tensor:

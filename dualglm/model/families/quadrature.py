@@ -94,20 +94,32 @@ def _modes(
     return effect, curvature
 
 
+def _flattened(
+    rows: Outcomes, eta: Floats, sd: Tensor
+) -> tuple[Integers, Outcomes, Floats, Floats]:
+    """Return the places of η's finite elements, once flattened, and the arguments at those."""
+    finite = np.flatnonzero(np.isfinite(eta))
+
+    def flat(field: Any) -> Floats:
+        values = np.broadcast_to(field, eta.shape).ravel()
+        return values if len(finite) == len(values) else values[finite]
+
+    return finite, rows.map(flat), flat(eta), flat(sd)
+
+
+def likeliest_effects(likelihood: Likelihood, rows: Outcomes, eta: Floats, sd: Tensor) -> Floats:
+    """Return each row's most likely effect. A row at an infinite η says nothing, so has zero."""
+    effects = np.zeros(eta.shape)
+    finite, rows, eta, sd = _flattened(rows, eta, sd)
+    effects.flat[finite] = _modes(likelihood, rows, eta, sd)[0]
+    return effects
+
+
 def conditional_grids(
     likelihood: Likelihood, rows: Outcomes, eta: Floats, sd: Tensor
 ) -> Iterator[Grid]:
     """Yield grids for the finite elements of η, of any shape. Their members index η flattened."""
-    shape = eta.shape
-    finite = np.flatnonzero(np.isfinite(eta))
-
-    def flat(field: Any) -> Floats:
-        values = np.broadcast_to(field, shape).ravel()
-        return values if len(finite) == len(values) else values[finite]
-
-    rows = rows.map(flat)
-    eta = flat(eta)
-    sd = flat(sd)
+    finite, rows, eta, sd = _flattened(rows, eta, sd)
     mode, curvature = _modes(likelihood, rows, eta, sd)
     width = curvature**-0.5
     concave = likelihood.family.concave

@@ -97,6 +97,5 @@ class Weighted(Wrapper):
         return tuple(map(self.around, self.base.relatives))
 
     @property
-    def given_effects(self) -> Likelihood | None:
-        given = self.base.given_effects
-        return None if given is None else self.around(given)
+    def given_effects(self) -> Likelihood:
+        return self.around(self.base.given_effects)

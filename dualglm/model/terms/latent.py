@@ -13,6 +13,7 @@ from dualglm.arrays import Floats, Tensor
 from dualglm.errors import SpecError
 from dualglm.model.families.base import Likelihood
 from dualglm.model.families.parameter import MEAN, Parameter
+from dualglm.model.families.traits import Traits
 from dualglm.model.formula.syntax import Node
 from dualglm.model.ops import NUMPY, Ops
 from dualglm.model.terms.base import Term
@@ -121,6 +122,23 @@ class Latent:
         if self.leaves_linear(likelihood):
             return LEAST_SQUARES
         return "expected" if self.is_penalised and likelihood.is_orthogonal else "observed"
+
+    def check_link(self, family: Traits) -> None:
+        if family.walls and (terms := self.on([MEAN])):
+            raise SpecError(
+                f"The {terms.kinds_of_effects[0]} are normal, so can take any value, but the "
+                f"{family.link} link restricts the linear predictor's range. Use link='log', or a "
+                "probability link."
+            )
+
+    def check_sampling_weights(self) -> None:
+        if self:
+            raise SpecError(
+                "sampling_weights are not offered with group terms or other effects, whose "
+                "estimates would depend on the chance of each group's being sampled too. Drop the "
+                "term, and for a survey's clusters use fit.robust(cluster=...). For a curve use "
+                "ns(x, 4)."
+            )
 
     def effect_sds(self, free: Mapping[str, float]) -> Floats:
         """Return the prior sd of each effect, where the terms are all penalised."""

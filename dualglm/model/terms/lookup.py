@@ -2,7 +2,7 @@
 
 import pkgutil
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 
 from dualglm.errors import SpecError
 from dualglm.model.families.parameter import Parameter
+from dualglm.model.formula.terms import Formula
 from dualglm.model.registry import TERMS
 from dualglm.model.terms.base import Lesson, Term
 from dualglm.model.terms.grouped import Grouped
@@ -48,6 +49,24 @@ def learn_terms(lessons: Mapping[str, Lesson], parameters: Sequence[Parameter]) 
         if lesson.inputs.get(name) is not None and kind.name not in {term.name for term in terms}:
             raise SpecError(f"{name} is for a {kind.name}() term, and the formula has none.")
     return Latent(tuple(terms))
+
+
+def check_for_partitions(formulas: Collection[Formula]) -> None:
+    """Groups can each be kept within a partition, and curves alone need only sums over rows."""
+    calls = [call for formula in formulas for call in formula.calls]
+    for call in calls:
+        if not TERMS[call.value].is_penalised:
+            raise SpecError(
+                f"{call.text} needs the data in memory, not in partitions on Dask, because it ties "
+                "rows together in a way that is no sum over partitions. Give a pandas frame, or "
+                "use a group term such as (1 | g)."
+            )
+    if calls and any(formula.groups for formula in formulas):
+        raise SpecError(
+            f"{calls[0].text} beside group terms needs the data in memory, not in partitions on "
+            "Dask, because every group shares its effects. Give a pandas frame, or use "
+            "ordinary terms such as ns(x, df=4)."
+        )
 
 
 def pack_terms(latent: Latent) -> list[dict[str, Any]]:

@@ -30,7 +30,8 @@ class PerRow(Term):
     @classmethod
     def within(cls, likelihood: Likelihood, size: int) -> tuple["PerRow", ...]:
         """Return the terms that a likelihood of so many rows integrates out by itself."""
-        return () if likelihood.given_effects is None else (cls(label="effect", size=size),)
+        is_plain = likelihood.given_effects.parameters == likelihood.parameters
+        return () if is_plain else (cls(label="effect", size=size),)
 
     @property
     def levels(self) -> int:

@@ -77,7 +77,7 @@ def _is_latent(model: Model) -> bool:
 
 def _require_one_scale(model: Model, call: str) -> None:
     family = model.family
-    parameters = (model.likelihood.given_effects or model.likelihood).parameters
+    parameters = model.likelihood.given_effects.parameters
     is_extra_binomial = family.has_trials and (len(parameters) > 1 or model.scale.is_quasi)
     faults = {
         "no one linear predictor gives this model's mean": not linked_quantity(model).follows_mean
@@ -107,7 +107,7 @@ def _variances(fit: Solution, values: Parameters) -> _Variances:
 
     count, total = model.rows.sum(first_totals)
     terms = values.latent.redrawn
-    likelihood = values.likelihood.given_effects or values.likelihood
+    likelihood = values.likelihood.given_effects
     stretch = fit.dispersion if model.scale.is_quasi else 1.0
     noise = partial(_residual_variance, likelihood, total / count, stretch)
     # Taking this from the predictors first keeps their squares from losing the variance.
