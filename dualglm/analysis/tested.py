@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from dualglm.errors import SpecError, suggestion
 from dualglm.model.model import Model
+from dualglm.results.comparisons import holds_at
 from dualglm.results.labels import lines_of
-from dualglm.results.sentences import holds_at
 
 
 @dataclass(frozen=True)

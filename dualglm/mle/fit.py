@@ -108,7 +108,7 @@ class MLEFit(Fit):
     @property
     def leverage(self) -> pd.Series:
         """The diagonal of the hat matrix, to which any effects add."""
-        return per_row(self._model, self.solution.leverage, ["leverage"], 0.0)["leverage"]
+        return per_row(self._model, self.solution.influence.leverage, ["leverage"], 0.0)["leverage"]
 
     @property
     def cooks_distance(self) -> pd.Series:

@@ -136,6 +136,10 @@ class Document:
     appendix: Sequence[Block] = ()
     """Matter for a saved report, too long for a terminal or notebook."""
 
+    @property
+    def all_blocks(self) -> list[Block]:
+        return [*self.blocks, *self.appendix]
+
     def reworded(self, change: Callable[[str], str]) -> "Document":
         """With a change made to all that gives advice."""
 

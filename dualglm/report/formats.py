@@ -4,6 +4,7 @@ import io
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from dualglm.errors import SpecError, choose
@@ -18,10 +19,10 @@ from dualglm.report.spelling import for_terminal
 from dualglm.report.text import render_text
 
 FORMATS: dict[str, Callable[[Document], str]] = {
-    "html": lambda d: render_html(d.title, [*d.blocks, *d.appendix], whole_page=True),
-    "md": lambda d: render_markdown(d.title, [*d.blocks, *d.appendix]),
-    "tex": lambda d: render_latex(d.title, [*d.blocks, *d.appendix]),
-    "txt": lambda d: render_text(d.title, [*d.blocks, *d.appendix]),
+    "html": lambda d: render_html(d.title, d.all_blocks, whole_page=True),
+    "md": lambda d: render_markdown(d.title, d.all_blocks),
+    "tex": lambda d: render_latex(d.title, d.all_blocks),
+    "txt": lambda d: render_text(d.title, d.all_blocks),
     "csv": lambda d: render_csv(d.table),
     "json": render_json,
 }
@@ -57,7 +58,7 @@ class Presentable(ABC):
 
     def _titled(self) -> Document:
         document = self._document()
-        return Document(**{**vars(document), "title": self.title or document.title})
+        return replace(document, title=self.title or document.title)
 
     def __repr__(self) -> str:
         document = self._titled()

@@ -63,7 +63,7 @@ def write_docx(document: Document, file: BinaryIO) -> None:
     made.styles["Normal"].font.name, made.styles["Normal"].font.size = "Calibri", Pt(10.5)
     page = made.sections[0]
     page.left_margin = page.right_margin = Cm(2.2)
-    blocks = (*document.blocks, *document.appendix)
+    blocks = document.all_blocks
     if any(isinstance(each, Table) and len(_panels(each, page)) > 1 for each in blocks):
         page.orientation = WD_ORIENT.LANDSCAPE
         page.page_width, page.page_height = page.page_height, page.page_width
@@ -156,7 +156,7 @@ def write_xlsx(document: Document, file: BinaryIO) -> None:
     with xlsxwriter.Workbook(file, {"in_memory": True}) as book:
         report = _Sheet(book, "Report")
         report.add_line(document.title, is_bold=True)
-        for block in (*document.blocks, *document.appendix):
+        for block in document.all_blocks:
             if isinstance(block, Table):
                 report.add_table(block.header, block.rows, block.is_numeric)
                 report.add_line(block.caption)

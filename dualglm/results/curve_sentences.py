@@ -9,9 +9,10 @@ import pandas as pd
 from dualglm.arrays import Floats
 from dualglm.model.design.design import Term
 from dualglm.report import numbers
+from dualglm.results.comparisons import Change, conditions
 from dualglm.results.curves import Curve, curves_of
 from dualglm.results.labels import Line, plain_name, ratio_name
-from dualglm.results.sentences import Change, compared, conditions, subject_of
+from dualglm.results.sentences import compared, subject_of
 from dualglm.results.solution import Solution
 
 _POINTS = 101

@@ -15,6 +15,7 @@ from dualglm.model.families.parameter import MEAN
 from dualglm.model.model import Model
 from dualglm.report import charts, numbers
 from dualglm.report.document import Block, Bullets, Figure, Finding, Heading, Paragraph, Table
+from dualglm.results.comparisons import holds_at, numeric_change
 from dualglm.results.curve_sentences import curve_sentences
 from dualglm.results.description import note_findings, overview
 from dualglm.results.figures.means import main_factor
@@ -24,7 +25,7 @@ from dualglm.results.meanings import linked_quantity
 from dualglm.results.plain import plainly, without_backticks
 from dualglm.results.questions.means import level_means, means_table
 from dualglm.results.questions.settings import Inputs, Question
-from dualglm.results.sentences import effect_sentences, groups_to_quote, holds_at, numeric_change
+from dualglm.results.sentences import effect_sentences, groups_to_quote
 from dualglm.results.solution import Solution
 from dualglm.results.uncertainty.base import LIMITS
 
@@ -168,13 +169,10 @@ def coefficient_cautions(model: Model, as_ratios: bool) -> Iterator[str]:
     if any(len(variables) > 1 for variables in compared):
         kind = "ratio of ratios" if as_ratios else "difference of differences"
         yield f"An interaction is a {kind}."
-    if any(
-        each.contrast != "treatment" for variables in compared for each in variables if each.levels
-    ):
+    if any(x.levels and x.contrast != "treatment" for variables in compared for x in variables):
         yield "A contrast does not compare two levels; pairwise() does."
-    if as_ratios and any(
-        term.variables and term.all_factors and all(term.full) for term in model.encoder.terms
-    ):
+    terms = model.encoder.terms
+    if as_ratios and any(x.variables and x.all_factors and all(x.full) for x in terms):
         yield "A factor with no reference level has each level's own value, not a ratio."
     if not linked_quantity(model).follows_mean:
         yield "The coefficients do not compare the overall means; pairwise() does."

@@ -176,7 +176,7 @@ class Fit(Presentable):
         if kind == "working" and self._model.family.is_categorical:
             raise SpecError("A categorical response has no working residuals. Use kind='quantile'.")
         source, seed = self.solution.residuals, whole_number("seed", seed, 0)
-        leverage = self.solution.leverage if flag("standardized", standardized) else None
+        leverage = self.solution.influence.leverage if flag("standardized", standardized) else None
 
         def values(block: Block) -> Floats:
             if leverage is None:

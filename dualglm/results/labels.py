@@ -14,7 +14,7 @@ from dualglm.model.families.parameter import MEAN
 from dualglm.model.formula.factors import FACTOR_MAKERS
 from dualglm.model.model import Model
 from dualglm.model.modifiers.zeros import ZERO
-from dualglm.results.meanings import is_hurdle, linked_quantity, log_of_column
+from dualglm.results.meanings import linked_quantity, log_of_column, zero_part_event
 
 
 @dataclass(frozen=True)
@@ -34,17 +34,14 @@ class Line:
         """The user may rename the coefficient, a column, or the label that it would have."""
         if self.name in given:
             return given[self.name]
+        if self.parameter == THRESHOLDS:
+            return f"Threshold {self.name}"
         if not self.term.variables:
-            return (
-                f"Threshold {self.name}"
-                if self.parameter == THRESHOLDS
-                else given.get(INTERCEPT, INTERCEPT)
-            )
+            return given.get(INTERCEPT, INTERCEPT)
         pairs = list(zip(self.term.variables, self.parts, strict=True))
-        usual, own = ([_piece(each, part, names) for each, part in pairs] for names in ({}, given))
-        return given.get(
-            " × ".join(usual), " × ".join(given.get(a, b) for a, b in zip(usual, own, strict=True))
-        )
+        usual = [_piece(each, part, {}) for each, part in pairs]
+        renamed = (_piece(each, part, given) for each, part in pairs)
+        return given.get(" × ".join(usual), " × ".join(map(given.get, usual, renamed)))
 
     @property
     def keys(self) -> set[str]:
@@ -56,9 +53,8 @@ class Line:
 def plain_name(variable: Variable) -> str:
     """race for factor(race), but log(dose) as it is."""
     node = variable.node
-    return (
-        keys_of(node)[-1] if node.is_call(*FACTOR_MAKERS, "cut", "bs", "ns", "poly") else node.label
-    )
+    is_recoded = node.is_call(*FACTOR_MAKERS, "cut", "bs", "ns", "poly")
+    return keys_of(node)[-1] if is_recoded else node.label
 
 
 def column_label(name: str, given: Mapping[str, str] = MappingProxyType({})) -> str:
@@ -92,8 +88,7 @@ def lines_of(model: Model) -> Iterator[Line]:
     """The mean's first, and any thresholds last."""
     thresholds = model.likelihood.thresholds
     for name, predictor in model.layout.regressions.items():
-        owner = predictor.parameter.label or name * (name != MEAN)
-        prefix = owner and f"{owner}~"
+        prefix = predictor.parameter.prefix
         for term in model.encoder.codings[str(predictor.matrix)].design.terms:
             if thresholds and not term.variables:
                 continue
@@ -109,18 +104,10 @@ def lines_of(model: Model) -> Iterator[Line]:
 def effect_lines(model: Model) -> list[Line]:
     """The coefficients that compare something: not intercepts, cell means or aliased ones."""
     coefficients = model.coefficients
-    aliased = {coefficients.names[index] for index in coefficients.aliased}
-    in_curves = {name for term in model.latent for name in term.line_names}
-    return [
-        line
-        for line in lines_of(model)
-        if not (
-            line.is_reference
-            or line.name in aliased
-            or line.name in in_curves
-            or (line.term.all_factors and all(line.term.full))
-        )
-    ]
+    left_out = {coefficients.names[index] for index in coefficients.aliased}
+    left_out |= {name for term in model.latent for name in term.line_names}
+    lines = (x for x in lines_of(model) if not (x.is_reference or x.name in left_out))
+    return [line for line in lines if not (line.term.all_factors and all(line.term.full))]
 
 
 def is_contrasted(variable: Variable, full: bool) -> bool:
@@ -170,5 +157,5 @@ def section_name(model: Model, parameter: str) -> str:
     if (label := model.layout[parameter].parameter.label) is not None:
         return f"{label} against {model.encoder.response.outcome_labels[0]}"
     if parameter == ZERO:
-        return "Chance of a zero" if is_hurdle(model) else "Chance of an extra zero"
+        return f"Chance of {zero_part_event(model)}"
     return "Mean" if parameter == MEAN else parameter.capitalize()

@@ -23,7 +23,7 @@ def linked_quantity(model: Model) -> Linked:
     if model.likelihood.has_floor:
         return Linked("chance", beyond_the_floor(model), False)
     if ZERO in model.layout.predictors:
-        qualifier = " above zero" if is_hurdle(model) else " apart from extra zeros"
+        qualifier = f" {beside_the_zero_part(model)}"
     else:
         qualifier = before_censoring(model)
     # A median or a scale is a constant multiple of the mean only while the spread is constant.
@@ -58,6 +58,23 @@ def is_censored(model: Model) -> bool:
 def before_censoring(model: Model) -> str:
     """Words to follow a mean: a censored model's are of the response as if never censored."""
     return " before censoring" if is_censored(model) else ""
+
+
+def event_of(model: Model) -> str:
+    """Return the response, with the label of a success if it has labels."""
+    response = model.encoder.response
+    name = response.parts[0].label
+    if response.labelled and model.family.has_trials:
+        return f"{name} = {response.labelled.labels[1]}"
+    return name
+
+
+def zero_part_event(model: Model) -> str:
+    return "a zero" if is_hurdle(model) else "an extra zero"
+
+
+def beside_the_zero_part(model: Model) -> str:
+    return "above zero" if is_hurdle(model) else "apart from extra zeros"
 
 
 def plotted_response(model: Model) -> str:

@@ -7,9 +7,9 @@ from dualglm.model.families.parameter import MEAN
 from dualglm.model.model import Model
 from dualglm.report import numbers
 from dualglm.report.text import BACKTICKED, CODE_IN_PROSE
+from dualglm.results.comparisons import holds_at
 from dualglm.results.labels import difference_name, effect_lines, lines_of, section_name
 from dualglm.results.questions.settings import Inputs
-from dualglm.results.sentences import holds_at
 
 _MOST_IN_A_TITLE = 4
 _GLOSSES = {
@@ -64,12 +64,8 @@ def plain_names(model: Model) -> dict[str, str]:
 def plain_effects(model: Model) -> dict[str, str]:
     """Return a label for each coefficient of a level, with where it holds in an interaction."""
     labels = plain_names(model)
-    return {
-        line.name: labels[line.name]
-        + (f" (at {where})" if (where := holds_at(model, line)) else "")
-        for line in effect_lines(model)
-        if any(line.parts)
-    }
+    places = {line.name: holds_at(model, line) for line in effect_lines(model) if any(line.parts)}
+    return {name: labels[name] + (f" (at {at})" if at else "") for name, at in places.items()}
 
 
 def about_link_scale(model: Model, texts: Collection[str]) -> str:
@@ -100,7 +96,7 @@ def reading_aids(model: Model) -> list[str]:
         if (where := holds_at(model, line))
     }
     interactions = f"Because of an interaction, the effect of {'; that of '.join(places)}."
-    return [*[without_backticks(interactions)] * bool(places), *glosses(model)]
+    return [without_backticks(interactions), *glosses(model)] if places else [*glosses(model)]
 
 
 def plainly(model: Model, text: str) -> str:

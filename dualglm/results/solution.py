@@ -73,8 +73,7 @@ class Solution(ABC):
         """Return the estimate, error and limits of a term's effects, and any adjusted error."""
 
     def about(self, groups: str) -> tuple[Model, Uncertainty]:
-        """What a question needs, for rows in "fitted" or "new" groups, or with effects of
-        "zero"."""
+        """Return what a question needs, in "fitted" or "new" groups or with effects of "zero"."""
         groups = choose("groups", groups, ("fitted", "new", "zero"))
         if groups == "zero":
             return self.model, self.inference
@@ -161,11 +160,6 @@ class Solution(ABC):
             return CorrelatedInfluence.of(self.model, noise, self.fitted_groups, self.hat)
         influence = Influence(self.model.rows, self.at_fitted_groups, self.dispersion, self.hat)
         return influence if self.model.rows.in_memory else influence.prepared()
-
-    @property
-    def leverage(self) -> Influence:
-        """Called with some rows, it gives their leverages."""
-        return self.influence
 
     @property
     def effect_values(self) -> Parameters:

@@ -54,14 +54,16 @@ def residual_df(fit: MLEFit) -> float:
     Fitted group effects absorb residual variation as coefficients do, so the trace counts them too.
     """
     solution = fit.solution
-    trace = solution.model.rows.sum(lambda block: block.outcomes.total(solution.leverage(block)))
+    trace = solution.model.rows.sum(
+        lambda block: block.outcomes.total(solution.influence.leverage(block))
+    )
     # A coefficient at a limit has no leverage, but has used up a degree of freedom.
     return min(float(fit.n_obs - trace), fit.df_resid)
 
 
 def score_statistic(plain: MLEFit, mixture: Mixture) -> float:
     """Dean's (1992) standard normal statistic, adjusted by the leverages for the fitted mean."""
-    estimate, leverage = plain.solution.uncertainty, plain.solution.leverage
+    estimate, leverage = plain.solution.uncertainty, plain.solution.influence.leverage
 
     def sums(block: Block) -> Any:
         rows, eta = block.outcomes, estimate.own_etas(block)[MEAN]

@@ -160,7 +160,9 @@ def _worst_row(fit: MLEFit) -> tuple[float, int, float]:
     solution = fit.solution
 
     def worst(block: Block) -> list[tuple[float, int, float]]:
-        residuals = solution.residuals.standardised(block, "deviance", solution.leverage(block))
+        residuals = solution.residuals.standardised(
+            block, "deviance", solution.influence.leverage(block)
+        )
         sizes = np.where(block.outcomes.frequencies == 1, np.nan_to_num(np.abs(residuals)), 0.0)
         return [(sizes[i], block.positions[i], block.outcomes.y[i]) for i in np.argsort(sizes)[-1:]]
 

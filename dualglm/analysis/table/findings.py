@@ -20,11 +20,11 @@ from dualglm.model.families.categorical import THRESHOLDS
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.model import Model
 from dualglm.report import numbers
+from dualglm.results.comparisons import holds_at
 from dualglm.results.curves import curve_parameters
 from dualglm.results.description import censored_counts
 from dualglm.results.labels import Line, difference_name, lines_of, ratio_name, section_name
 from dualglm.results.plain import spoken
-from dualglm.results.sentences import holds_at
 from dualglm.results.uncertainty.base import LIMITS
 
 OTHERS = "Other parameters"

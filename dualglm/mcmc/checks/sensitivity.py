@@ -11,7 +11,7 @@ from dualglm.arrays import Floats, Integers, Mask
 from dualglm.errors import FitError, Note, listing
 from dualglm.mcmc.density.posterior import Posterior
 from dualglm.mcmc.priors.choice import WIDE_PRIORS
-from dualglm.results.uncertainty.effects import with_modes
+from dualglm.results.uncertainty.effects import FittedEffects
 from dualglm.results.uncertainty.limit import Limit
 
 _ROUNDING = 1e-9
@@ -32,7 +32,9 @@ def _kernels_along(posterior: Posterior, steps: Floats) -> tuple[float, Floats]:
     """Return the kernel's total at the mode, and after each step forwards and backwards."""
     mode = posterior.mode_parameters
     rows = posterior.model.rows
-    mode = replace(with_modes(posterior.model, mode), likelihood=mode.likelihood.kernel)
+    mode = replace(
+        FittedEffects(posterior.model, mode).parameters, likelihood=mode.likelihood.kernel
+    )
     both = np.pad(np.column_stack([steps, -steps]), ((0, len(mode.vector) - len(steps)), (0, 0)))
     there = replace(mode, limit=Limit()).moved(both).log_densities(rows)
     return float(mode.log_densities(rows)[0]), there.reshape(2, -1)

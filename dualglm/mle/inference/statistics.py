@@ -18,7 +18,7 @@ from dualglm.model.families.wrappers import holding
 from dualglm.model.model import Model
 from dualglm.model.outcomes import Outcomes
 from dualglm.results.rowwise.residuals import pearson_residuals
-from dualglm.results.uncertainty.effects import with_modes
+from dualglm.results.uncertainty.effects import FittedEffects
 from dualglm.results.uncertainty.parameters import Parameters
 
 _STEP = 1e-4
@@ -46,7 +46,7 @@ def discrepancy(model: Model, point: Parameters) -> Discrepancy:
     """Return the totals in the family's own units, given the most likely effects."""
     kernel = point.likelihood.kernel
     reference = kernel.core if kernel.shares_limits else kernel
-    point = with_modes(model, point)
+    point = FittedEffects(model, point).parameters
     n_obs = model.census.n_obs
 
     def totals(block: Block) -> Floats:

@@ -146,12 +146,12 @@ class Figures:
     @cached_property
     def _influence(self) -> Floats:
         """Position, leverage, standardised residual and Cook's distance."""
-        model, residuals, leverage = self.fit.model, self.fit.residuals, self.fit.leverage
+        model, residuals, influence = self.fit.model, self.fit.residuals, self.fit.influence
         stride = math.ceil(model.census.rows / MOST_POINTS)
 
         def picked(block: Block) -> list[Floats]:
-            hat = leverage(block)
-            distance = self.fit.influence.cooks_distance(block)
+            hat = influence.leverage(block)
+            distance = influence.cooks_distance(block)
             standardised = residuals.standardised(block, "pearson", hat)
             table = np.column_stack([block.positions, hat, standardised, distance])
             most_influential = np.argsort(np.nan_to_num(distance))[-3:]
@@ -170,9 +170,8 @@ class Figures:
 
     @property
     def row_variances(self) -> Floats:
-        return (
-            self._likelihood.kernel.variance(self._block.outcomes, self._etas) * self.fit.dispersion
-        )
+        variances = self._likelihood.kernel.variance(self._block.outcomes, self._etas)
+        return variances * self.fit.dispersion
 
     def _draw_variance(self, axes: Any) -> None:
         self.variances(axes, {"model": self.fit})

@@ -15,7 +15,7 @@ from dualglm.model.families.parameter import Parameter
 from dualglm.model.model import Model
 from dualglm.model.modifiers.zeros import ZERO
 from dualglm.model.outcomes import Outcomes
-from dualglm.results.meanings import is_censored, is_hurdle
+from dualglm.results.meanings import beside_the_zero_part, is_censored, zero_part_event
 from dualglm.results.questions.categories import for_each_outcome
 from dualglm.results.questions.censored import continuous_measure, continuous_parts
 from dualglm.results.questions.scales import ResponseScale, modelled_mean, restated
@@ -45,18 +45,13 @@ def _measure_of(model: Model, centre: Parameters, part: str, on_link: bool) -> M
     if choose("part", part, ["conditional", *kinds, *of_continuous]) in of_continuous:
         return continuous_measure(model, part, on_link)
     if part == "conditional":
-        rows = "above zero" if is_hurdle(model) else "apart from extra zeros"
-        words = f"the mean of {model.encoder.response.parts[0].label} {rows}"
-        if model.family.has_trials:
-            words = f"{modelled_mean(model)} {rows}"
         if on_link or ZERO not in kinds:
             return None
+        words = f"{modelled_mean(model)} {beside_the_zero_part(model)}"
         return Measure(_conditional, centre.interval_scale, words, grows_with_exposure=True)
     kind = kinds[part]
     scale = NATURAL if on_link else IntervalScale(kind.free, kind.value)
-    words = part
-    if part == ZERO:
-        words = "the chance of a zero" if is_hurdle(model) else "the chance of an extra zero"
+    words = f"the chance of {zero_part_event(model)}" if part == ZERO else part
     return Measure(partial(_parameter, kind, on_link), scale, words)
 
 

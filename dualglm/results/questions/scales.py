@@ -18,7 +18,7 @@ from dualglm.model.formula.scope import Scope
 from dualglm.model.formula.syntax import Node
 from dualglm.model.model import Model
 from dualglm.model.terms.base import Term
-from dualglm.results.meanings import before_censoring
+from dualglm.results.meanings import before_censoring, event_of
 from dualglm.results.uncertainty.measures import Measure
 from dualglm.results.uncertainty.parameters import Parameters
 
@@ -160,12 +160,9 @@ def modelled_mean(model: Model, measure: Measure | None = None) -> str:
     """What the model's own mean is a mean of."""
     if measure is not None:
         return measure.words
-    response = model.encoder.response
-    subject = response.parts[0].label
     if model.family.has_trials:
-        success = f" = {response.labelled.labels[1]}" if response.labelled else ""
-        return f"the probability of {subject}{success}"
-    return f"the mean of {subject}{before_censoring(model)}"
+        return f"the probability of {event_of(model)}"
+    return f"the mean of {event_of(model)}{before_censoring(model)}"
 
 
 def about_groups(point: Parameters) -> str:

@@ -250,8 +250,8 @@ class Influence:
         _ = self._least_squares, self._refitting
         return self
 
-    def __call__(self, block: Block) -> Floats:
-        """The leverage: a row's working weight times the variance of its η, effects included."""
+    def leverage(self, block: Block) -> Floats:
+        """Return a row's working weight times the variance of its η, effects included."""
         variances = self._least_squares.by_row(block, lambda _, __, covariance: covariance[:, 0, 0])
         shared = self.hat.weights(block) * variances * block.outcomes.sampling
         likelihood = self.uncertainty.centre.likelihood
@@ -263,7 +263,7 @@ class Influence:
         quadratic = self._refitting
         rank = len(quadratic.mean_root)
         distances = quadratic.by_row(block, quadratic.squared_moves) / (rank * self.dispersion)
-        return np.where(self(block) < 1, distances, np.nan)
+        return np.where(self.leverage(block) < 1, distances, np.nan)
 
 
 @dataclass(frozen=True)
@@ -287,7 +287,7 @@ class CorrelatedInfluence(Influence):
         exact_hat = Leverage.of(model.rows, exact, hat.root.shape[1])
         return cls(model.rows, uncertainty, 1.0, hat, Influence(model.rows, exact, 1.0, exact_hat))
 
-    def __call__(self, block: Block) -> Floats:
+    def leverage(self, block: Block) -> Floats:
         """The residual's variance is the error's less the fitted value's, as in least squares."""
         pieces = block.pieces(self.uncertainty.width)
         errors = [self.uncertainty.summarise_rows(x, 0.5, means=False)[:, 1] for x in pieces]

@@ -37,8 +37,7 @@ class Uncertainty(ABC):
     @property
     @abstractmethod
     def plausible(self) -> Parameters:
-        """The values over which a predicted probability is averaged: the estimate, or some
-        draws."""
+        """A predicted probability is averaged over these: the estimate, or some draws."""
 
     @abstractmethod
     def changed(self, **fields: Any) -> "Uncertainty":

@@ -60,12 +60,9 @@ class FittedEffects:
     def restored(self, saved: dict[str, Any]) -> "FittedEffects":
         """Return the same effects, which answer from what was packed and need no rows."""
         restored = replace(self)
-        spread = {
-            key: sparse.coo_array(
-                (x["values"], (x["rows"], x["axes"])), tuple(x["shape"])
-            ).toarray()
-            for key, x in saved["spread"].items()
-        }
+        spread = {key: np.zeros(x["shape"]) for key, x in saved["spread"].items()}
+        for key, x in saved["spread"].items():
+            spread[key][x["rows"], x["axes"]] = x["values"]
         vars(restored).update({f"_{name}": each for name, each in saved.items()}, _spread=spread)
         return restored
 
@@ -118,11 +115,10 @@ class FittedEffects:
     def _with_errors_of(self, terms: Latent, estimate: Estimate) -> Estimate:
         root = estimate.root[:, : estimate.root.shape[1] - estimate.effect_axes]
         spreads = {term.key: self._spread[term.key] for term in terms}
+        in_vector = root[:, :0]
         if self.allows_for_variances and terms.penalised:
             in_vector, in_spread = self._smoothness_axes(root)
             spreads = {key: np.hstack([each @ in_spread, each]) for key, each in spreads.items()}
-        else:
-            in_vector = root[:, :0]
         added = max((each.shape[1] for each in spreads.values()), default=0)
         further = np.pad(in_vector, ((0, 0), (0, added - in_vector.shape[1])))
         if terms.is_penalised:  # Most axes of any other terms leave these alone.
@@ -319,7 +315,3 @@ def _normal_axes(modes: ModeSearch) -> tuple[dict[str, Floats], int]:
         width += count
     signs = np.random.default_rng(0).choice([-1.0, 1.0], latent.count)
     return latent.split(np.column_stack([np.concatenate(places), signs])), width
-
-
-def with_modes(model: Model, point: Parameters) -> Parameters:
-    return FittedEffects(model, point).parameters
