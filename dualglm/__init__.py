@@ -58,13 +58,9 @@ __all__ = [
 
 # Loaded on first use, so that the command line can answer --help without pandas.
 _MODULES = ("datasets", "families", "links")
+_ANALYSES = "anova bayes_factor calibrate compare overdispersion power rank table validate".split()
 _HOMES = {
-    **{
-        name: f"analysis.{name}.report"
-        for name in ("anova", "calibrate", "compare", "overdispersion", "rank", "table", "validate")
-    },
-    "bayes_factor": "analysis.bayes_factor.report",
-    "power": "analysis.power.report",
+    **{name: f"analysis.{name}.report" for name in _ANALYSES},
     "check_model": "analysis.check.report",
     "prior_predictive": "analysis.priors.report",
     **dict.fromkeys(("fit", "load", "to_pymc"), "api"),

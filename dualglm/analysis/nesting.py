@@ -67,7 +67,8 @@ def _products(formula: str, probes: Floats, narrow: Block, wide: Block) -> tuple
     if len(narrow) != len(wide) or not all(alike):
         return 0.0, 0.0, np.full(probes.shape[1], np.inf)
     x, targets = wide.matrices[formula], narrow.matrices[formula].dot(probes)
-    targets += (narrow.offset - wide.offset)[:, None] * (formula == MEAN)
+    if formula == MEAN:
+        targets += (narrow.offset - wide.offset)[:, None]
     cross = np.column_stack([x.transposed_dot(target) for target in targets.T])
     return x.gram(), cross, np.sum(targets**2, axis=0)
 

@@ -5,6 +5,7 @@ import re
 import shlex
 from typing import Any
 
+from dualglm.io.model_file import SPEC_KEYS
 from dualglm.report.text import BACKTICKED, DICTIONARY, LITERAL
 
 _PHRASES = {
@@ -28,19 +29,17 @@ _PHRASES = {
     "Leave hurdle out": "Leave --hurdle out",
     "Leave dispersion out": "Leave --dispersion out",
 }
-_FLAGS = (
-    "formula family link trials weights frequencies offset exposure contrasts reference levels "
-    "dispersion zero_inflation hurdle censored observation_effects priors missing firth method "
-    "sampler integration reml kind test measure average groups part within at cluster p data "
-    "prior unseen natural_response sampling_weights neighbours"
-).split()
+_FLAGS = "|".join(SPEC_KEYS) + (
+    "|firth|method|sampler|integration|reml|kind|test|measure|average|groups|part|within|at|cluster"
+    "|p|data|prior|unseen"
+)
 _ANALYSES = (
     "fit|compare|table|validate|overdispersion|anova|calibrate|prior_predictive|bayes_factor|power"
 )
 _QUESTIONS = "means|pairwise|slopes|predict|dose|potency|equivalence|r_squared|icc"
 
 _VALUE = rf"{LITERAL}|{DICTIONARY}|True|False|None"
-_ARGUMENT = rf"(?:{'|'.join(_FLAGS)})=(?:{_VALUE}|(?![\w=\['\"{{]))"
+_ARGUMENT = rf"(?:{_FLAGS})=(?:{_VALUE}|(?![\w=\['\"{{]))"
 _NAME_AND_VALUE = re.compile(rf"(\w+)=({_VALUE}|)")
 _PIECE = re.compile(
     "|".join(

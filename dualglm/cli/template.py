@@ -57,7 +57,7 @@ def _contents(column: pd.Series) -> str:
     if column.dtype.kind in "iuf":
         return f"numbers from {column.min():g} to {column.max():g}"
     levels = column.dropna().astype(str).unique()
-    return f"{len(levels)} levels: {', '.join(levels[:4])}{', ...' * (len(levels) > 4)}"
+    return f"{len(levels)} levels: {', '.join(levels[:4])}{', ...' if len(levels) > 4 else ''}"
 
 
 def _guess_family(response: pd.Series) -> str:
@@ -138,15 +138,9 @@ def _guess_formula(table: pd.DataFrame, aside: Collection[str]) -> tuple[str, st
     named = [name for name in kept if set(_words(name)[:1]) & set(_RESPONSE_NAMES)]
     measured = [name for name in kept if name in numeric and not _is_balanced(table[name])]
     response = [*named, *measured, *kept, *usable, *table][0]
-    most = {
-        name: len(table) if name in numeric else min(_MOST_LEVELS, len(table) // 2)
-        for name in table
-    }
-    predictors = [
-        name
-        for name in table
-        if name != response and name not in aside and 1 < table[name].nunique() <= most[name]
-    ]
+    most_levels = min(_MOST_LEVELS, len(table) // 2)
+    varied = [x for x in table if x != response and x not in aside and table[x].nunique() > 1]
+    predictors = [x for x in varied if x in numeric or table[x].nunique() <= most_levels]
     terms = " + ".join(name_node(name).text for name in predictors[:8])
     return response, f"{name_node(response).text} ~ {terms or 1}"
 

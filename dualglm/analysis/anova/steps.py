@@ -15,6 +15,7 @@ from dualglm.mle.maximum import Maximum
 from dualglm.mle.optimiser.optimum import Optimum
 from dualglm.mle.optimiser.problem import Problem
 from dualglm.model.families.parameter import MEAN
+from dualglm.model.model import Model
 
 
 @dataclass(frozen=True)
@@ -111,25 +112,12 @@ def model_step(smaller: Maximum, larger: Maximum, largest: Maximum, test: str) -
     for each in extra if on_edge else ():
         simpler = simpler.at_edge(each.name)
     is_joint = larger.problem.is_joint
+    _require_nested_terms(first, second)
     mine, theirs = (set(each.layout.term_parameters) for each in (first, second))
-    if not mine <= theirs:
-        raise SpecError(
-            f"These fits are not nested: {second.formula!r} lacks "
-            f"{listing(sorted(mine - theirs))}. Use dg.rank."
-        )
-    bases = {term.key: term.level_values for term in second.latent.penalised}
-    for term in first.latent.penalised:
-        if term.level_values != bases[term.key]:
-            raise SpecError(
-                f"These fits are not nested: their terms {term.key} have different knots or "
-                "columns. Give a curve the same k in both, or use dg.rank."
-            )
     on_edge |= not mine >= second.latent.sd_sizes.keys()
     same_scale = first.scale.known == second.scale.known or (is_joint and first.scale.is_profiled)
-    if not (
-        same_scale
-        and (first.likelihood.title, first.family.link) == (simpler.title, simpler.family.link)
-    ):
+    same_family = first.likelihood.title == simpler.title
+    if not (same_scale and same_family and first.family.link == simpler.family.link):
         raise SpecError(
             "These fits are not nested: their families, links or dispersions differ. Use dg.rank."
         )
@@ -171,6 +159,21 @@ def model_step(smaller: Maximum, larger: Maximum, largest: Maximum, test: str) -
         edge="step" if on_edge else "",
         hypothesis=None if extra or mine != theirs else _between(larger, embedded, df),
     )
+
+
+def _require_nested_terms(first: Model, second: Model) -> None:
+    if lacking := set(first.layout.term_parameters) - set(second.layout.term_parameters):
+        raise SpecError(
+            f"These fits are not nested: {second.formula!r} lacks {listing(sorted(lacking))}. Use "
+            "dg.rank."
+        )
+    bases = {term.key: term.level_values for term in second.latent.penalised}
+    for term in first.latent.penalised:
+        if term.level_values != bases[term.key]:
+            raise SpecError(
+                f"These fits are not nested: their terms {term.key} have different knots or "
+                "columns. Give a curve the same k in both, or use dg.rank."
+            )
 
 
 def _between(larger: Maximum, embedded: dict[str, Embedding], df: int) -> Hypothesis | None:

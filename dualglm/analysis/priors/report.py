@@ -24,6 +24,7 @@ from dualglm.results.figures.diagnostics import MOST_PANELS
 from dualglm.results.rowwise.simulation import require_distribution
 from dualglm.results.uncertainty.parameters import Parameters
 
+_FAR_WIDER = 30
 _FARTHEST_PREDICTOR = 30
 """Vague priors reach past what a float holds, so a predictor without units stops here."""
 
@@ -120,9 +121,8 @@ class PriorPredictive(Report):
             f"They put the {name} between {show(first.lower)} and {show(first.upper)}, and the "
             f"data's is {show(first.observed)}."
         )
-        if first.upper - first.lower > 30 * (
-            abs(first.observed) + self.table["observed"].get("sd", 1.0)
-        ):
+        size = abs(first.observed) + self.table["observed"].get("sd", 1.0)
+        if first.upper - first.lower > _FAR_WIDER * size:
             return Finding(
                 "The priors allow far more extreme outcomes than were seen.",
                 f"{detail} That is what a vague prior means, and it matters only where the data "

@@ -62,6 +62,18 @@ class Answered:
         engine = _ENGINES[self.method] if self.origin["methods"][1:] else ""
         return ", ".join(filter(None, [self.model if names_model else "", engine]))
 
+    def rows(self, labels: Mapping[str, str]) -> pd.DataFrame:
+        """Return the numbers, after the words that say what each row is."""
+        words = {
+            "model": self.model,
+            "method": self.method,
+            "part": self.attrs["question"],
+            "term": [", ".join(map(label, as_tuple(key))) for key in self.frame.index],
+            "label": [", ".join(self.pieces(key, labels)) for key in self.frame.index],
+            "measure": self.attrs.get("heading") or "estimate",
+        }
+        return pd.DataFrame(words).join(self.frame.reset_index(drop=True))
+
     @property
     def heading(self) -> str:
         heading = self.attrs.get("heading") or "estimate"
@@ -126,26 +138,8 @@ class Answers:
             turn = turns[question, each.model, each.method]
             self.sections.setdefault((question, turn), []).append(each)
 
-    @property
-    def table(self) -> pd.DataFrame:
-        rows = [
-            {
-                "model": each.model,
-                "method": each.method,
-                "part": each.attrs["question"],
-                "term": ", ".join(map(label, as_tuple(key))),
-                "label": ", ".join(each.pieces(key, self.labels)),
-                "measure": each.attrs.get("heading") or "estimate",
-                **row,
-            }
-            for each in self.answers
-            for key, row in each.frame.iterrows()
-        ]
-        return pd.DataFrame(rows)
-
-    def tables(self, digits: int | None) -> Iterator[Table]:
-        for section in self.sections.values():
-            yield self._section(section, digits)
+    def tables(self, digits: int | None) -> list[Table]:
+        return [self._section(section, digits) for section in self.sections.values()]
 
     def _section(self, section: list[Answered], digits: int | None) -> Table:
         layout = Layout(

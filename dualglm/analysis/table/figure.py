@@ -73,11 +73,7 @@ def _of_answers(answers: Answers) -> Iterator[charts.Forest]:
     for section in answers.sections.values():
         alike: dict[tuple[float, float | None], list[pd.DataFrame]] = {}
         for each in section:
-            rows = each.frame.assign(
-                label=[", ".join(each.pieces(key, answers.labels)) for key in each.frame.index],
-                model=each.name(answers.names_models),
-                measure=each.attrs.get("heading") or "estimate",
-            )
+            rows = each.rows(answers.labels).assign(model=each.name(answers.names_models))
             alike.setdefault((each.origin["level"], _no_effect(each)), []).append(rows)
         for (level, no_effect), frames in alike.items():
             yield _panel(pd.concat(frames, ignore_index=True), level, no_effect)

@@ -156,5 +156,5 @@ class TableFindings:
             for each in columns
             for row in each.rows(labels, level, kind, counts)
         )
-        parts = (self.coefficients, answers.table)
+        parts = (self.coefficients, *(each.rows(labels) for each in answers.answers))
         self.table = pd.concat([part for part in parts if len(part)], ignore_index=True)
