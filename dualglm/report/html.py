@@ -30,9 +30,8 @@ def _template() -> Any:
     environment.globals.update(
         picture=_picture, notation=as_html, is_wide=_is_wide, kind=lambda b: type(b).__name__
     )
-    return environment.from_string(
-        resources.files(__package__).joinpath("page.html").read_text("utf-8")
-    )
+    page = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    return environment.from_string(page)
 
 
 def drawn(block: Figure, format: str) -> bytes:
@@ -53,15 +52,14 @@ def _picture(block: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(drawn(block, "svg")).decode()
 
 
-def _fits_a_page(table: Table) -> bool:
-    return sum(width + 3 for width in table.widths(_WIDEST_WORDS)) <= _LINE
+def _length(table: Table) -> int:
+    return sum(width + 3 for width in table.widths(_WIDEST_WORDS))
 
 
 def _is_wide(table: Table) -> bool:
     """On a phone, each row of a wide table becomes a list, unless it has only one number."""
-    if len(table.header) == 2 and table.widths(_WIDEST_WORDS)[1] <= _NUMBER_ON_A_PHONE:
-        return False
-    return sum(width + 3 for width in table.widths(_WIDEST_WORDS)) > _LINE_OF_A_PHONE
+    is_short = len(table.header) == 2 and table.widths(_WIDEST_WORDS)[1] <= _NUMBER_ON_A_PHONE
+    return not is_short and _length(table) > _LINE_OF_A_PHONE
 
 
 def render_html(title: str, blocks: Sequence[Block], whole_page: bool) -> str:
@@ -71,11 +69,8 @@ def render_html(title: str, blocks: Sequence[Block], whole_page: bool) -> str:
         if isinstance(block, Heading):
             sections.append((block, []))
         elif isinstance(block, Table):
-            sections[-1][1].append(block.fitted(_fits_a_page))
+            sections[-1][1].append(block.fitted(lambda table: _length(table) <= _LINE))
         elif whole_page or not isinstance(block, Figure):
             sections[-1][1].append(block)
-    return _template().render(
-        title=title,
-        sections=[each for each in sections if each[1] or not each[0]],
-        whole_page=whole_page,
-    )
+    shown = [(heading, own) for heading, own in sections if own or not heading]
+    return _template().render(title=title, sections=shown, whole_page=whole_page)

@@ -72,11 +72,10 @@ def _block(block: Block) -> str:
             prose = f"\\textbf{{{_escape(headline)}}} {_prose(detail)}"
             return f"{prose}\n\n\\texttt{{{_code(code)}}}" if code else prose
         case Bullets(items) if items:
-            return "\n".join(
-                [r"\begin{itemize}", *(f"\\item {_prose(i)}" for i in items), r"\end{itemize}"]
-            )
-        case Equations(lines):
-            rows = (f"${as_latex(math)}$\\quad {_escape(remark)}" for math, remark in lines)
+            lines = "".join(f"\\item {_prose(item)}\n" for item in items)
+            return "\\begin{itemize}\n" + lines + "\\end{itemize}"
+        case Equations(equations):
+            rows = (f"${as_latex(math)}$\\quad {_escape(remark)}" for math, remark in equations)
             return "\\begin{quote}\n" + "\\par\n".join(rows) + "\n\\end{quote}"
         case Table():
             return _table(block)
@@ -104,10 +103,8 @@ def _table(table: Table) -> str:
     lines = [r"{\small"]
     for panel in column_groups(widths, _LINE, table.joined):
         body = [line(row, panel) for row in table.rows]
-        head = (
-            " & ".join(_stacked(table.header[i], widths[i], table.is_numeric(i)) for i in panel)
-            + r" \\"
-        )
+        headings = (_stacked(table.header[i], widths[i], table.is_numeric(i)) for i in panel)
+        head = " & ".join(headings) + r" \\"
         lines += [f"\\begin{{longtable}}[l]{{{''.join(map(kind, panel))}}}", r"\toprule", head]
         lines += [r"\midrule\endhead", *body, r"\bottomrule", r"\end{longtable}"]
     return "\n".join([*lines, _prose(table.caption) + r"\par}"])
@@ -121,8 +118,5 @@ def _cell(lines: list[str]) -> str:
 def _stacked(text: str, width: int, right: bool) -> str:
     """A heading on as many lines as its column's width needs."""
     lines = [_escape(line) for line in wrap(text, width=max(width, 16))]
-    return (
-        "".join(lines)
-        if len(lines) < 2
-        else rf"\shortstack[{'r' if right else 'l'}]{{" + r"\\".join(lines) + "}"
-    )
+    stack = r"\\".join(lines)
+    return rf"\shortstack[{'r' if right else 'l'}]{{{stack}}}" if lines[1:] else stack

@@ -65,12 +65,9 @@ def with_interval(values: Sequence[float], decimals: int) -> str:
 
     def shown(value: float) -> str:
         text = fixed(value, decimals)
-        is_lost = value and not text.strip("-0.")
-        return (
-            significant(value, 1 if is_lost else 3)
-            if is_lost or abs(value) >= 1e6 or decimals > 9
-            else text
-        )
+        if value and not text.strip("-0."):
+            return significant(value, 1)
+        return significant(value) if abs(value) >= 1e6 or decimals > 9 else text
 
     estimate, lower, upper = map(shown, values)
     return f"{estimate} ({lower} to {upper})" if estimate and lower and upper else estimate or "n/a"

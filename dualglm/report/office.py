@@ -84,10 +84,9 @@ def write_docx(document: Document, file: BinaryIO) -> None:
                 made.add_picture(io.BytesIO(drawn(block, "png")), width=Cm(16.5))
                 made.add_paragraph().add_run(_clean(caption)).font.size = Pt(9)
             case _:
+                style = "List Bullet" if isinstance(block, Bullets) else None
                 for line in _lines(block):
-                    made.add_paragraph(
-                        _clean(line), "List Bullet" if isinstance(block, Bullets) else None
-                    )
+                    made.add_paragraph(_clean(line), style)
     made.save(file)
 
 
@@ -124,7 +123,7 @@ def _word_tables(made: Any, table: Table) -> None:
             column.width = Mm(math.floor(stretch * widths[index]))
         for place, texts in enumerate([table.header, *table.rows]):
             row = grid.add_row()
-            sides = ["top"] * (place == 0) + ["bottom"] * (place in (0, len(table.rows)))
+            sides = {len(table.rows): ["bottom"], 0: ["top", "bottom"]}.get(place, [])
             rules = "".join(f'<w:{side} w:val="single" w:sz="6"/>' for side in sides)
             if is_subheading := bool(place) and table.is_subheading(texts):
                 row.cells[0].merge(row.cells[-1])
@@ -135,14 +134,12 @@ def _word_tables(made: Any, table: Table) -> None:
                 paragraph = cell.paragraphs[0]
                 run = paragraph.add_run("\n".join(map(_clean, table.lines(texts, index))))
                 run.font.size, run.bold = Pt(9), not place or is_subheading
-                paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = (
-                    Pt(1.5)
-                )
+                paragraph.paragraph_format.space_before = Pt(1.5)
+                paragraph.paragraph_format.space_after = Pt(1.5)
                 paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT if table.is_numeric(index) else None
                 if rules:  # python-docx has no call for borders.
-                    cell._tc.get_or_add_tcPr().append(
-                        parse_xml(f"<w:tcBorders {nsdecls('w')}>{rules}</w:tcBorders>")
-                    )
+                    borders = parse_xml(f"<w:tcBorders {nsdecls('w')}>{rules}</w:tcBorders>")
+                    cell._tc.get_or_add_tcPr().append(borders)
     made.add_paragraph().add_run(_clean(table.caption)).font.size = Pt(9)
 
 

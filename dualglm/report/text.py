@@ -130,9 +130,9 @@ def _table(table: Table) -> Iterator[str]:
     if not fitting:
         runs = column_groups(widths, 0, table.joined)
         room = WIDTH - max(sum(widths[i] + 2 for i in run[1:]) for run in runs)
-    if not fitting and room < _NARROWEST_LABELS:
-        table = replace(table, joined=())
-        room = WIDTH - 2 - max(widths[1:])
+        if room < _NARROWEST_LABELS:
+            table = replace(table, joined=())
+            room = WIDTH - 2 - max(widths[1:])
     # A label that cannot wrap to this width has a line to itself, so takes up none.
     labels = (row[0] for row in (table.header, *table.rows) if not table.is_subheading(row))
     most = max(1, min(room, max(widths[0], min(_width(table.header[0]), _WIDEST_WORDS))))
@@ -157,9 +157,8 @@ def _widths(table: Table) -> list[int]:
         widths[column] = min(max(widths[column], widest), LONGEST_WORD)
     if sum(widths) < _NARROW_TABLE and sum(widths) + 5 * len(widths) < WIDTH:
         for column, heading in enumerate(table.header[1:], 1):
-            widths[column] = max(
-                [widths[column], *map(_width, wrap(heading, width=widths[column] + 3))]
-            )
+            lines = wrap(heading, width=widths[column] + 3)
+            widths[column] = max([widths[column], *map(_width, lines)])
     return widths
 
 

@@ -56,7 +56,7 @@ def draw_smooths(figure: Any, fits: Sequence[Solution], level: float = 0.95) -> 
             plots.label_at_length(axes, names[0], measure, term.key)
         else:
             _draw_surface(axes, first, measure, level)
-            plots.label(axes, *names, f"{term.key}, {engine}")
+            plots.label(axes, names[0], names[1], f"{term.key}, {engine}")
 
 
 def _draw_surface(axes: Any, curve: Curve, measure: str, level: float) -> None:

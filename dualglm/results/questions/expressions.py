@@ -197,11 +197,9 @@ def estimate_table(
         )
     else:
         uncertainty.explain_errors(values)
-    if isinstance(uncertainty, Estimate) and kind == "range":
-        known = np.isfinite(rows[:, 0]) & np.isfinite(rows[:, 1])
+    known = np.isfinite(rows[:, :2]).all(axis=1)
+    if isinstance(uncertainty, Estimate) and kind == "range" and known.any():
         with np.errstate(all="ignore"):
-            radii = np.nan_to_num(
-                uncertainty.multiplier(level, uncertainty.dfs(uncertainty.slopes(values)))
-            )
-        rows[known, 2:] = expression.ranges(uncertainty, radii, known)[known] if known.any() else 0
+            radii = uncertainty.multiplier(level, uncertainty.dfs(uncertainty.slopes(values)))
+        rows[known, 2:] = expression.ranges(uncertainty, np.nan_to_num(radii), known)[known]
     return pd.DataFrame(rows, labels, SUMMARY_COLUMNS)

@@ -25,9 +25,7 @@ def function_range(function: _Function, size: int, radius: float) -> tuple[float
     # Beside a pole that one end has found lies the other's, so each is sought a second time.
     for sign in (1.0, -1.0, 1.0):
         signed = _Signed(function, sign, radius)
-        heights = (
-            signed(starts) if starts is not probes else np.nan_to_num(sign * seen, nan=-np.inf)
-        )
+        heights = signed(starts) if ends else np.nan_to_num(sign * seen, nan=-np.inf)
         if sign in ends and heights.max() <= ends[sign]:
             break
         climbs = [signed.climb(starts[:, index]) for index in {0, int(np.argmax(heights))}]

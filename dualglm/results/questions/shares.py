@@ -137,9 +137,8 @@ def _variances(fit: Solution, values: Parameters) -> _Variances:
         residual = residual + values.auxiliaries[term.structure.sd_name] ** 2
     with np.errstate(invalid="ignore"):
         fixed = np.maximum(square - mean**2, 0.0) * count / max(count - 1, 1)
-    return _Variances(
-        fixed, {x.key: v for x, v in zip(terms, groups, strict=True)}, residual, count
-    )
+    by_term = {term.key: each for term, each in zip(terms, groups, strict=True)}
+    return _Variances(fixed, by_term, residual, count)
 
 
 def _residual_variance(likelihood: Likelihood, mean: float, stretch: float, etas: Etas) -> Floats:
@@ -150,9 +149,9 @@ def _residual_variance(likelihood: Likelihood, mean: float, stretch: float, etas
     variance = stretch * likelihood.variance(Outcomes(np.zeros((len(etas[MEAN]), 1))), etas)
     if link.name == "log":
         return np.log1p(variance / likelihood.mean(etas) ** 2)
-    return (
-        variance if link.name == "identity" else variance / likelihood.mean_slope(MEAN, etas) ** 2
-    )
+    if link.name == "identity":
+        return variance
+    return variance / likelihood.mean_slope(MEAN, etas) ** 2
 
 
 def _scale(model: Model) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from dualglm.arrays import Floats, Tensor
+from dualglm.arrays import Floats, Mask, Tensor
 from dualglm.errors import DataError, SpecError, warn
 from dualglm.model.data.columns import Columns
 from dualglm.model.data.controls import controls
@@ -26,8 +26,7 @@ from dualglm.model.outcomes import Outcomes
 from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty
 from dualglm.results.uncertainty.draws import Draws
 from dualglm.results.uncertainty.estimate import Estimate
-from dualglm.results.uncertainty.forecasts import linked_terms
-from dualglm.results.uncertainty.parameters import new_effect_sds, sd_key
+from dualglm.results.uncertainty.parameters import new_effect_sds
 
 _REPLICATES = 20_000
 _NEW_MEAN = (
@@ -145,44 +144,46 @@ class _Predictor:
 
     def complete_rows(self, columns: Columns) -> Floats:
         width = _REPLICATES if self.observations else self.uncertainty.width
-        parts, outside = [], 0
         if self.observations and (noise := self.encoder.latent.noise) is not None:
             noise.require_known_visits(self.encoder.scope(columns))
         outcomes = self._outcomes(columns) if self.observations else None
+        centre = self.uncertainty.centre
+        table = np.empty((len(columns), 4))
+        is_outside = np.zeros(len(columns), bool)
         for block in new_blocks(self.encoder, columns, width, may_forecast=True):
             if outcomes is None:
-                part = self._summaries(block, self.means)
+                table[block.positions] = self._summaries(block, self.means)
             else:
-                part = self._new_outcomes(block, outcomes.take(block.positions))
-            centre = self.uncertainty.centre
+                table[block.positions] = self._new_outcomes(block, outcomes.take(block.positions))
             if self.means and centre.family.walls:
                 eta = centre.first_etas(block)[MEAN]
-                beyond = np.isfinite(eta) & (slack(centre.family, eta) < 0)
-                part[beyond], outside = np.nan, outside + int(beyond.sum())
-            parts.append(part)
-        table = np.concatenate(parts)
+                is_outside[block.positions] = np.isfinite(eta) & (slack(centre.family, eta) < 0)
+        table[is_outside] = np.nan
         meaning = _NEW_OBSERVATION if self.observations else _NEW_MEAN
         warn_of_new_groups(self.encoder, columns, meaning)
-        if outside:
-            warn(f"The mean of {outside} rows would lie outside the family's range, so is NaN.")
-        weightless = np.zeros(len(table), bool) | (outcomes is not None and outcomes.weights == 0)
-        if weightless.any():
+        is_weightless = np.zeros(len(table), bool) | (
+            outcomes is not None and outcomes.weights == 0
+        )
+        self._explain_gaps(table, is_outside, is_weightless)
+        return table
+
+    def _explain_gaps(self, table: Floats, is_outside: Mask, is_weightless: Mask) -> None:
+        estimates, errors = table.T[:2]
+        if count := np.sum(is_outside):
+            warn(f"The mean of {count} rows would lie outside the family's range, so is NaN.")
+        if count := np.sum(is_weightless):
             warn(
-                f"{weightless.sum()} rows have a weight of zero, which gives a new observation an "
-                "infinite variance, so are NaN. Give them a weight."
+                f"{count} rows have a weight of zero, which gives a new observation an infinite "
+                "variance, so are NaN. Give them a weight."
             )
-        if isinstance(self.uncertainty, Estimate) and self.uncertainty.blind is not None:
-            blind = np.isfinite(table[:, 0]) & np.isnan(table[:, 1])
-            if blind.any():
-                warn(f"{blind.sum()} predictions have no standard error (see the fit's notes).")
-        if infinite := int(np.sum(np.isinf(table[:, 1]))):
-            warn(f"The mean of {infinite} rows is infinite in some draws, and so is its sd.")
-        if (unknown := int(np.sum(np.isnan(table[:, 0]) & ~weightless)) - outside) > 0:
+        self.uncertainty.explain_rows(estimates, errors)
+        if count := np.sum(np.isinf(errors)):
+            warn(f"The mean of {count} rows is infinite in some draws, and so is its sd.")
+        if count := np.sum(np.isnan(estimates) & ~is_weightless & ~is_outside):
             warn(
-                f"The prediction for {unknown} rows depends on a coefficient that the data do not "
+                f"The prediction for {count} rows depends on a coefficient that the data do not "
                 "determine (see the fit's notes), so is NaN."
             )
-        return table
 
     def _summaries(self, block: Block, means: bool) -> Floats:
         """A forecast is the average over what its series may do, and its interval spans that."""
@@ -203,20 +204,9 @@ class _Predictor:
     def _new_outcomes(self, block: Block, rows: Outcomes) -> Floats:
         means = self._summaries(block, means=True)
         uncertainty, block = self.uncertainty.for_rows(block)
+        if (exact := uncertainty.new_observations(block, rows, means, self.level)) is not None:
+            return exact
         centre = uncertainty.centre
-        if isinstance(uncertainty, Estimate) and not uncertainty.df:
-            return means  # With no estimate of the dispersion, its errors and limits are NaN.
-        if isinstance(uncertainty, Estimate) and centre.averaged.leaves_linear(centre.likelihood):
-            etas = uncertainty.restricted.first_etas(block)
-            within = centre.likelihood.variance(rows, etas)
-            errors = np.sqrt(means[:, 1] ** 2 + within + etas.get(sd_key(MEAN), 0) ** 2)
-            estimates = means[:, 0]
-            multipliers = uncertainty.multiplier(self.level)
-            if linked_terms(centre):  # The intercept's few df would not suit a near forecast.
-                own = (means[:, 3] - estimates) / means[:, 1]
-                multipliers = np.where(etas.get(sd_key(MEAN), 0) > 0, multipliers, own)
-            margins = multipliers * errors
-            return np.column_stack([estimates, errors, estimates - margins, estimates + margins])
         random = np.random.default_rng(0)
         values = uncertainty.replicates(_REPLICATES, random, vary=True)
         known = np.isfinite(means[:, 0]) & (rows.weights > 0)

@@ -9,6 +9,7 @@ from dualglm.arrays import Floats, Integers
 from dualglm.model.data.rows import Block
 from dualglm.model.families.base import Etas
 from dualglm.model.layout import Layout
+from dualglm.model.outcomes import Outcomes
 from dualglm.results.uncertainty.measures import NATURAL, IntervalScale
 from dualglm.results.uncertainty.parameters import Parameters
 
@@ -92,6 +93,15 @@ class Uncertainty(ABC):
     @abstractmethod
     def explain_errors(self, values: Floats) -> None:
         """Warn if some of these quantities have no finite error, unless the fit's notes say so."""
+
+    def explain_rows(self, estimates: Floats, errors: Floats) -> None:  # noqa: B027
+        """Warn of any predictions that have no error because the covariance is partly unknown."""
+
+    def new_observations(
+        self, block: Block, rows: Outcomes, means: Floats, level: float
+    ) -> Floats | None:
+        """Summarise new responses from the summary of their means, unless that takes simulation."""
+        return None
 
 
 def ordered(estimates: Floats, errors: Floats, ends: Floats) -> Floats:

@@ -35,11 +35,10 @@ class _Cone:
                 weights = (units[pending] @ np.linalg.pinv(support)).clip(0)
                 errors = np.linalg.norm(weights @ support - units[pending], axis=1)
                 is_settled = errors < self.tolerance
-                is_settled[0] = True
-                is_inside[pending[is_settled]] = True
             else:  # The whole cone lies on one side of the plane normal to the residual.
                 is_settled = units[pending] @ residual / distance > max(self.tolerance, 1e-6)
-                is_settled[0] = True
+            is_settled[0] = True
+            is_inside[pending[is_settled]] = distance < self.tolerance
             pending = pending[~is_settled]
         return is_inside
 

@@ -13,13 +13,14 @@ from dualglm.model.data.rows import Block
 from dualglm.model.families.base import Etas
 from dualglm.model.families.parameter import DISPERSION, MEAN
 from dualglm.model.layout import Layout
+from dualglm.model.outcomes import Outcomes
 from dualglm.model.terms.latent import Effects, Latent
 from dualglm.results.uncertainty.base import Uncertainty, ordered
 from dualglm.results.uncertainty.forecasts import linked_terms, row_effects, with_a_level_each
 from dualglm.results.uncertainty.freedom import Freedom, JointReference, OfForecasts
 from dualglm.results.uncertainty.measures import NATURAL, IntervalScale
 from dualglm.results.uncertainty.multiplicity import Contrasts
-from dualglm.results.uncertainty.parameters import Parameters
+from dualglm.results.uncertainty.parameters import Parameters, sd_key
 from dualglm.results.uncertainty.probes import Probes
 
 _FREE_STEP = 1e-5
@@ -275,6 +276,10 @@ class Estimate(Uncertainty):
                 "variance, so have no standard error (see the fit's notes)."
             )
 
+    def explain_rows(self, estimates: Floats, errors: Floats) -> None:
+        if self.blind is not None and (count := np.sum(np.isfinite(estimates) & np.isnan(errors))):
+            warn(f"{count} predictions have no standard error (see the fit's notes).")
+
     def summarise(self, values: Floats, level: float, scale: IntervalScale = NATURAL) -> Floats:
         with np.errstate(all="ignore"):
             working = scale.forward(values)
@@ -358,6 +363,23 @@ class Estimate(Uncertainty):
             return ordered(eta, errors, ends)
         ends = np.column_stack([point.mean({**etas, MEAN: end}) for end in ends.T])
         return ordered(point.mean(etas), errors * np.abs(slopes[MEAN]), ends)
+
+    def new_observations(
+        self, block: Block, rows: Outcomes, means: Floats, level: float
+    ) -> Floats | None:
+        point = self.point
+        if not self.df:
+            return means  # With no estimate of the dispersion, its errors and limits are NaN.
+        if not point.averaged.leaves_linear(point.likelihood):
+            return None
+        estimates, of_means, _, upper = means.T
+        etas = self.restricted.first_etas(block)
+        between = etas.get(sd_key(MEAN), 0) ** 2
+        errors = np.sqrt(of_means**2 + point.likelihood.variance(rows, etas) + between)
+        multipliers = self.multiplier(level)
+        if linked_terms(point):  # The intercept's few df would not suit a near forecast.
+            multipliers = np.where(between > 0, multipliers, (upper - estimates) / of_means)
+        return np.column_stack([estimates, errors, NATURAL.around(estimates, multipliers * errors)])
 
     def own_etas(self, block: Block) -> Etas:
         return self.point.first_etas(block, own_rows=True)

@@ -129,14 +129,13 @@ class FromClusters(Freedom):
         for s, t in cross:
             on_diagonal = diagonals[:, s, t] ** 2 + diagonals[:, s, s] * diagonals[:, t, t]
             on_diagonal -= own[:, s, t] ** 2 + own[:, s, s] * own[:, t, t]
-            variance += on_diagonal @ self.counts + np.sum(
-                cross[s, t] * (cross[s, t] + cross[t, s])
-            )
+            between = np.sum(cross[s, t] * (cross[s, t] + cross[t, s]))
+            variance += on_diagonal @ self.counts + between
         df = float(np.fmin(count * (count + 1) / variance, self.counts.sum() - 1))
         remaining = df - count + 1
-        return (
-            JointReference(remaining, remaining / df) if remaining > 0 else JointReference(np.nan)
-        )
+        if not remaining > 0:
+            return JointReference(np.nan)
+        return JointReference(remaining, remaining / df)
 
 
 @dataclass(frozen=True)
