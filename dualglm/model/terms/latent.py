@@ -94,7 +94,7 @@ class Latent:
 
     def keeps_inverse_link(self, likelihood: Likelihood) -> bool:
         """Say whether a mean, once averaged over all effects, is still one inverse link."""
-        return not self and likelihood.given_effects is None
+        return not self and likelihood.given_effects.parameters == likelihood.parameters
 
     def refuse_levels(self, subject: str, remedy: str) -> None:
         """Refuse to use the fitted effects for rows that are in no level."""
