@@ -76,3 +76,17 @@ def test_a_summary_takes_the_intervals_kind():
     close(
         fit.summary(True, kind="profile")[["lower", "upper"]], np.exp(fit.interval(kind="profile"))
     )
+
+
+def test_partitions_are_drawn_and_averaged_within_a_column_that_the_model_does_not_use():
+    dask_frames = pytest.importorskip("dask.dataframe")
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"x": random.normal(size=48), "site": np.repeat(["a", "b", "c"], 16)})
+    data["y"] = data["x"] + random.normal(size=48)
+    fit = dg.fit(dg.Spec("y ~ x", dask_frames.from_pandas(data, npartitions=4)))
+
+    lines = fit.plot("curve", within="site").axes[0].lines
+    points = [line.get_ydata() for line in lines if line.get_marker() == "o"]
+
+    close(np.array(points), data["y"].to_numpy().reshape(3, 16))
+    close(fit.slopes(within="site")["estimate"], [np.polyfit(data["x"], data["y"], 1)[0]] * 3)

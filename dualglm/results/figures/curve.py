@@ -19,7 +19,7 @@ from dualglm.results.meanings import plotted_response
 from dualglm.results.questions.cells import occurring_levels
 from dualglm.results.questions.parts import for_part
 from dualglm.results.questions.settings import Inputs
-from dualglm.results.questions.strata import combinations_of, refuse_in_both, strata
+from dualglm.results.questions.strata import combinations_of, including, refuse_in_both, strata
 from dualglm.results.rowwise.prediction import names_in, new_blocks
 from dualglm.results.solution import Solution
 from dualglm.results.uncertainty.base import BAND, Uncertainty
@@ -62,7 +62,7 @@ def draw_curve(
     refuse_in_both(settings[0], in_cells)
     groups = "fitted" if names_in(model.latent.level_nodes) <= in_cells else "new"
     unit = None if inputs.exposure in (name, *held, *settings[0]) else inputs.exposure
-    observed = Observed(inputs, [cell for cell, _ in cells], name, unit)
+    observed = Observed(including(inputs, [*in_cells]), [cell for cell, _ in cells], name, unit)
     by_cell = observed.points()
     grid, log_from = _grid(inputs, name, np.hstack(by_cell)[0])
     along = {name: grid, unit: 1} if unit else {name: grid}
