@@ -90,3 +90,15 @@ def test_partitions_are_drawn_and_averaged_within_a_column_that_the_model_does_n
 
     close(np.array(points), data["y"].to_numpy().reshape(3, 16))
     close(fit.slopes(within="site")["estimate"], [np.polyfit(data["x"], data["y"], 1)[0]] * 3)
+
+
+def test_a_row_with_a_gap_in_within_is_drawn_with_no_curve():
+    data = pd.DataFrame({"x": np.arange(18.0), "site": ["a", "b", None] * 6})
+    data["y"] = np.sin(data["x"])
+    fit = dg.fit(dg.Spec("y ~ x", data))
+
+    with pytest.warns(dg.DualGLMWarning, match="in no stratum"):
+        lines = fit.plot("curve", within="site").axes[0].lines
+
+    places = [line.get_xdata().tolist() for line in lines if line.get_marker() == "o"]
+    assert places == [list(range(0, 18, 3)), list(range(1, 18, 3))]
