@@ -9,6 +9,7 @@ from dualglm.errors import DataError, DualGLMError, SpecError, choose, warn, war
 from dualglm.io.archive import damaged, read_archive
 from dualglm.io.model_file import check_options
 from dualglm.mcmc.chains import Chains
+from dualglm.mcmc.density.collapsed import marginal_log_likelihoods
 from dualglm.mcmc.fit import MCMCFit, fit_mcmc
 from dualglm.mcmc.fitting import build_model
 from dualglm.mle.fit import MLEFit, fit_mle
@@ -16,7 +17,6 @@ from dualglm.mle.maximum import Maximum
 from dualglm.model.lookup import is_built_in
 from dualglm.model.saving import unpack_notes, unpack_spec
 from dualglm.model.spec import Spec, model_of, require_spec
-from dualglm.results.uncertainty.marginal import marginal_log_likelihoods
 
 _ROUNDING = 1e-6
 _INTEGRATION_ERROR = 1e-3

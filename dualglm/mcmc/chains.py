@@ -10,7 +10,7 @@ import pandas as pd
 from dualglm.arrays import Floats
 from dualglm.errors import Note, fraction
 from dualglm.mcmc.checks.loo import Loo, leave_one_out
-from dualglm.mcmc.density.collapsed import Integral
+from dualglm.mcmc.density.collapsed import Integral, marginal_log_likelihoods
 from dualglm.mcmc.density.posterior import Posterior, parameter_draws, parameter_names
 from dualglm.mcmc.samplers.diagnostics import Diagnostics
 from dualglm.mcmc.samplers.run import Options
@@ -21,7 +21,7 @@ from dualglm.results.rowwise.residuals import deviance_draws
 from dualglm.results.solution import Solution
 from dualglm.results.uncertainty.draws import Draws
 from dualglm.results.uncertainty.effects import FittedEffects
-from dualglm.results.uncertainty.marginal import marginal_log_likelihoods, needs_laplace
+from dualglm.results.uncertainty.marginal import needs_laplace
 from dualglm.results.uncertainty.parameters import Parameters
 
 _OPTIONS = (

@@ -8,7 +8,7 @@ from dualglm.arrays import Floats
 from dualglm.mcmc.chains import Chains, Record
 from dualglm.mcmc.checks.notes import sampling_notes
 from dualglm.mcmc.checks.sensitivity import prior_notes, refuse_improper
-from dualglm.mcmc.density.collapsed import Integral
+from dualglm.mcmc.density.collapsed import Integral, marginal_log_likelihoods
 from dualglm.mcmc.density.laplace import laplace_geometry
 from dualglm.mcmc.density.posterior import Posterior, parameter_names
 from dualglm.mcmc.export.pymc_model import Addition, model_in, source_in_memory
@@ -19,7 +19,6 @@ from dualglm.mle.maximum import Maximum
 from dualglm.model.model import Model
 from dualglm.results.description import library_versions
 from dualglm.results.uncertainty.draws import Draws
-from dualglm.results.uncertainty.marginal import marginal_log_likelihoods
 from dualglm.results.uncertainty.parameters import Parameters
 
 

@@ -46,8 +46,10 @@ def how_fitted(fit: Maximum, kind: str | None = None) -> str:
         intervals = f"t intervals on {inference.df:,g} degrees of freedom"
     if kind == "profile":
         intervals = "profile intervals"
-    elif effects := numbers.series(fit.model.latent.redrawn.kinds_of_effects):
-        intervals += f", and profile intervals for the parameters of the {effects}"
+    else:
+        intervals += fit.model.latent.redrawn.clause(
+            ", and profile intervals for the parameters of the {}"
+        )
     return (
         f"The model was fitted by {_method(fit)}. Standard errors are from {_errors(fit)}, with "
         f"{intervals}.{what_is_allowed_for(fit)}"
@@ -88,9 +90,8 @@ def _method(fit: Maximum) -> str:
         f"the {numbers.series(kind for kind in ways if ways[kind] == way)} integrated out {way}"
         for way in dict.fromkeys(ways.values())
     )
-    if integrals:
-        return f"{criterion}, with {integrals}"
-    return f"{criterion}, using {_ALGORITHMS[fit.model.information]}"
+    algorithm = _ALGORITHMS[fit.model.information]
+    return criterion + fit.model.terms.signal.clause(f", with {integrals}", f", using {algorithm}")
 
 
 def _errors(fit: Maximum) -> str:
@@ -132,12 +133,10 @@ def _shown_df(df: float) -> str:
 
 def _about_residuals(fit: Maximum, shown: dict[str, str]) -> str:
     """Return the sentences on the deviances and Pearson's statistic."""
-    effects = numbers.series(fit.model.terms.signal.kinds_of_effects)
+    given = fit.model.terms.signal.clause(", given the fitted {}")
     if fit.is_noiseless:
-        return f"The deviance is zero, given the fitted {effects}."
-    text = f"Deviance {shown['deviance']} on {fit.df_resid:,} df"
-    if effects:
-        text += f", given the fitted {effects}"
+        return f"The deviance is zero{given}."
+    text = f"Deviance {shown['deviance']} on {fit.df_resid:,} df{given}"
     if np.isfinite(fit.null_deviance):
         text += f"; null deviance {shown['null_deviance']} on {fit.null_df:,} df"
     return f"{text}. Pearson's statistic {shown['pearson_chi2']}."

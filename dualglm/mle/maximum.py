@@ -240,7 +240,7 @@ class Maximum(Solution):
 
     def fitted_means(self) -> pd.Series | None:
         point = self.at_fitted_groups.centre
-        if not point.effects or self.model.family.is_categorical:
+        if self.model.family.is_categorical:
             return None
         means = per_row(self.model, lambda block: point.mean(point.first_etas(block, True)), ["y"])
         return means["y"]

@@ -182,13 +182,12 @@ class Model:
                 "priors='jeffreys' is for plain binomial and Poisson models, with a link whose "
                 "range is unrestricted. Use priors='weak'."
             )
-        has_extra_variance = self.row_terms or self.family.as_likelihood().mixture is not None
-        if has_extra_variance and self.family.has_trials and not self.census.grouped:
-            what = next((f"{term.argument} are" for term in self.row_terms), "rho is")
+        mixtures = self.likelihood.mixture, self.family.as_likelihood().mixture
+        if any(mixtures) and self.family.has_trials and not self.census.grouped:
             raise SpecError(
-                f"{what} not identified with ungrouped binary data: one trial a row cannot show "
-                "extra variance. Group rows that share a cluster and give trials, or use the "
-                "plain binomial."
+                f"The {self.likelihood.title} model is not identified with ungrouped binary data: "
+                "one trial a row cannot show extra variance. Group rows that share a cluster and "
+                "give trials, or use the plain binomial."
             )
         for term in self.row_terms:
             term.check_weights(self.census.weighted)

@@ -9,11 +9,11 @@ from scipy import special, stats
 
 import dualglm as dg
 from dualglm.mcmc.checks.sensitivity import group_prior_notes
+from dualglm.mcmc.density.collapsed import marginal_log_likelihoods
 from dualglm.mcmc.density.laplace import _root
 from dualglm.mcmc.density.posterior import Posterior
 from dualglm.mle.optimiser.problem import Point
 from dualglm.model.spec import model_of
-from dualglm.results.uncertainty.marginal import marginal_log_likelihoods
 from tests.helpers import close, fitted, grouped_data, mcmc, noted, within_monte_carlo_error
 from tests.mcmc.test_one_model import (
     check_many_at_once,

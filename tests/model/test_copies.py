@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dualglm as dg
-from dualglm.results.uncertainty.marginal import marginal_log_likelihoods
+from dualglm.mcmc.density.collapsed import marginal_log_likelihoods
 from tests.helpers import close, noted
 
 

@@ -14,6 +14,7 @@ from dualglm.analysis.tested import Tested
 from dualglm.arrays import Floats
 from dualglm.errors import FitError
 from dualglm.mcmc.chains import Chains
+from dualglm.mcmc.density.collapsed import marginal_log_likelihoods
 from dualglm.mcmc.density.posterior import Posterior
 from dualglm.mcmc.fit import MCMCFit
 from dualglm.mcmc.fitting import sample_posterior
@@ -23,7 +24,6 @@ from dualglm.model.ops import NUMPY
 from dualglm.model.priors import Distribution
 from dualglm.model.spec import arguments_of, model_of, restored_spec
 from dualglm.report import charts, plots
-from dualglm.results.uncertainty.marginal import marginal_log_likelihoods
 
 _POINT_MASS = 1e-3
 """A normal prior with this share of a standard error stands for the term's absence.

@@ -70,17 +70,17 @@ class Experiment:
     def targets(self, random: np.random.Generator) -> Floats:
         """What the coefficients estimate: the fit to unlimited data from the truth (White 1982)."""
         model, truth, block = model_of(self.spec), self.truth, self.block
-        has_extra = len(truth.likelihood.kernel.parameters) > 1
-        same = truth.likelihood == model.likelihood
-        conditional = bool(model.row_terms) and has_extra
+        fitted = model.likelihood
+        if truth.likelihood == fitted or len(truth.likelihood.kernel.parameters) == 1:
+            # With the same row effects on both sides, or none, the conditional means must match.
+            fitted = fitted.given_effects
+            truth = replace(truth, likelihood=truth.likelihood.given_effects)
         if self.is_own_truth:
-            limit = truth
-        elif not _is_set_by_means(model) or (conditional and not same):
+            limit = self.truth
+        elif not (fitted.is_set_by_means and _has_mean_alone(model)):
             limit = solve(self._at_length(random)).parameters.within(model.layout)
         else:
-            # With the same effects on both sides, it is the conditional means that must match.
-            likelihood = truth.likelihood.core if conditional else truth.likelihood
-            truth = replace(truth, likelihood=likelihood, averages_groups=True)
+            truth = replace(truth, averages_groups=True)
             means = truth.mean(truth.first_etas(self.truth_block, True))
             outcomes = replace(block.outcomes, y=means * self.truth_block.outcomes.trials)
             problem = Problem.of(with_responses(model, block, outcomes))
@@ -136,8 +136,9 @@ class Experiment:
         return np.column_stack([posterior.coef, posterior.interval(self.level)])
 
 
-def _is_set_by_means(model: Model) -> bool:
-    """Say whether a fit of the mean alone, to the true means, gives the large-sample values."""
-    if not model.likelihood.is_set_by_means or len(model.layout.regressions) > 1:
-        return False
-    return not Problem.of(model).with_likelihood(model.likelihood.core).is_joint
+def _has_mean_alone(model: Model) -> bool:
+    """Say whether nothing but the mean is left, once the family's own auxiliaries are gone."""
+    return (
+        len(model.layout.regressions) == 1
+        and len(model.layout.within(model.likelihood.core).predictors) == 1
+    )

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from dualglm.arrays import Floats, Integers
+from dualglm.mcmc.density.collapsed import marginal_log_likelihoods
 from dualglm.mle.fit import MLEFit
 from dualglm.model.data.rows import Block, MemoryRows
 from dualglm.model.families.base import Etas, Likelihood
 from dualglm.model.model import Model
 from dualglm.model.outcomes import Outcomes
 from dualglm.results.rowwise.simulation import has_distribution
-from dualglm.results.uncertainty.marginal import marginal_log_likelihoods
 from dualglm.results.uncertainty.parameters import Parameters
 
 

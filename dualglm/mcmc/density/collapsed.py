@@ -26,6 +26,7 @@ from dualglm.model.terms.latent import Latent
 from dualglm.results.uncertainty.marginal import (
     chunks_of,
     cluster_integrals,
+    integrated_densities,
     joint_mode,
     mode_at,
     modes_of,
@@ -65,6 +66,10 @@ class Integral:
         """Return each value's log-likelihood less its constants, or −∞ if it has none."""
         return values.log_densities(self.model.rows)
 
+    def criterion_densities(self, values: Parameters, laplace: bool) -> Floats:
+        """Return the same by the rule that criteria use, which suits terms of any pattern."""
+        return values.log_densities(self.model.rows)
+
     def cluster_densities(self, values: Parameters, block: Block, clusters: Integers) -> Floats:
         """Return the same as clusters × values, where each level lies within one cluster."""
         rows = block.outcomes
@@ -96,6 +101,9 @@ class _OverEffects(Integral):
         nodes = 1 if self.model.is_linear else nodes
         return modes_of(self.model, values).sum(partial(_densities, values, nodes))
 
+    def criterion_densities(self, values: Parameters, laplace: bool) -> Floats:
+        return integrated_densities(self.model, values, laplace)
+
     def cluster_densities(self, values: Parameters, block: Block, clusters: Integers) -> Floats:
         modes = Modes(self.latent, block)
         return np.column_stack(
@@ -108,6 +116,15 @@ class _OverEffects(Integral):
         for key, each in drawn.items():
             np.copyto(effects[key], each, where=each.any(axis=1, keepdims=True))
         return effects
+
+
+def marginal_log_likelihoods(model: Model, values: Parameters, laplace: bool = False) -> Floats:
+    """Return the log-likelihood at each value, with all effects integrated out.
+
+    `laplace` asks for Laplace's approximation even where quadrature is possible.
+    """
+    densities = Integral.of(model, values.latent).criterion_densities(values, laplace)
+    return values.log_likelihoods(model.rows, densities)
 
 
 def singly(values: Parameters) -> Iterator[Parameters]:

@@ -158,7 +158,8 @@ class _Sampling:
     def by_the_quickest(self, geometry: Geometry, options: Options) -> Sample:
         """Try the samplers from the quickest to the most robust, until one leaves no doubt."""
         posterior = self.posterior
-        if not posterior.model.terms and (near := nearly_normal(posterior, geometry, self.random)):
+        is_suited = Integral.of(posterior.model, posterior.model.terms).suits_independence_sampler
+        if is_suited and (near := nearly_normal(posterior, geometry, self.random)):
             found = self.once(near, options.using("independence"))
             if found.is_sound and not found.run.may_miss_tails:
                 return found

@@ -57,8 +57,8 @@ def with_heavy_tails(model: Model, estimate: Estimate) -> Estimate:
 
 
 def share_of_widening(model: Model, point: Parameters) -> float:
-    """Return how much of the adjustment applies, from none to all."""
-    if not model.family.has_heavy_tails or model.latent:
+    """Return how much of the adjustment applies. It needs the exact likelihood at many points."""
+    if not (model.family.has_heavy_tails and model.is_exact):
         return 0.0
     if point.edges or point.limit.wall_tolerance or _has_infinite_coefficient(point):
         return 0.0

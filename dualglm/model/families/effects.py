@@ -30,6 +30,7 @@ class ObservationEffects(Modifier, Mixture):
     parameters = (MEAN_PARAMETER, _EFFECT_SD)
     accuracy = 1e-7
     takes_score_test = False
+    is_set_by_means = False
 
     @property
     def title(self) -> str:
@@ -42,10 +43,6 @@ class ObservationEffects(Modifier, Mixture):
     @property
     def given_effects(self) -> Likelihood:
         return self.base
-
-    @property
-    def is_set_by_means(self) -> bool:
-        return self.family.discrete
 
     def at_edge(self, name: str) -> Likelihood:
         return self.base

@@ -56,10 +56,8 @@ def mode_of_copies(
     terms = []
     rows = {}
     for term in originals:
-        elements = term.structure.root(term.structure.values_of(free))
-        root = np.array([[each + np.zeros(count) for each in row] for row in elements])
         own = block.term_rows[term.key]
-        z = np.einsum("jkv,jn->kvn", root, own.z).reshape(term.width, -1)
+        z = np.einsum("jkv,jn->kvn", term.structure.roots(free), own.z).reshape(term.width, -1)
         rows[term.key] = replace(own.take(places).in_copies(copies, count), z=z)
         terms.append(StandIn.of(term, term.structure, range(count * term.levels)))
     shapes = {term.key: Shape(np.eye(term.width)) for term in terms}

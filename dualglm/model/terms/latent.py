@@ -103,11 +103,14 @@ class Latent:
 
     def about_coefficients(self) -> Iterator[str]:
         """Yield what a report must say of the coefficients, because of the effects."""
-        if effects := numbers.series(self.redrawn.kinds_of_effects):
-            yield (
-                f"The coefficients are conditional on the {effects}: they compare rows that share "
-                "them."
+        if self.redrawn:
+            yield self.redrawn.clause(
+                "The coefficients are conditional on the {}: they compare rows that share them."
             )
+
+    def clause(self, template: str, otherwise: str = "") -> str:
+        """Put the kinds of effects into a report's words, or return those for having none."""
+        return template.format(numbers.series(self.kinds_of_effects)) if self else otherwise
 
     @property
     def integrations(self) -> set[str]:

@@ -178,12 +178,11 @@ def r_squared_table(fit: Solution, level: float) -> pd.DataFrame:
         table = pd.DataFrame({"estimate": shares[:, 0]}, index)
     else:
         table = pd.DataFrame(uncertainty.summarise(shares, level), index, SUMMARY_COLUMNS)
-    effects = " and ".join(fit.model.latent.redrawn.kinds_of_effects)
     words = f"These are the shares of the {_scale(fit.model)} that the predictors explain"
-    if effects:
-        words += f": alone (marginal), and with the {effects} (conditional)."
-    else:
-        words += ". With no group terms, the two are the same."
+    words += fit.model.latent.redrawn.clause(
+        ": alone (marginal), and with the {} (conditional).",
+        otherwise=". With no group terms, the two are the same.",
+    )
     return answer(table, words + caution, "R²")
 
 

@@ -120,7 +120,8 @@ def deviance_draws(values: Parameters, rows: Rows, log_densities: Callable[[], F
         return np.sum(counts[:, None] * likelihood.saturated(piece.outcomes.as_column(), etas), 0)
 
     has_many_dispersions = DISPERSION.name in layout.regressions or values.latent.noise is not None
-    if likelihood.given_effects != likelihood or has_many_dispersions:
+    # A density that is itself an integral is not the one that the deviance is of.
+    if likelihood.accuracy or has_many_dispersions:
         return values.total(rows, deviances)
     distinct = values if len(layout.predictors) > 1 else values.take([0])
     if len(distinct) > 1 and likelihood.family.discrete and not layout.of_formula("dispersion"):

@@ -58,18 +58,13 @@ def needs_laplace(model: Model) -> bool:
     return not (model.is_linear or model.latent.is_at_most_one_dimensional)
 
 
-def marginal_log_likelihoods(model: Model, values: Parameters, laplace: bool = False) -> Floats:
-    """Return the log-likelihood at each value, with all effects integrated out.
-
-    `laplace` asks for Laplace's approximation even where quadrature is possible.
-    """
-    if not values.latent:
-        return values.log_likelihoods(model.rows)
+def integrated_densities(model: Model, values: Parameters, laplace: bool) -> Floats:
+    """Return the log-likelihood less its constants at each value, for a model that has terms."""
     if values.latent.is_penalised:
         values = replace(values, effects={})
         joint = JointEffects(model, values)
         peaks = (joint.peak_at(values.take([index])) for index in range(len(values)))
-        return values.log_likelihoods(model.rows, np.array([peak.value for peak in peaks]))
+        return np.array([peak.value for peak in peaks])
     by_quadrature = not (laplace or model.is_linear or needs_laplace(model))
 
     def in_part(modes: Modes) -> Floats:
@@ -78,7 +73,7 @@ def marginal_log_likelihoods(model: Model, values: Parameters, laplace: bool = F
         chunks = chunks_of(modes, values)
         return np.concatenate([_integrals(modes, some, by_quadrature) for some in chunks])
 
-    return values.log_likelihoods(model.rows, modes_of(model, values).sum(in_part))
+    return modes_of(model, values).sum(in_part)
 
 
 def chunks_of(modes: Modes, values: Parameters) -> Iterator[Parameters]:
