@@ -27,7 +27,6 @@ from dualglm.model.model import Model
 from dualglm.model.saving import fields_of
 from dualglm.model.terms.base import Term
 from dualglm.results.rowwise.orderings import FEWEST_PAIRS
-from dualglm.results.rowwise.placing import per_row
 from dualglm.results.solution import Solution
 from dualglm.results.uncertainty.base import Uncertainty
 from dualglm.results.uncertainty.effects import FittedEffects
@@ -237,13 +236,6 @@ class Maximum(Solution):
     @cached_property
     def at_fitted_groups(self) -> Uncertainty:
         return replace(self.uncertainty, point=self.effects.parameters)
-
-    def fitted_means(self) -> pd.Series | None:
-        point = self.at_fitted_groups.centre
-        if self.model.family.is_categorical:
-            return None
-        means = per_row(self.model, lambda block: point.mean(point.first_etas(block, True)), ["y"])
-        return means["y"]
 
     def effect_table(self, term: Term, level: float) -> Floats:
         if self.small_sample:

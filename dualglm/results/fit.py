@@ -2,6 +2,7 @@
 
 import os
 from abc import abstractmethod
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -98,8 +99,11 @@ class Fit(Questions, Presentable):
     @property
     def fitted(self) -> pd.Series:
         """Each row's mean, on the data's index; NaN for a row that was dropped."""
-        means = self.solution.fitted_means()
-        return (self.predict()["estimate"] if means is None else means).rename("fitted")
+        model, uncertainty = self.solution.in_own_groups(self.solution.at_fitted_groups)
+        means = partial(
+            prediction.predict, model, data=None, level=0.95, means=True, observations=False
+        )
+        return for_part(model, uncertainty, None, means)["estimate"].rename("fitted")
 
     @property
     def group_effects(self) -> pd.DataFrame | None:

@@ -64,10 +64,6 @@ class Solution(ABC):
         """The same where only the centre matters, which may be much less work."""
         return self.fitted_groups
 
-    def fitted_means(self) -> pd.Series | None:
-        """If they are much less work than a prediction with its errors."""
-        return None
-
     @abstractmethod
     def effect_table(self, term: Term, level: float) -> Floats:
         """Return the estimate, error and limits of a term's effects, and any adjusted error."""
@@ -79,8 +75,12 @@ class Solution(ABC):
             return self.model, self.inference
         if groups == "new":
             return self.model, self.inference.changed(averages_groups=True)
+        return self.in_own_groups(self.fitted_groups)
+
+    def in_own_groups(self, uncertainty: Uncertainty) -> tuple[Model, Uncertainty]:
+        """Return the model that reads rows' groups, and averages over any that it has not seen."""
         model = replace(self.model, encoder=replace(self.model.encoder, knows_groups=True))
-        return model, self.fitted_groups.changed(averages_groups=True)
+        return model, uncertainty.changed(averages_groups=True)
 
     @property
     def group_effects(self) -> pd.DataFrame | None:

@@ -92,6 +92,21 @@ def test_rows_of_zero_weight_count_in_nothing(family):
     assert full.fitted.notna().all()
 
 
+def test_a_row_of_zero_weight_has_the_fitted_mean_of_its_group():
+    random = np.random.default_rng(0)
+    g = np.arange(60) % 6
+    x = random.normal(size=60)
+    data = {
+        "y": random.poisson(np.exp(1 + 0.3 * x + g / 4)),
+        "x": x,
+        "g": g,
+        "w": np.arange(60) % 5,
+    }
+    fit = mle("y ~ x + (1|g)", data, family="poisson", weights="w")
+    effects = fit.group_effects["estimate"].to_numpy()
+    close(fit.fitted, np.exp(fit.coef["Intercept"] + fit.coef["x"] * x + effects[g]))
+
+
 @pytest.mark.parametrize("family", [name for name in FAMILIES if name != "multinomial"])
 def test_an_offset_along_a_column_comes_off_its_coefficient(family):
     case = Case(family)

@@ -235,7 +235,7 @@ def test_the_plot_draws_the_curve_that_predict_follows():
 
     figure = fit.plot("smooths")
 
-    x, heights = figure.axes[0].lines[1].get_data()
+    x, heights = figure.axes[0].lines[0].get_data()
     pyplot.close(figure)
     etas = fit.predict({"x": x, "g": "p", "w": 0.0}, scale="link")["estimate"]
     close(heights, etas - fit.coef["Intercept"], 0, 1e-9)
