@@ -147,8 +147,8 @@ def _assembled(model: Model, optimum: Optimum, *, small_sample: bool, **method: 
         **method,
     )
     maximum.effects = effects
-    if model.scale.known == 1:  # The kernel holds any φ.
-        maximum.history["deviance"] *= np.nan_to_num(maximum.family_dispersion, nan=1.0)
+    if model.scale.known == 1 and (factor := maximum.family_dispersion) >= 0:
+        maximum.history["deviance"] *= factor  # The kernel holds any φ.
     return maximum
 
 

@@ -114,6 +114,8 @@ class Layout:
         names = [each.name for each in likelihood.parameters]
         latent = self.latent.on(names)
         names += [name for name in self.term_parameters if name in latent.parameters]
+        if names == list(self.predictors) and latent == self.latent:
+            return self
         return Layout.of((self[name] for name in names), latent)
 
     def split(self, vector: Floats) -> dict[str, Floats]:

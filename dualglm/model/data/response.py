@@ -185,7 +185,7 @@ class Response:
 
     def occurring(self, columns: Columns, state: dict[str, Any]) -> Columns:
         """Drop the rows of zero frequency, which are as if they had never been there."""
-        if not len(columns):
+        if "frequencies" not in self.arguments or not len(columns):
             return columns
         occurs = self.argument("frequencies", Scope(columns, state)) > 0
         return columns if np.all(occurs) else columns.take(np.broadcast_to(occurs, len(columns)))

@@ -37,7 +37,7 @@ class Source(ABC):
 
     @cached_property
     def names(self) -> list[str]:
-        return self.frame.columns.tolist()
+        return self.frame.columns.to_numpy().tolist()
 
     def missing_column(self, name: str) -> DataError:
         if not self.is_reduced:

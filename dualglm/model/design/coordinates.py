@@ -94,7 +94,7 @@ class Coordinates:
 
     @cached_property
     def aliased(self) -> Integers:
-        return np.delete(np.arange(len(self.scale)), self.kept)
+        return np.flatnonzero(np.bincount(self.kept, minlength=len(self.scale)) == 0)
 
     def standardise(self, matrix: Matrix) -> Matrix:
         """Turn X into S, in the same memory."""

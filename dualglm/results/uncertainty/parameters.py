@@ -139,6 +139,8 @@ class Parameters:
         return replace(self, vector=self.vector + steps)
 
     def within(self, layout: Layout) -> "Parameters":
+        if layout is self.layout:
+            return self
         separation = self.limit.separation
         limit = replace(self.limit, separation=separation and separation.moved(self.layout, layout))
         vector = layout.joined(self.layout.split(self.vector))
