@@ -207,3 +207,29 @@ def test_the_default_integration_goes_on_by_quadrature_where_laplaces_error_is_l
     assert default.auxiliary["sd(Intercept|h)"] == 0
     assert_allclose(default.coef, exact.coef, atol=0.05 * exact.se.min())
     assert_allclose(default.loglik, exact.loglik, atol=0.02)
+
+
+def test_coefficients_that_move_far_with_a_shape_are_refitted_in_the_restricted_likelihood():
+    """A truncated count's intercept falls with theta. Cox and Reid's (1987) definition is slow."""
+    random = np.random.default_rng(0)
+    x = random.normal(size=200)
+    y = random.negative_binomial(0.5, 0.5 / (0.5 + np.exp(0.4 + 0.3 * x)))
+    matrix = np.column_stack([np.ones(len(x)), x])[y > 0]
+
+    def logs(eta, theta):
+        chance = theta / (theta + np.exp(eta))
+        return stats.nbinom.logpmf(y[y > 0], theta, chance) - np.log1p(-(chance**theta))
+
+    def refitted(log_theta):
+        theta = np.exp(log_theta)
+        best = optimize.minimize(lambda beta: -logs(matrix @ beta, theta).sum(), [0, 0])
+        below, here, above = (logs(matrix @ best.x + step, theta) for step in (-0.01, 0, 0.01))
+        information = matrix.T * (2 * here - below - above) / 0.01**2 @ matrix
+        return best.fun + np.linalg.slogdet(information)[1] / 2, np.linalg.inv(information)[1, 1]
+
+    summit = optimize.minimize_scalar(lambda at: refitted(at)[0], bounds=(-4, 2)).x
+    fit = dg.fit(dg.Spec("y ~ x", {"x": x, "y": y}, family="negative_binomial", hurdle="~ 1"))
+    with_theta = fit.se["x"] ** 2 - refitted(np.log(fit.auxiliary["theta"]))[1]
+
+    expected = (refitted(summit)[1] + with_theta) ** 0.5
+    assert_allclose(fit.summary().loc["x", "adjusted_se"], expected, rtol=0.05)

@@ -1,8 +1,8 @@
 """The restricted likelihood of a fit's variance parameters, near its maximum.
 
 With β the coefficients and φ the variances and shapes, it is ℓ(β̂(φ), φ) − ½ log |I(φ)|, where I is
-the coefficients' information (Cox and Reid 1987). One evaluation gives it at any φ, since β̂(φ) is
-within one Newton step of the estimate. Its derivatives are taken by differences.
+the coefficients' information (Cox and Reid 1987). One evaluation gives it wherever β̂(φ) is within
+one short Newton step of the estimate. Its derivatives are taken by differences.
 """
 
 import math
@@ -32,6 +32,10 @@ _WELL_KNOWN = 50.0
 _NEGLIGIBLE_GAIN = 1e-5
 _DISTANCES_OFF_AN_EDGE = (0.6, 0.2, 0.06, 0.02)
 _ON_AN_EDGE = 1e-6
+_TRUSTED_STEP = 0.5
+"""This is in standard errors. A longer Newton step can overstate its gain without limit."""
+_TRUSTED_SLACK = 1e-3
+_MOST_APPROACHES = 12
 
 
 class Evaluation(NamedTuple):
@@ -163,16 +167,23 @@ class Restriction:
         problem = problem.holding(held)
         basis = problem.layout.joined(layout.split(self.basis))
         observed = problem.likelihood.information == "observed"
-        point = replace(problem, basis=basis).evaluate(
-            problem.layout.joined(layout.split(vector)), observed
-        )
-        try:
-            factor = linalg.cholesky(point.information, lower=True)
-            step = linalg.solve_triangular(factor, point.score, lower=True)
-        except (np.linalg.LinAlgError, ValueError):
-            return Evaluation(-np.inf, point.information)
-        value = point.value + step @ step / 2 - np.log(np.diagonal(factor)).sum()
-        return Evaluation(float(value), point.information)
+        problem = replace(problem, basis=basis)
+        vector = problem.layout.joined(layout.split(vector))
+        for _ in range(_MOST_APPROACHES):
+            point = problem.evaluate(vector, observed)
+            try:
+                factor = linalg.cholesky(point.information, lower=True)
+                step = linalg.solve_triangular(factor, point.score, lower=True)
+            except (np.linalg.LinAlgError, ValueError):
+                return Evaluation(-np.inf, point.information)
+            length = np.linalg.norm(step)
+            if length <= _TRUSTED_STEP * (1 + _TRUSTED_SLACK):
+                value = point.value + length**2 / 2 - np.log(np.diagonal(factor)).sum()
+                return Evaluation(float(value), point.information)
+            # Only the excess is taken, so that the value is continuous in the position.
+            excess = step * (1 - _TRUSTED_STEP / length)
+            vector = vector + basis @ linalg.solve_triangular(factor.T, excess)
+        return Evaluation(-np.inf, point.information)
 
 
 class Local(NamedTuple):
