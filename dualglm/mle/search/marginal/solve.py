@@ -222,6 +222,10 @@ def best_ascent(
     first = climbed(given, 0)
     if has_poles and problem.rule.nodes == 1 and first is not None and not first.converged:
         return first  # It has found a pole, beside which no other start's maximum would count.
+    if first is not None and not first.converged and surface.rule.nodes < problem.rule.nodes:
+        # Laplace's approximation has led to a pole, from which quadrature could not go on.
+        surface = replace(surface, rule=replace(problem.rule, error=_ERROR_OF_A_FIRST_RULE))
+        first = climbed(given, 0)
     ascents = [first]
     if first is None or first.position.value < floor - _TIE:
         ascents.append(climbed({}, 1))
