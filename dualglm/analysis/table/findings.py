@@ -92,7 +92,7 @@ class Column:
         for side, count in censored_counts(self.model).items():
             counts[f"Censored {side}"] = count
         for term in (each for each in self.model.latent if each.is_redrawn):
-            counts[f"{term.level_noun.capitalize()}: {term.label}"] = term.levels
+            counts[f"{term.level_noun.capitalize()}: {term.label}"] = term.counted_levels
         if self.fit.method == "mle" and self.fit.solution.clusters:
             counts["Clusters"] = self.fit.solution.clusters
         return counts

@@ -151,7 +151,7 @@ def _least_df(model: Model, point: Parameters) -> float:
         in_rows = _fewest_rows_for_a_dispersion(model) - (model.layout.rank - size) / size
     free = {name: each[0] for name, each in point.free_auxiliaries.items()}
     in_levels = (
-        (term.levels - _carried_by(model, term))
+        (term.counted_levels - _carried_by(model, term))
         * term.structure.share_of_df(term.structure.values_of(defaultdict(float, free)))
         for term in model.latent
         if term.is_redrawn

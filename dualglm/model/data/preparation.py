@@ -121,12 +121,20 @@ def prepare(
             is_saturating = latent.is_penalised and columns >= census.n_obs
             measured.append(replace(term, is_saturating=is_saturating))  # type: ignore[call-arg]
             continue
-        measured.append(term.measured(*rows.stand_in(term.key)))
+        empty = 0
+        if census.rows < sum(sizes) and term.structure.are_levels_independent:
+            empty = term.levels - rows.sum(partial(_levels_with_rows, term.key))
+        measured.append(replace(term.measured(*rows.stand_in(term.key)), empty_levels=empty))
     rows.check_terms(latent)
     check_identified(formulas, latent, rows, response.likelihood)
     encoder = replace(encoder, latent=Latent(tuple(measured)))
     encoder, rows = settle_visits(source, encoder, rows)
     return Prepared(source, encoder, rows, census, tuple(notes))
+
+
+def _levels_with_rows(key: str, block: Block) -> int:
+    """A block holds whole groups, so these counts add up."""
+    return len(np.unique(block.term_rows[key].codes))
 
 
 def reading_notes(source: Source, nodes: list[Node]) -> list[Note]:

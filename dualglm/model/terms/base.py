@@ -72,6 +72,8 @@ class Term(ABC):
     predictor: str = MEAN
     prefix: str = ""
     """The names of the predictor's coefficients begin with this, such as "zero~"."""
+    empty_levels: int = 0
+    """These have only rows of no weight, so reports and degrees of freedom do not count them."""
 
     name: ClassVar[str]
     """A formula calls it by this name, and a saved fit knows it by this name."""
@@ -208,6 +210,10 @@ class Term(ABC):
         return name
 
     @property
+    def counted_levels(self) -> int:
+        return self.levels - self.empty_levels
+
+    @property
     def levels_in_words(self) -> str:
         return f"levels of {self.label}"
 
@@ -226,7 +232,7 @@ class Term(ABC):
     @property
     def extent(self) -> str:
         """This says how many levels there are, for the head of a report."""
-        return f"{self.levels:,} {self.level_noun} of {self.label}"
+        return f"{self.counted_levels:,} {self.level_noun} of {self.label}"
 
     @property
     def positions(self) -> Floats | None:
