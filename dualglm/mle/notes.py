@@ -211,6 +211,12 @@ def can_be_overdispersed(model: Model) -> bool:
     return is_fixed and (model.census.grouped or not model.family.has_trials)
 
 
+def _varies_only_by_zeros(model: Model) -> bool:
+    """Say whether a zero part is all that a count may add to the variance that its mean sets."""
+    names = [each.name for each in model.likelihood.parameters]
+    return names == [MEAN, ZERO] and model.family.discrete and has_distribution(model)
+
+
 def _has_given_dispersion(model: Model) -> bool:
     """Say whether the user's own number fixes the variance, and the data can contradict it."""
     if model.scale.is_quasi:
@@ -224,7 +230,8 @@ def _overdispersion(model: Model, totals: Discrepancy, df: int) -> Note | None:
     if model.has_sampling_weights:  # The sandwich does not rest on the family's variance.
         return None
     is_given = _has_given_dispersion(model)
-    if df <= 0 or known is None or not (is_given or can_be_overdispersed(model)):
+    has_zeros = _varies_only_by_zeros(model)
+    if df <= 0 or known is None or not (is_given or has_zeros or can_be_overdispersed(model)):
         return None
     scaled = replace(totals, pearson=totals.pearson / known, kurtosis=totals.kurtosis * known)
     ratio = scaled.pearson / df
@@ -234,7 +241,8 @@ def _overdispersion(model: Model, totals: Discrepancy, df: int) -> Note | None:
         source = "the dispersion that was given allows"
         remedy = "Leave dispersion out to have it estimated, or add the terms that are missing."
     elif has_distribution(model):
-        source = f"the {model.family.name} family allows"
+        beside = " with its zero part" if has_zeros else ""
+        source = f"the {model.family.name} family{beside} allows"
         remedy = "dg.overdispersion(spec) looks for the cause and a remedy."
     else:
         source = f"the {model.family.name} family allows with weights of this size"

@@ -62,7 +62,8 @@ def test_a_zero_part_that_is_not_needed_leaves_the_plain_model():
 def test_a_level_with_no_zeros_is_separated(part):
     data = DATA.assign(y=DATA["y"] + (DATA["g"] == "q"))
     fit = mle("y ~ g", data, family="poisson", **{part: "~ g"})
-    assert (codes(fit), fit.coef["zero~g[T.q]"]) == (["separation"], -np.inf)
+    assert codes(fit) == ["separation", "overdispersion"]
+    assert fit.coef["zero~g[T.q]"] == -np.inf
     close(
         fit.coef.iloc[[0, 2]],
         mle("y ~ 1", data[data["g"] == "p"], family="poisson", **{part: True}).coef,

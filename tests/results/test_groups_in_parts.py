@@ -160,7 +160,7 @@ def test_a_fit_whose_zero_part_is_on_its_edge_answers_as_the_plain_one_after_loa
 
 
 def test_a_sentence_names_a_typical_group_only_where_its_own_part_has_effects():
-    fit = fitted("count ~ x", family="poisson", hurdle="~ x + (1|g)")
+    fit = fitted("count ~ x", family="negative_binomial", hurdle="~ x + (1|g)")
     text = " ".join(str(fit).split())
 
     assert "within a typical g, the odds of a zero" in text

@@ -93,6 +93,16 @@ class _WithZeros(Modifier):
         between = special.expit(etas[ZERO]) * self.base.mean(etas) ** 2
         return special.expit(-etas[ZERO]) * (self.base.variance(rows, etas) + between)
 
+    def excess_kurtosis(self, rows: Outcomes, etas: Etas) -> Tensor:
+        """The base's third cumulant is taken to be its variance, as a Poisson's is."""
+        chance = special.expit(etas[ZERO])
+        variance = self.base.variance(rows, etas)
+        gap = chance * self.base.mean(etas)
+        fourth = (3 + self.base.excess_kurtosis(rows, etas)) * variance**2
+        of_base = fourth + 4 * gap * variance + 6 * gap**2 * variance + gap**4
+        total = chance * self.mean(etas) ** 4 + (1 - chance) * of_base
+        return total / self.variance(rows, etas) ** 2 - 3
+
     def sample(self, rows: Outcomes, etas: Etas, random: np.random.Generator) -> Floats:
         y = self.base.sample(rows, etas, random)
         return np.where(random.random(y.shape) < special.expit(etas[ZERO]), 0.0, y)
