@@ -170,9 +170,9 @@ class MCMCFit(Fit):
             raise SpecError("LOO by group uses every row. Leave max_rows out.")
         if result.unreliable_rows:
             warn(
-                f"LOO is unreliable for {result.unreliable_rows} {'groups' if by else 'rows'}, "
-                f"whose Pareto k is above {WORST_PARETO_K}: the fit depends heavily on each. Look "
-                "at those rows, or allow for more variance."
+                f"LOO is unreliable for {result.unreliable_rows} of the "
+                f"{'groups' if by else 'rows'}, whose Pareto k is above {WORST_PARETO_K}: the fit "
+                "depends heavily on each. Look at those rows, or allow for more variance."
             )
         return replace(result, pareto_k=result.pareto_k.copy(), pointwise=result.pointwise.copy())
 

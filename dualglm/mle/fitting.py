@@ -82,8 +82,9 @@ def _check_integration(model: Model, integration: str | None) -> None:
     choose("integration", integration, (QUADRATURE.name, LAPLACE.name))
     if integration not in model.latent.integrations:
         raise SpecError(
-            f"integration={integration!r} does not apply to this model. Quadrature is for groups, "
-            "series and maps, and Laplace's approximation for curves and ridges too. Leave it out."
+            f"integration={integration!r} does not apply to this model. The choice is for groups, "
+            "series and maps: curves and ridges always take Laplace's approximation, and "
+            "observation effects quadrature. Leave it out."
         )
 
 

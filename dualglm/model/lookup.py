@@ -202,10 +202,12 @@ def _with_censoring(likelihood: Likelihood, arguments: Mapping[str, Any]) -> Lik
 def _with_effects(likelihood: Likelihood) -> Likelihood:
     family = likelihood.family
     if not family.takes_effects:
+        why = "already has a parameter for extra variance"
+        if family.is_categorical:
+            why = "has one outcome a row, so cannot show extra variance"
         raise SpecError(
-            f"observation_effects are not identified for the {family.name} family, which "
-            "already has a parameter for extra variance. Use them with 'poisson', "
-            "'truncated_poisson', 'exponential' or grouped 'binomial'."
+            f"observation_effects are not identified for the {family.name} family, which {why}. "
+            "Use them with 'poisson', 'truncated_poisson', 'exponential' or grouped 'binomial'."
         )
     return ObservationEffects(likelihood)
 

@@ -185,7 +185,7 @@ class Model:
         mixtures = self.likelihood.mixture, self.family.as_likelihood().mixture
         if any(mixtures) and self.family.has_trials and not self.census.grouped:
             raise SpecError(
-                f"The {self.likelihood.title} model is not identified with ungrouped binary data: "
+                f"The {self.likelihood.title} is not identified with ungrouped binary data: "
                 "one trial a row cannot show extra variance. Group rows that share a cluster and "
                 "give trials, or use the plain binomial."
             )

@@ -169,8 +169,10 @@ def conditions(model: Model, line: Line) -> str:
     if formula == MEAN and link == "identity":
         return words
     terms = model.latent.redrawn.on(model.layout.of_formula(formula))
-    for place in dict.fromkeys(term.typical_level for term in terms):
-        words += f", {place}"
-    if formula == MEAN and link != "log":
-        words += "".join(f", at the same {term.kind_of_effects}" for term in model.row_terms)
-    return words
+    of_rows = model.row_terms if formula == MEAN and link != "log" else ()
+    places = {term.typical_level for term in terms}
+    places |= {f"at the same {term.kind_of_effects}" for term in of_rows}
+    if len(places) > 1:
+        kinds = dict.fromkeys(term.kind_of_effects for term in (*terms, *of_rows))
+        places = {f"at the same {numbers.series(kinds)}"}
+    return ", ".join([words, *places])

@@ -69,8 +69,12 @@ def overview(model: Model) -> str:
 
 def in_brief(model: Model) -> str:
     """Return the family, link and formulas, to follow the words "The model is"."""
-    text = f"{model.name} with the {model.family.link} link: {model.formula}"
-    return "; ".join([text, *part_formulas(model)])
+    joiner = "and" if " with " in model.name else "with"
+    return f"{model.name} {joiner} the {model.family.link} link: {all_formulas(model)}"
+
+
+def all_formulas(model: Model) -> str:
+    return "; ".join([model.formula, *part_formulas(model)])
 
 
 def fingerprint(fit: Solution) -> int:
@@ -184,10 +188,14 @@ def _variance_shares(fit: Solution) -> str:
         return ""
     variances = {term: values[name] ** 2 for name, term in terms.owners.items()}
     total = noise + sum(variances.values())
-    shares = (
-        f"{x / total:.0%} lies between {term.levels_in_words}" for term, x in variances.items()
-    )
-    return f" Of the {scale} that the predictors leave, {numbers.series(shares)}."
+    shares = (f"{_share(x / total)} between {y.levels_in_words}" for y, x in variances.items())
+    listed = numbers.series(shares).replace(" between ", " lies between ", 1)
+    return f" Of the {scale} that the predictors leave, {listed}."
+
+
+def _share(share: float) -> str:
+    text = f"{share:.0%}"
+    return "under 1%" if share and text == "0%" else text
 
 
 def note_findings(notes: Iterable[Note]) -> list[Finding]:

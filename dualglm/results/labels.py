@@ -159,3 +159,13 @@ def section_name(model: Model, parameter: str) -> str:
     if parameter == ZERO:
         return f"Chance of {zero_part_event(model)}"
     return "Mean" if parameter == MEAN else parameter.capitalize()
+
+
+def part_suffix(model: Model, parameter: str) -> str:
+    """Return the bracket that says which part, or which outcome, a label belongs to."""
+    if parameter == THRESHOLDS:
+        return ""
+    name = section_name(model, parameter)
+    if model.layout[parameter].parameter.label is not None:
+        return f" ({name})"
+    return "" if parameter == MEAN else f" ({name.lower()})"

@@ -8,7 +8,7 @@ from dualglm.model.model import Model
 from dualglm.report import numbers
 from dualglm.report.text import BACKTICKED, CODE_IN_PROSE
 from dualglm.results.comparisons import holds_at
-from dualglm.results.labels import difference_name, effect_lines, lines_of, section_name
+from dualglm.results.labels import difference_name, effect_lines, lines_of, part_suffix
 from dualglm.results.questions.settings import Inputs
 
 _MOST_IN_A_TITLE = 4
@@ -47,17 +47,14 @@ def spoken(model: Model, name: str) -> str:
     term = model.terms.owners.get(name)
     if term is None:
         return name.capitalize().replace("_", " ")
-    part = f" ({section_name(model, term.predictor).lower()})" if term.prefix else ""
-    return without_backticks(term.spoken(name)) + part
+    return without_backticks(term.spoken(name)) + part_suffix(model, term.predictor)
 
 
 def plain_names(model: Model) -> dict[str, str]:
     """Return each parameter's label, by its name."""
     labels = {name: spoken(model, name) for name in model.auxiliaries}
     for line in (line for line in lines_of(model) if not line.is_reference):
-        is_in_a_part = line.parameter != MEAN and line.name not in model.likelihood.thresholds
-        part = f" ({section_name(model, line.parameter)})" if is_in_a_part else ""
-        labels[line.name] = without_backticks(line.label()) + part
+        labels[line.name] = without_backticks(line.label()) + part_suffix(model, line.parameter)
     return labels
 
 

@@ -27,7 +27,7 @@ from dualglm.results.comparisons import (
     curved_column,
     numeric_change,
 )
-from dualglm.results.labels import Line, effect_lines, ratio_name, section_name
+from dualglm.results.labels import Line, effect_lines, part_suffix, ratio_name, section_name
 from dualglm.results.meanings import (
     before_censoring,
     event_of,
@@ -115,8 +115,7 @@ def _sentence(fit: Solution, line: Line, coefficient: Floats, level: float) -> S
                 return sentence
     if len(changes) in (1, 2):
         return Sentence(_from_coefficient(model, line, changes, coefficient, level))
-    part = "" if line.parameter == MEAN else f" ({section_name(model, line.parameter)})"
-    opening = f"The coefficient of {line.label()}{part}"
+    opening = f"The coefficient of {line.label()}{part_suffix(model, line.parameter)}"
     if not np.isfinite(coefficient[0]):
         return Sentence(f"{opening} is not determined by the data.")
     estimate, interval = _quoted(coefficient, level, 0.0)

@@ -113,6 +113,7 @@ class AnovaFindings:
         self.at_limits = [label for label, x in tested if x.is_from_ratio]
         self.tests_coefficients = any(step.hypothesis for step in steps if step.df)
         self.edges = {step.edge for step in steps if step.df}
+        self.drops_correlations = any(step.edge == "group" and step.df > 1 for step in steps)
 
 
 def _table(steps: list[Step], outcomes: list[Outcome]) -> pd.DataFrame:

@@ -71,9 +71,8 @@ def _caption(report: AnovaFindings) -> str:
     first, *later = report.fits.values()
     steps = KINDS[report.kind]
     if later:
-        steps = (
-            f"Each model is tested against the one before it, starting from {first.spec.formula}."
-        )
+        start = shared.all_formulas(first.solution.model)
+        steps = f"Each model is tested against the one before it, starting from {start}."
     return " ".join([steps, *_about_tests(report), *_about_variances(report)])
 
 
@@ -130,6 +129,8 @@ def _about_variances(report: AnovaFindings) -> Iterator[str]:
             "model's estimates for the deviances."
         )
     yield from (text for edge, text in _ABOUT_EDGES.items() if edge in report.edges)
+    if report.drops_correlations:
+        yield "A correlated effect is dropped with its correlations, and its term's others stay."
 
 
 def anova(*fits: Any, test: str | None = None, kind: str = "sequential") -> Anova:

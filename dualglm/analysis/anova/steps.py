@@ -16,6 +16,7 @@ from dualglm.mle.optimiser.optimum import Optimum
 from dualglm.mle.optimiser.problem import Problem
 from dualglm.model.families.parameter import MEAN
 from dualglm.model.model import Model
+from dualglm.results.description import all_formulas
 
 
 @dataclass(frozen=True)
@@ -149,7 +150,7 @@ def model_step(smaller: Maximum, larger: Maximum, largest: Maximum, test: str) -
         )
     df = larger.n_parameters - smaller.n_parameters
     return Step(
-        f"{second.formula} ({second.name})" if on_edge else second.formula,
+        all_formulas(second) + ("" if second.name == first.name else f" ({second.name})"),
         df=df,
         gain=partial(float, gain),
         deviance=fall,

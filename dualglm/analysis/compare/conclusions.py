@@ -10,10 +10,9 @@ from dualglm.analysis.compare.verdicts import (
     are_alike,
     width_ratio,
 )
-from dualglm.model.families.parameter import MEAN
 from dualglm.report import numbers
 from dualglm.report.document import Finding
-from dualglm.results.labels import effect_lines, section_name
+from dualglm.results.labels import effect_lines, part_suffix
 from dualglm.results.uncertainty.base import LIMITS
 
 _BORDERLINE = 0.125
@@ -39,10 +38,7 @@ def engine_tables(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
 def conclusion(pair: Pair, table: pd.DataFrame) -> Finding:
     """A conclusion is the side of zero on which an interval lies, or that it spans zero."""
     model = pair.mle.model
-    labels = {}
-    for line in effect_lines(model):
-        part = "" if line.parameter == MEAN else f" ({section_name(model, line.parameter)})"
-        labels[line.name] = line.label() + part
+    labels = {x.name: x.label() + part_suffix(model, x.parameter) for x in effect_lines(model)}
     limits = list(engine_tables(table.loc[list(labels)]).values())
     mle, post = ((each["lower"] > 0) * 1 - (each["upper"] < 0) for each in limits)
     is_borderline = (mle != post) & _are_both_near_zero(*limits)
@@ -128,7 +124,7 @@ def _cause_of_width(pair: Pair, is_wider: bool) -> str:
     if not is_wider:
         return "of the prior or the likelihood's shape"
     if fewest := pair.term_with_few_levels:
-        return f"{fewest.levels:,} {fewest.level_noun} leave their variation uncertain"
+        return f"{fewest.counted_levels:,} {fewest.level_noun} leave their variation uncertain"
     if pair.mle.model.auxiliaries:
         return f"{pair.mle.n_obs:,} rows leave the extra variation uncertain"
     return "the likelihood is not quadratic"

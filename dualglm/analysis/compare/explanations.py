@@ -138,7 +138,7 @@ def _group_cause(pair: Pair, name: str, row: pd.Series) -> str:
     fewest = owner or pair.term_with_few_levels
     if fewest is None:
         return ""
-    few = f"{fewest.levels:,} {fewest.level_noun} of {fewest.label}"
+    few = f"{fewest.counted_levels:,} {fewest.level_noun} of {fewest.label}"
     if owner and row.verdict == "boundary":
         return (
             f"With {few} the likelihood peaks on the boundary, though the data allow values well "
@@ -147,8 +147,8 @@ def _group_cause(pair: Pair, name: str, row: pd.Series) -> str:
     if owner:
         bias = "" if pair.mle.reml else ": maximum likelihood tends to make an sd too small"
         return (
-            f"With {few} it is known only roughly, and its likelihood is skewed{bias}. Quote the "
-            "posterior median and interval."
+            f"With {few}, the spread of their effects is known only roughly, and its likelihood is "
+            f"skewed{bias}. Quote the posterior median and interval."
         )
     if name not in pair.mle.terms or not row.sd_ratio > NOTABLY_WIDER:
         return ""

@@ -1,5 +1,6 @@
 """The models that an overdispersion analysis fits: the plain one, and each remedy."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -18,6 +19,7 @@ from dualglm.model.lookup import resolve_family
 from dualglm.model.spec import Spec, arguments_of, model_of
 from dualglm.results.rowwise.simulation import has_distribution
 
+_ADDITION = re.compile("_(?=groups_of_|curve_in_|series|zero_inflated|hurdle|varying_dispersion)")
 _NO_EXTRA_VARIANCE = {
     "observation_effects": False,
     "dispersion": None,
@@ -152,7 +154,8 @@ def changes_between(given: Spec, wanted: Spec) -> dict[str, Any]:
 
 
 def spoken(name: str) -> str:
-    return name.replace("_", " ")
+    """Return a model's name in words, with a plus before each thing that the screening added."""
+    return _ADDITION.sub(" + ", name).replace("_", " ")
 
 
 def _texts(terms: Iterable[Term]) -> list[tuple[str, ...]]:

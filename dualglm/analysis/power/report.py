@@ -78,13 +78,16 @@ def _how_simulated(report: PowerFindings) -> str:
     text = (
         f"At each size, {report.replicates:,} studies were simulated with seed {report.seed}, and "
         f"given the MLE's Wald test. The truth had {stated}; its other parameters were the "
-        f"estimates from these data. The data's {pilot.size:,} {pilot.unit} were repeated in turn"
+        f"estimates from these data. The data's {pilot.size:,} {pilot.unit} were "
     )
+    is_smaller = np.all(report.table["size"] < pilot.size)
+    text += "thinned" if is_smaller else "repeated in turn"
     if pilot.grouping is None:
         nouns = dict.fromkeys(term.level_noun for term in fit.solution.model.latent.redrawn)
         text += "".join(f", within the same {noun}" for noun in nouns)
     if np.any(report.table["size"] % pilot.size):
-        text += ", and any left over were chosen to keep the mix of the predictors"
+        chosen = "those kept" if is_smaller else "any left over"
+        text += f", and {chosen} were chosen to keep the mix of the predictors"
     return f"{text}."
 
 

@@ -128,10 +128,10 @@ class Latent:
 
     def check_link(self, family: Traits) -> None:
         if family.walls and (terms := self.on([MEAN])):
+            remedy = "logit" if np.isfinite(family.mean_range[1]) else "log"
             raise SpecError(
                 f"The {terms.kinds_of_effects[0]} are normal, so can take any value, but the "
-                f"{family.link} link restricts the linear predictor's range. Use link='log', or a "
-                "probability link."
+                f"{family.link} link restricts the linear predictor's range. Use link={remedy!r}."
             )
 
     def check_sampling_weights(self) -> None:

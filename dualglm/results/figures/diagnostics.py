@@ -1,7 +1,7 @@
 """The diagnostic plots of a fit."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import cycle, islice
@@ -128,20 +128,27 @@ class Figures:
         self._scatter(axes, means, sizes, name, "|Pearson residual|")
 
     def _draw_working(self, axes: Any) -> None:
+        if self._likelihood.family.is_categorical:  # It has no working residuals.
+            name, values = self._normal_residuals
+            self._scatter(axes, self._eta, values, "linear predictor", name, guide=0)
+            return
         names = ("linear predictor", "working response")
         self._scatter(axes, self._eta, self._eta + self._residuals("working"), *names, guide=1)
 
-    def _draw_qq(self, axes: Any) -> None:
+    @property
+    def _normal_residuals(self) -> tuple[str, Floats]:
+        """These are the name and values of the residuals that should be nearest to normal."""
         if has_distribution(self.fit.model):
-            kind, values = "quantile", self._residuals("quantile")
-        else:
-            kind = "scaled deviance"
-            values = self._residuals("deviance") / self.fit.dispersion**0.5
+            return "quantile residual", self._residuals("quantile")
+        return "scaled deviance residual", self._residuals("deviance") / self.fit.dispersion**0.5
+
+    def _draw_qq(self, axes: Any) -> None:
+        name, values = self._normal_residuals
         order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
         values = values[order]
         counts = self._block.outcomes.frequencies[order]
         expected = special.ndtri((counts.cumsum() - counts / 2) / counts.sum())
-        self._scatter(axes, expected, values, "normal quantile", f"{kind} residual", guide=1)
+        self._scatter(axes, expected, values, "normal quantile", name, guide=1)
 
     @cached_property
     def _influence(self) -> Floats:
@@ -268,9 +275,7 @@ class Figures:
                 if runs := [(x, table[levels]) for levels, x in islice(term.runs(), _MOST_RUNS)]:
                     yield partial(self._along_times, runs), term.label, name
                     continue
-                shown = np.argsort(table[:, 0])[:: math.ceil(term.levels / _MOST_EFFECTS)]
-                labels = [term.level_values[level] for level in shown]
-                yield partial(self._by_size, table[shown], labels), term.label + _BY_SIZE, name
+                yield partial(self._by_size, table, term.level_values), term.label + _BY_SIZE, name
         for term in (each for each in model.row_terms if each.key in wanted):
             stride = math.ceil(len(self._block) / _MOST_EFFECTS)
             block = self._block.take(slice(None, None, stride))
@@ -281,9 +286,10 @@ class Figures:
                 "observation effect",
             )
 
-    def _by_size(self, table: Floats, labels: list[Any], axes: Any) -> None:
-        order = np.argsort(table[:, 0])
-        places = np.arange(1, len(table) + 1)
+    def _by_size(self, table: Floats, labels: Sequence[Any], axes: Any) -> None:
+        """Of very many effects, evenly spaced ranks are drawn, from the least to the greatest."""
+        places = np.linspace(1, len(table), min(len(table), _MOST_EFFECTS)).round().astype(int)
+        order = np.argsort(table[:, 0])[places - 1]
         axes.vlines(places, *table[order, 1:].T, color=self._colour, alpha=0.5, linewidth=1)
         axes.plot(places, table[order, 0], "o", color=self._colour, markersize=3)
         if 0 < len(labels) <= _MOST_LABELS:

@@ -21,7 +21,7 @@ from dualglm.model.terms.rows import UNSEEN
 from dualglm.report import numbers
 from dualglm.results.meanings import is_censored, linked_quantity
 from dualglm.results.questions.cells import Nest, find_nests
-from dualglm.results.questions.scales import ResponseScale, about_groups, answer
+from dualglm.results.questions.scales import ResponseScale, about_groups, answer, averaged_once
 from dualglm.results.questions.settings import Inputs, Question, as_column, one_or_many
 from dualglm.results.rowwise.prediction import new_blocks, weights_of_means
 from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, ordered
@@ -95,6 +95,7 @@ def level_means(
         ", as if no row were censored" if centre.grows_with_exposure and is_censored(model) else ""
     )
     basis += (unit and f",{unit}") + _basis(inputs, names, fixed, balanced) + about_groups(centre)
+    basis = averaged_once(basis)
     is_linked = centre.averaged.keeps_inverse_link(model.likelihood)
     is_conditional = balanced and is_linked and linked_quantity(model).follows_mean
     return LevelMeans(question, index[possible], values, response, is_conditional, basis, unit)

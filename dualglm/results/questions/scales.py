@@ -171,6 +171,12 @@ def about_groups(point: Parameters) -> str:
     return "".join(sorted(clauses))
 
 
+def averaged_once(clauses: str) -> str:
+    """Join any later averages to the first, so that the word is not repeated."""
+    before, first, rest = clauses.partition(", averaged over")
+    return before + first + rest.replace(", averaged over", ", and over")
+
+
 def _about_term(point: Parameters, term: Term) -> str:
     if term.key in point.effects:
         return f", given the fitted {term.level_noun}"

@@ -15,7 +15,7 @@ from dualglm.model.design.matrix import Matrix
 from dualglm.model.families.parameter import MEAN
 from dualglm.report import numbers
 from dualglm.results.questions.means import level_means, observed_means
-from dualglm.results.questions.scales import about_groups, answer, modelled_mean
+from dualglm.results.questions.scales import about_groups, answer, averaged_once, modelled_mean
 from dualglm.results.questions.settings import Extent, Inputs, Question, one_or_many
 from dualglm.results.rowwise.prediction import new_blocks
 from dualglm.results.uncertainty.base import SUMMARY_COLUMNS, Uncertainty
@@ -66,7 +66,7 @@ def _described(question: Question, indicators: list[str], has_factors: bool) -> 
     text += ", averaged over the rows"
     if has_exposure:
         text += " with their own exposures"
-    text += about_groups(centre)
+    text = averaged_once(text + about_groups(centre))
     fixed = {name: x for name, x in question.fixed.items() if name not in indicators}
     if at := question.inputs.in_words(fixed):
         text += f", at {at}"

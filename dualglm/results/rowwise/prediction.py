@@ -105,8 +105,8 @@ def warn_of_new_groups(encoder: Encoder, columns: Columns, meaning: str) -> None
     for grouping in by_label.values() if encoder.knows_groups else ():
         if unseen := np.count_nonzero(grouping.rows(encoder.scope(columns), True).are_unrelated):
             warn(
-                f"{unseen} rows are in a level of {grouping.label!r} that the fit has not seen, "
-                f"and are predicted as in a new group. {meaning} Say groups='new' if that is meant."
+                f"The fit has not seen the level of {grouping.label!r} in {unseen:,} of the rows, "
+                f"so predicts as in a new group. {meaning} Say groups='new' if that is meant."
             )
 
 
@@ -266,6 +266,13 @@ def new_source(model: Model, data: Any, extra: list[Node]) -> Source:
             )
         if name in CONSTANTS and name not in source.names:
             raise DataError(f"The data have no column {name!r}, which the model uses.")
+    of_groups = model.encoder.latent.redrawn.level_nodes if model.encoder.knows_groups else []
+    only_of_groups = names_in(of_groups) - names_in(x for x in nodes if x not in of_groups)
+    if lacking := sorted(only_of_groups & set(model.source.used) - set(source.names)):
+        raise DataError(
+            f"The data have no column {lacking[0]!r}, which says whose effects each row has. Add "
+            "it, or say groups='new' for the average over the effects."
+        )
     needed = [name for name in used_columns(nodes, source) if name in model.source.used]
     source = replace(source.using(needed), open_ended=model.source.open_ended)
     for note in reading_notes(source, nodes):
