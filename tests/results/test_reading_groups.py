@@ -83,14 +83,15 @@ def test_a_step_that_changes_only_a_part_names_the_part():
     assert "starting from zeros ~ x; zero part ~ 1." in words(report)
 
 
-def test_every_outcome_of_a_multinomial_is_named_and_its_residuals_are_in_range():
+def test_every_outcome_of_a_multinomial_is_named_and_its_residuals_are_of_ranks():
     fit = quiet_fit("choice ~ x", table(), family="multinomial")
     text = words(dg.compare(fit.spec, seed=1, draws=200, cores=1))
     assert "X (Perhaps against No)" in text
     assert "X (Yes against No)" in text
     third = fit.plot().axes[2]
-    assert third.get_ylabel() == "quantile residual"
-    assert np.abs(third.get_ylim()).max() < 5
+    ranks = table()["choice"].map({"No": 0, "Perhaps": 1, "Yes": 2})
+    expected = ranks - fit.outcome_probabilities() @ np.arange(3)
+    assert_allclose(third.lines[0].get_ydata(), expected)
 
 
 def test_a_plot_of_many_effects_spans_all_their_ranks():

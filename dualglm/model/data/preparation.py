@@ -134,7 +134,7 @@ def prepare(
 
 def _levels_with_rows(key: str, block: Block) -> int:
     """A block holds whole groups, so these counts add up."""
-    return len(np.unique(block.term_rows[key].codes))
+    return len(np.unique(np.asarray(block.term_rows[key].codes)))
 
 
 def reading_notes(source: Source, nodes: list[Node]) -> list[Note]:

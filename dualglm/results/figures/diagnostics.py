@@ -129,26 +129,24 @@ class Figures:
 
     def _draw_working(self, axes: Any) -> None:
         if self._likelihood.family.is_categorical:  # It has no working residuals.
-            name, values = self._normal_residuals
-            self._scatter(axes, self._eta, values, "linear predictor", name, guide=0)
+            names = ("linear predictor", "outcome's rank less its mean")
+            gaps = self._block.outcomes.y - self._likelihood.mean(self._etas)
+            self._scatter(axes, self._eta, gaps, *names, guide=0)
             return
         names = ("linear predictor", "working response")
         self._scatter(axes, self._eta, self._eta + self._residuals("working"), *names, guide=1)
 
-    @property
-    def _normal_residuals(self) -> tuple[str, Floats]:
-        """These are the name and values of the residuals that should be nearest to normal."""
-        if has_distribution(self.fit.model):
-            return "quantile residual", self._residuals("quantile")
-        return "scaled deviance residual", self._residuals("deviance") / self.fit.dispersion**0.5
-
     def _draw_qq(self, axes: Any) -> None:
-        name, values = self._normal_residuals
+        if has_distribution(self.fit.model):
+            kind, values = "quantile", self._residuals("quantile")
+        else:
+            kind = "scaled deviance"
+            values = self._residuals("deviance") / self.fit.dispersion**0.5
         order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
         values = values[order]
         counts = self._block.outcomes.frequencies[order]
         expected = special.ndtri((counts.cumsum() - counts / 2) / counts.sum())
-        self._scatter(axes, expected, values, "normal quantile", name, guide=1)
+        self._scatter(axes, expected, values, "normal quantile", f"{kind} residual", guide=1)
 
     @cached_property
     def _influence(self) -> Floats:
