@@ -4,11 +4,12 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import optimize, special, stats
 
 import dualglm as dg
-import tests.known_term  # noqa: F401
 from tests.helpers import close, fitted, mcmc, within_monte_carlo_error
+from tests.known_term import KnownCovariance
 
 LEVELS = 12
 SD = "sd(known(g))"
@@ -77,3 +78,44 @@ def test_it_passes_the_checks_by_definition_in_a_family_that_needs_laplace():
     data = spec().data
     counts = data.assign(y=np.random.default_rng(0).poisson(np.exp(data.y)))
     assert len(dg.check_model(spec().replace(data=counts, family="poisson"), mcmc=False))
+
+
+def test_it_passes_the_checks_beside_a_curve():
+    data = spec().data
+    curved = spec().replace(
+        formula="y ~ s(x) + known(g)", data=data.assign(y=data.y + np.sin(3 * data.x))
+    )
+    results = dg.check_model(curved, mcmc=False)["result"]
+    assert list(results[["determinant of known(g)", "maximum", "cooks_distance"]]) == ["passed"] * 3
+
+
+def test_it_passes_the_checks_where_a_fit_would_go_beyond_laplace():
+    data = spec().data
+    ones = (data.g % 2 == 0) ^ (data.index % 13 == 0)  # Most levels have one outcome throughout.
+    binary = spec().replace(data=data.assign(y=ones), family="binomial")
+    assert dg.check_model(binary, mcmc=False).loc["maximum", "result"] == "passed"
+
+
+@pytest.mark.parametrize(
+    ("member", "fault", "words"),
+    [
+        (
+            "precision",
+            lambda self, values, ops=None: self._precision._replace(log_determinant=0.0),
+            "determinant of known.g.: .* discrepancy is {log_determinant:.3g},",
+        ),
+        (
+            "links",
+            property(lambda self: np.array(np.triu_indices(LEVELS, 1))[::-1]),
+            "the earlier level first",
+        ),
+        ("level_variance", lambda self, values: 100.0, "level_variance of known"),
+        ("root", lambda self, values, ops=None: [[abs(values[SD])]], "slopes of known"),
+        ("root", lambda self, values, ops=None: [[values[SD] * True]], "symbols of known"),
+    ],
+)
+def test_a_fault_in_its_structure_is_named(monkeypatch, member, fault, words):
+    log_determinant = abs(np.linalg.slogdet(spec().relatedness)[1])
+    monkeypatch.setattr(KnownCovariance, member, fault)
+    with pytest.raises(dg.FitError, match=words.format(log_determinant=log_determinant)):
+        dg.check_model(spec().replace(), mcmc="symbols" in words)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg, optimize, special, stats
 
-from dualglm.analysis.check.subject import Subject
+from dualglm.analysis.check.subject import NotApplicable, Subject
 from dualglm.arrays import Floats
 from dualglm.mcmc.fit import fit_mcmc
 
@@ -87,6 +87,8 @@ def _expected_surface(subject: Subject) -> Surface:
 
 def standard_errors(subject: Subject) -> float:
     subject.require_interior()
+    if subject.model.latent.is_penalised and not subject.model.is_linear:
+        raise NotApplicable("The errors are from the penalised likelihood, not from its integral.")
     surface = (
         _expected_surface(subject)
         if subject.model.information == "expected"
@@ -124,7 +126,8 @@ def cooks_distance(subject: Subject) -> float:
     names = subject.mean_coefficients
     places = [subject.coefficient_names.index(name) for name in names]
     precision = linalg.inv(subject.fit.cov.loc[names, names])
-    axes = _whitened(subject.log_likelihoods, subject.axes(without=subject.held))
+    held = [*subject.held, *subject.model.latent.parameters]  # As the distance itself holds them.
+    axes = _whitened(subject.log_likelihoods, subject.axes(without=held))
     distances = subject.fit.cooks_distance.to_numpy()[subject.block.positions]
     everyone = np.arange(len(distances))
     ratios = []

@@ -7,24 +7,32 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dualglm.analysis.check import distribution, estimates
-from dualglm.analysis.check.subject import NotApplicable, Subject
+from dualglm.analysis.check import distribution, estimates, structure
+from dualglm.analysis.check.subject import MOST_ROWS, NotApplicable, Subject
 from dualglm.errors import DualGLMWarning, FitError, SpecError, flag
 from dualglm.mle.fit import fit_mle
 from dualglm.model.spec import Spec, model_of
+from dualglm.model.terms.base import Term
 from dualglm.results.fit import generator
+from dualglm.results.uncertainty.marginal import needs_laplace
 
-MOST_ROWS = 5_000
 KOLMOGOROV_LIMIT = 2.7
 """A right model passes this value of √n D once in a million tries."""
 
 
 class Check(NamedTuple):
-    measure: Callable[[Subject], float]
+    measure: Callable[[Any], float]
+    """It takes a `Subject`, or a `Term` if it checks a structure."""
     tolerance: float
     claim: str
 
 
+TERM_CHECKS = (
+    Check(structure.determinant, 1e-4, "Q is positive definite, and has the stated log |Q|."),
+    Check(structure.level_variance, 1e-4, "A new level's variance is within the others' range."),
+    Check(structure.slopes, 1e-5, "The structure keeps the imaginary parts of its values."),
+)
+SYMBOLIC_TERM_CHECK = Check(structure.symbols, 1e-7, "PyMC's structure is numpy's.")
 LIKELIHOOD_CHECKS = (
     Check(distribution.scores, 1e-4, "The scores are the slopes of the log density."),
     Check(distribution.density_and_tails, 1e-5, "The density sums to one, as the tails say."),
@@ -46,8 +54,8 @@ MCMC_CHECKS = (
 def check_model(spec: Spec, *, mcmc: bool = True, seed: Any = 0) -> pd.DataFrame:
     """Fit a model, and check what it computes against slow definitions.
 
-    This tests the code of a family or link, and not whether the model suits the data. Give it a
-    hundred or so rows that the model fits well, with no estimate at a limit.
+    This tests the code of a family, link or term, and not whether the model suits the data. Give
+    it a hundred or so rows that the model fits well, with no estimate at a limit.
 
     Args:
         spec: The model to check.
@@ -74,10 +82,20 @@ def check_model(spec: Spec, *, mcmc: bool = True, seed: Any = 0) -> pd.DataFrame
             "in memory. Give it a sample of the data."
         )
     checks = LIKELIHOOD_CHECKS + MCMC_CHECKS if flag("mcmc", mcmc) else LIKELIHOOD_CHECKS
+    term_checks = (*TERM_CHECKS, SYMBOLIC_TERM_CHECK) if mcmc else TERM_CHECKS
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", DualGLMWarning)  # They concern the data, not the code.
-        subject = Subject(fit_mle(spec, reml=False, small_sample=False), generator(seed))
-        rows = {check.measure.__name__: _run(check, subject) for check in checks}
+        rows = {
+            f"{check.measure.__name__} of {term.key}": _run(check, term)
+            for term in model.latent
+            for check in term_checks
+        }
+        if all(result != "failed" for result, *_ in rows.values()):  # Or the fit itself may fail.
+            # The fit must use the same integral as the log-likelihood that it is checked against.
+            integration = "laplace" if needs_laplace(model) else None
+            fit = fit_mle(spec, reml=False, small_sample=False, integration=integration)
+            subject = Subject(fit, generator(seed))
+            rows |= {check.measure.__name__: _run(check, subject) for check in checks}
     table = pd.DataFrame.from_dict(
         rows, "index", columns=["result", "discrepancy", "tolerance", "meaning"]
     )
@@ -91,7 +109,7 @@ def check_model(spec: Spec, *, mcmc: bool = True, seed: Any = 0) -> pd.DataFrame
     return table.rename_axis("check")
 
 
-def _run(check: Check, subject: Subject) -> tuple[str, float, float, str]:
+def _run(check: Check, subject: Subject | Term) -> tuple[str, float, float, str]:
     denial = f'"{check.claim[:-1]}" does not hold'
     try:
         discrepancy = check.measure(subject)

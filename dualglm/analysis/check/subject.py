@@ -15,6 +15,8 @@ from dualglm.model.outcomes import Outcomes
 from dualglm.results.rowwise.simulation import has_distribution
 from dualglm.results.uncertainty.parameters import Parameters
 
+MOST_ROWS = 5_000
+
 
 class NotApplicable(Exception):
     """A check has no meaning for this model. The message says why."""
@@ -95,7 +97,8 @@ class Subject:
         """
         model = self.model if block is None else replace(self.model, rows=MemoryRows([block]))
         temperature = model.scale.temperature(self.fit.dispersion)
-        return marginal_log_likelihoods(model, self.estimate.moved(steps)) / temperature
+        values = replace(self.estimate, effects={}).moved(steps)
+        return marginal_log_likelihoods(model, values) / temperature
 
     def axes(self, without: list[str] | None = None) -> Floats:
         """Return a step of the parameter vector along each coordinate, as columns."""
