@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
+from typing import SupportsInt
 
 
 class DualGLMError(ValueError):
@@ -62,6 +63,10 @@ def warn_of(notes: Iterable[Note]) -> None:
     for note in notes:
         if note.casts_doubt:
             warn(str(note))
+
+
+def n_rows(count: SupportsInt) -> str:
+    return "1 row" if int(count) == 1 else f"{int(count):,} rows"
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

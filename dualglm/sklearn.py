@@ -7,7 +7,7 @@ import pandas as pd
 
 from dualglm import api
 from dualglm.arrays import Floats
-from dualglm.errors import DataError, SpecError
+from dualglm.errors import DataError, SpecError, n_rows
 from dualglm.io.model_file import TABLE_KEYS
 from dualglm.model.data.columns import Columns
 from dualglm.model.data.intake import as_source
@@ -189,7 +189,7 @@ class Classifier(ClassifierMixin, _Estimator):
         chances = self.predict_proba(X)
         if unknown := int(np.isnan(chances).any(axis=1).sum()):
             raise DataError(
-                f"{unknown} rows have a gap or an unknown level, so have no most likely class. "
-                "Use predict_proba, which gives them NaN."
+                f"There is no most likely class for {n_rows(unknown)} with a gap or an unknown "
+                "level. Use predict_proba, which gives NaN there."
             )
         return self.classes_[chances.argmax(axis=1)]

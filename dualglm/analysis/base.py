@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dualglm.errors import SpecError
+from dualglm.errors import SpecError, n_rows
 from dualglm.mcmc.checks.loo import LEAST_LOO_DRAWS, WORST_PARETO_K, Loo
 from dualglm.mcmc.fit import MCMCFit
 from dualglm.model.model import Model
@@ -83,7 +83,7 @@ def loo_cautions(loo: Loo | None) -> str:
         return ""
     text = ""
     if count := loo.unreliable_rows:
-        text += f" LOO is unreliable for {count} rows (Pareto k above {WORST_PARETO_K})."
+        text += f" LOO is unreliable for {n_rows(count)} (Pareto k above {WORST_PARETO_K})."
     if loo.subsample_se:
         text += f" LOO's elpd is from a random sample of rows, to ± {2 * loo.subsample_se:.2g}."
     return text

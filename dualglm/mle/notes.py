@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 
 from dualglm.arrays import Floats
-from dualglm.errors import Note, listing
+from dualglm.errors import Note, listing, n_rows
 from dualglm.mle.inference.statistics import Discrepancy
 from dualglm.mle.optimiser.optimum import Optimum
 from dualglm.model.families.parameter import MEAN
@@ -62,8 +62,7 @@ def _separation(model: Model, optimum: Optimum, coefficients: Floats) -> Note | 
         )
         return Note("boundary", message, tuple(drifting))
     rows = model.census.rows - optimum.problem.rows.sum(len)
-    how_many = f"{rows:,}" if rows else "some"
-    message = f"The model fits {how_many} rows best in a limit"
+    message = f"The model fits {n_rows(rows) if rows else 'some rows'} best in a limit"
     infinite = names[is_lost & np.isinf(coefficients)]
     message += f", so the estimate is infinite for {listing(infinite)}." if len(infinite) else "."
     if len(undetermined := names[is_lost & np.isnan(coefficients)]):

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from dualglm.errors import DataError
+from dualglm.errors import DataError, n_rows
 from dualglm.io.tables.cell_types import Typer
 from dualglm.io.tables.grids import Extent, Grid
 from dualglm.io.tables.totals import find_totals
@@ -143,9 +143,9 @@ class Layout:
             )
         if len(short := fields.index[fields < _named_width(names)]):
             message = (
-                f"{len(short)} rows, first at line {short[0]}, have fewer fields than the header. "
-                "Their last columns were read as empty; check that no earlier field is the missing "
-                "one."
+                f"There are fewer fields than the header has in {n_rows(len(short))}, first at "
+                f"line {short[0]}. The last columns were read as empty there; check that no "
+                "earlier field is the missing one."
             )
             self.typer.provenance.remark("labels", message)
         return names

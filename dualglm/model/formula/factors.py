@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dualglm.arrays import Floats, Integers
-from dualglm.errors import DataError, SpecError, listing
+from dualglm.errors import DataError, SpecError, listing, n_rows
 from dualglm.model.formula.scope import Call, Scope
 from dualglm.model.formula.values import Factor, as_tuple, factor_of, label, plain_level
 
@@ -104,7 +104,7 @@ def cut(
         codes[x == stored_edges[-1]] = len(edges) - 2
     if (outside := np.flatnonzero((codes < 0) | (codes > len(edges) - 2))).size:
         raise DataError(
-            f"{call.subject!r} lies outside the breaks of {call.text} in {len(outside)} rows: "
+            f"{call.subject!r} lies outside the breaks of {call.text} in {n_rows(len(outside))}: "
             f"{call.scope.names.row(outside[0])} has {x[outside[0]]:g}. Widen the breaks."
         )
     shape = "({:.10g},{:.10g}]" if right else "[{:.10g},{:.10g})"

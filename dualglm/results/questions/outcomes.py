@@ -7,7 +7,7 @@ import numpy as np
 
 from dualglm import limits
 from dualglm.arrays import Floats, Tensor
-from dualglm.errors import SpecError, choose, warn, whole_number
+from dualglm.errors import SpecError, choose, n_rows, warn, whole_number
 from dualglm.model.data.columns import Columns
 from dualglm.model.data.rows import Block
 from dualglm.model.families.base import Etas
@@ -55,8 +55,8 @@ def outcome_probabilities(model: Model, uncertainty: Uncertainty, data: Any, out
                 table[places, index] = _chance_of_count(model, values, etas, count, sizes)
         if unknown := np.isnan(table[columns.frame_positions(), 0]).sum():
             warn(
-                f"{unknown} rows depend on a coefficient that the data do not determine, so are "
-                f"NaN."
+                f"The chances for {n_rows(unknown)} depend on a coefficient that the data do not "
+                "determine, so are NaN."
             )
         return table
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from dualglm.arrays import Floats, Mask, Tensor
-from dualglm.errors import DataError, SpecError, warn
+from dualglm.errors import DataError, SpecError, n_rows, warn
 from dualglm.model.data.columns import Columns
 from dualglm.model.data.controls import controls
 from dualglm.model.data.encoder import Encoder
@@ -170,19 +170,19 @@ class _Predictor:
     def _explain_gaps(self, table: Floats, is_outside: Mask, is_weightless: Mask) -> None:
         estimates, errors = table.T[:2]
         if count := np.sum(is_outside):
-            warn(f"The mean of {count} rows would lie outside the family's range, so is NaN.")
+            warn(f"The mean of {n_rows(count)} would lie outside the family's range, so is NaN.")
         if count := np.sum(is_weightless):
             warn(
-                f"{count} rows have a weight of zero, which gives a new observation an infinite "
-                "variance, so are NaN. Give them a weight."
+                f"The prediction is NaN for {n_rows(count)} with a weight of zero, which gives a "
+                "new observation an infinite variance. Give a weight above zero."
             )
         self.uncertainty.explain_rows(estimates, errors)
         if count := np.sum(np.isinf(errors)):
-            warn(f"The mean of {count} rows is infinite in some draws, and so is its sd.")
+            warn(f"The mean of {n_rows(count)} is infinite in some draws, and so is its sd.")
         if count := np.sum(np.isnan(estimates) & ~is_weightless & ~is_outside):
             warn(
-                f"The prediction for {count} rows depends on a coefficient that the data do not "
-                "determine (see the fit's notes), so is NaN."
+                f"The prediction for {n_rows(count)} depends on a coefficient that the data do "
+                "not determine (see the fit's notes), so is NaN."
             )
 
     def _summaries(self, block: Block, means: bool) -> Floats:
