@@ -26,6 +26,7 @@ _LARGEST_GAP = 10.0
 _NEARLY_STRAIGHT = 0.05  # Within this of its target, the root may be interpolated.
 _FARTHEST_LOG_SPREAD = 15.0  # A profile that is under its cut-off this far out has levelled off.
 _FARTHEST_LOG_DISPERSION = 50.0  # The same for a dispersion formula, which would soon overflow.
+_FARTHEST_BY_QUADRATURE = 300.0  # The sds grow with η, and past this no rule resolves them.
 _LOG_SPREAD_STEP = 0.2
 _FAR_FROM_THE_ENDS = 0.05  # With this error, a spread is twenty errors from its edge.
 _LEVEL = 1e-4  # A root that changes by this share, over a long step, has reached its limit.
@@ -186,6 +187,8 @@ def coefficient_profile(
     farthest = np.inf
     if kind.formula == DISPERSION.formula:
         farthest = _FARTHEST_LOG_DISPERSION * float(np.linalg.norm(row))
+    elif problem.rule.nodes > 1 and problem.family.link.unitless:
+        farthest = _FARTHEST_BY_QUADRATURE * float(np.linalg.norm(row))
     return Profile(refit, problem, best, dispersion, value_at_infinity, farthest)
 
 

@@ -26,8 +26,21 @@ _MOST_PRODUCT_POINTS = 1_000
 _FEWEST_NODES = 3
 """Where a product of rules cannot have this many on each axis, importance sampling takes over."""
 _SAMPLED_PAIRS = 250
+_MOST_HERMITE_NODES = 50
+_REACH = 60.0
+"""A rule with more nodes than the first reaches so many sds from the mode."""
 _MOST_JOINT_EFFECTS = 2
 """With more, a product of rules has too few nodes on each axis to be trusted."""
+
+
+def _stretched_rule(nodes: int) -> tuple[Floats, Floats]:
+    """Return the trapezoid rule in t, for the points sinh t.
+
+    A large sd makes a group of like responses a step in its effect. This rule's spacing falls as
+    1 / nodes, where Gauss–Hermite's falls only as the root of that.
+    """
+    t, step = np.linspace(-np.arcsinh(_REACH), np.arcsinh(_REACH), nodes, retstep=True)
+    return np.sinh(t), np.log(np.cosh(t) * step / np.sqrt(2 * np.pi))
 
 
 @cache
@@ -38,7 +51,7 @@ def product_rule(nodes: int, dimensions: int) -> tuple[Floats, Floats]:
         points = np.random.default_rng(0).normal(size=(_SAMPLED_PAIRS, dimensions))
         points = np.vstack([points, -points]) @ cholesky_root(points.T @ points / len(points))
         return points, np.sum(points**2, axis=1) / 2 - np.log(len(points))
-    offsets, logs = hermite_rule(nodes)
+    offsets, logs = hermite_rule(nodes) if nodes <= _MOST_HERMITE_NODES else _stretched_rule(nodes)
     places = np.array(list(product(range(nodes), repeat=dimensions)))
     return offsets[places], logs[places].sum(axis=1)
 
@@ -138,9 +151,9 @@ def scalar_level_integrals(mode: Mode, nodes: int) -> Floats:
     density = mode.density
     (term,) = density.pattern.terms
     term_rows = density.pattern.rows[term.key]
-    offsets, log_weights = hermite_rule(nodes)
+    offsets, log_weights = product_rule(nodes, 1)
     pivots = np.maximum(mode.curvature.factor.log_pivots, 0.0)  # This is the cap of `_spreads`.
-    u = mode.u[:, None] + np.exp(-pivots)[:, None] * offsets
+    u = mode.u[:, None] + np.exp(-pivots)[:, None] * offsets.T
     effects = density.shapes[term.key].root[0, 0] * u
     logs = log_weights - u * u / 2
     step = _ELEMENTS_IN_CACHE // nodes

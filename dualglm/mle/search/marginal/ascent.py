@@ -41,7 +41,9 @@ _GAIN_OFF_A_SADDLE = 1e-6
 _NOISE_WINDOW = 8
 _NOISY_DISTANCE = 1e-3  # In standard errors, like the next.
 _DISTANCE_AT_A_POLE = 30.0
-_STEP_AT_A_POLE = 1e-2
+_TINY_STEP = 1e-2
+_STEPS_IN_A_CRAWL = 10
+_CRAWL_WINDOW = 12
 
 
 @dataclass
@@ -73,7 +75,7 @@ class Ascent:
             is_noiseless = self.surface.share_of_noise(here) < LOST_NOISE
             is_at_a_limit = is_noiseless or self.surface.runaway(here) is not None
             self.converged = gain < tol**2 or self._is_in_the_noise or is_at_a_limit
-            if self.converged or self._is_crawling_up_a_pole:
+            if self.converged or self._is_crawling:
                 break
             reached, length = self._search_along(step, gain)
             if reached is None:
@@ -105,13 +107,17 @@ class Ascent:
         return is_near and min(recent[_NOISE_WINDOW:]) > min(recent[:_NOISE_WINDOW]) / 2
 
     @property
-    def _is_crawling_up_a_pole(self) -> bool:
-        """Say whether ten of the last twelve steps were tiny, though the top seemed far away.
+    def _is_crawling(self) -> bool:
+        """Say whether nearly all the recent steps were tiny, and the top is far or no nearer.
 
-        Where a likelihood is not concave, Laplace's approximation has poles.
+        Where a likelihood is not concave, Laplace's approximation has poles. Where quadrature is
+        too coarse, its gradient leads nowhere.
         """
-        far = [each for each in self.history[-12:] if each.decrement > _DISTANCE_AT_A_POLE]
-        return sum(each.step < _STEP_AT_A_POLE for each in far) >= 10
+        recent = self.history[-_CRAWL_WINDOW:]
+        tiny = [each for each in recent if each.step < _TINY_STEP]
+        if recent[-1].value > recent[0].value:
+            tiny = [each for each in tiny if each.decrement > _DISTANCE_AT_A_POLE]
+        return len(tiny) >= _STEPS_IN_A_CRAWL
 
     def restart(self, position: Position) -> None:
         self.position = position

@@ -26,7 +26,7 @@ from dualglm.results.uncertainty.limit import Separation
 Named: TypeAlias = Mapping[str, Floats]
 Solver: TypeAlias = Callable[[Problem, Settings, Named | None, bool], Optimum]
 
-_NODES = (7, 11, 17, 27, 43, 71, 121, 201)
+_NODES = (7, 11, 17, 27, 43, 71, 121, 201, 401, 801)
 _MOST_NODES_IF_LINKED = 43
 _SETTLED_VALUE = 1e-4
 _SETTLED_GAIN = 1e-7

@@ -41,8 +41,11 @@ def located(ascent: Ascent, separation: Separation | None) -> Optimum:
 
 def measured(ascent: Ascent, separation: Separation | None) -> Optimum:
     """Return the optimum with its covariance, and with any limit towards which it has drifted."""
-    _refuse_runaway_sds(ascent)
     surface = ascent.surface
+    # A profile's constraint may ask for a huge sd, though the whole model has a maximum.
+    is_constrained = surface.problem.basis is not None and separation is None
+    if not (is_constrained or surface.problem.held):
+        _refuse_runaway_sds(ascent)
     plain = surface.plain
     flat = flat_axes(plain, surface.plain_information(ascent.position), 1.0)
     if flat.shape[1] and separation is None:
