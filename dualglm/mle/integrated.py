@@ -72,7 +72,10 @@ def maximise_integrated(
     if errors.max() > _SLIGHT_LAPLACE_ERROR:
         fine = _FINE_RULE_IF_LINKED if model.latent.linked else _FINE_RULE
         errors = _laplace_errors(effects, optimum, fine)
-    if errors.max() <= LARGEST_LAPLACE_ERROR:
+    allowed = LARGEST_LAPLACE_ERROR
+    if integration is None and effects.modes.has_poles(problem.likelihood):
+        allowed = _SLIGHT_LAPLACE_ERROR  # Near a pole the curvature is too sharp, and hides error.
+    if errors.max() <= allowed:
         return Integrated(optimum, LAPLACE.name)
     if may_go_on and (finer := _afresh_by_quadrature(problem, solve)):
         return finer

@@ -15,6 +15,8 @@ from tests.linked import area_covariance, lattice
 
 GRID = np.linspace(-7, 7, 113)
 GRID_WEIGHTS = special.softmax(-(GRID**2) / 2)
+IMPOSSIBLE = -1e100
+"""This stands for a log of zero, which a level's indicator would turn into NaN."""
 COLUMNS = ["Intercept", "x", "g[T.q]", "g[T.r]"]
 MAP = lattice(5)
 LINKED = {"ar1(when|chain)": "chain:when", "car(place)": "place"}
@@ -31,10 +33,10 @@ def scale_of(name):
     name = name.split("~")[-1]
     if name in COLUMNS + THRESHOLDS:
         return Scale(np.asarray, np.asarray)
+    if name in ("rho", "cor(car(place))"):
+        return Scale(special.logit, special.expit)
     if name.startswith("cor("):
         return Scale(np.arctanh, np.tanh)
-    if name == "rho":
-        return Scale(special.logit, special.expit)
     if name == "power":
         return Scale(lambda power: special.logit(power - 1), lambda free: 1 + special.expit(free))
     return Scale(np.log, np.exp)
@@ -294,7 +296,8 @@ class Reference:
 
     def group_logs_on_grid(self, point):
         """For one scalar term: each level's joint log density, at each of the grid's effects."""
-        logs = (self.row_logs(point, self.on_grid(point)) * self.frequencies) @ self.levels("a")
+        logs = np.maximum(self.row_logs(point, self.on_grid(point)), IMPOSSIBLE)
+        logs = (logs * self.frequencies) @ self.levels("a")
         return (logs.T + np.log(GRID_WEIGHTS)).T
 
     def marginal_row_logs(self, point):

@@ -31,9 +31,7 @@ def loglik_on_a_grid(parameters, y):
     return np.log(np.exp(np.tensordot(tallies, logs, 1)) @ weights @ weights).sum()
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(x, marks=pytest.mark.thorough) for x in (5, 13))]
-)
+@pytest.mark.parametrize("seed", [0, 3, 5, pytest.param(13, marks=pytest.mark.thorough)])
 def test_the_default_fit_reaches_the_maximum_of_the_exact_likelihood(seed):
     data = counts(seed)
     fit = mle("y ~ 1 + (1|g)", data, **MODEL)

@@ -44,6 +44,7 @@ _EDGE_MARGIN = 1e-5
 _MOST_STEPS_AMONG_POLES = 30
 _ERROR_OF_A_FIRST_RULE = 0.1
 """Until it is measured, a rule is taken to miss the log-likelihood by this much."""
+_WITHIN_A_RULES_ERROR = 0.5
 _TIE = 1e-6
 
 
@@ -235,9 +236,16 @@ def best_ascent(
             attempts += [2, 3] if len(surface.axes) > 1 else [2]
         ascents += [climbed({}, attempt) for attempt in attempts]
     best = _highest(ascents)
-    if best and problem.rule.nodes > 1:
-        _go_on_by_quadrature(best, problem.rule, tol, most_steps)
-    return best
+    if best is None or problem.rule.nodes == 1:
+        return best
+    contenders: list[Ascent | None] = [best]
+    for other in filter(None, ascents):  # One may have stopped only for want of nodes.
+        is_close = other.position.value > best.position.value - _WITHIN_A_RULES_ERROR
+        if other is not best and is_close and other.surface.rule.nodes > 1 and not other.converged:
+            contenders.append(other)
+    for each in filter(None, contenders):
+        _go_on_by_quadrature(each, problem.rule, tol, most_steps)
+    return _highest(contenders)
 
 
 def _go_on_by_quadrature(ascent: Ascent, rule: Rule, tol: float, most_steps: int) -> None:
