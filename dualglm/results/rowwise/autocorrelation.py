@@ -324,8 +324,12 @@ class SerialCheck:
 
 
 def _partition(encoder: Encoder, columns: Columns) -> tuple[pd.DataFrame, list[Block]] | None:
-    blocks = [block for block in encoder.stream(columns) if len(block)] if len(columns) else []
-    return (columns.frame, blocks) if blocks else None
+    """Return a partition's first rows, since sending all of a large one is slow."""
+    if not len(columns):
+        return None
+    columns = columns.take(np.arange(min(len(columns), _MOST_ROWS_GATHERED)))
+    blocks = [block for block in encoder.stream(columns) if len(block)]
+    return (columns.frame.iloc[: columns.frame_positions()[-1] + 1], blocks) if blocks else None
 
 
 def _has_one_run_each(categories: Floats, is_break: Mask | bool) -> bool:
