@@ -18,8 +18,14 @@ class StandIn(Term):
 
     @classmethod
     def of(cls, term: Term, structure: Structure, levels: Sequence[Level]) -> "StandIn":
-        names = {"label": term.label, "predictor": term.predictor, "prefix": term.prefix}
-        return cls(**names, own_structure=structure, own_levels=levels, own_columns=term.columns)
+        return cls(
+            label=term.label,
+            predictor=term.predictor,
+            prefix=term.prefix,
+            own_structure=structure,
+            own_levels=levels,
+            own_columns=term.columns,
+        )
 
     @property
     def structure(self) -> Structure:
