@@ -83,7 +83,9 @@ def test_the_rows_that_loo_calls_unreliable_are_those_with_a_pareto_k_above_seve
         loo = post.loo()
     count = np.sum(loo.pareto_k > 0.7)
     assert 0 < count == loo.unreliable_rows < np.sum(loo.pareto_k > 0.35)
-    assert f"LOO is unreliable for {count} rows" in words(dg.rank(post, post))
+    assert f"LOO is unreliable for {count} row{'s' if count > 1 else ''} (" in words(
+        dg.rank(post, post)
+    )
 
 
 def test_a_predictive_checks_limits_follow_its_level():

@@ -114,10 +114,10 @@ class Ascent:
         too coarse, its gradient leads nowhere.
         """
         recent = self.history[-_CRAWL_WINDOW:]
-        tiny = [each for each in recent if each.step < _TINY_STEP]
-        if recent[-1].value > recent[0].value:
-            tiny = [each for each in tiny if each.decrement > _DISTANCE_AT_A_POLE]
-        return len(tiny) >= _STEPS_IN_A_CRAWL
+        is_rising = recent[-1].value > recent[0].value
+        distance = _DISTANCE_AT_A_POLE if is_rising else _NOISY_DISTANCE
+        away = [each for each in recent if each.decrement > distance]
+        return sum(each.step < _TINY_STEP for each in away) >= _STEPS_IN_A_CRAWL
 
     def restart(self, position: Position) -> None:
         self.position = position
