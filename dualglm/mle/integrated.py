@@ -111,7 +111,7 @@ def _laplace_errors(effects: FittedEffects, optimum: Optimum, rule: Rule) -> Flo
     if optimum.root is None or not optimum.root.size or not layout.term_parameters:
         return np.zeros(model.layout.size)
     plain = layout.without_terms
-    free = {name: each[0] for name, each in point.free_auxiliaries.items()}
+    free = point.first_free
     changes = {}
     for name, term in layout.latent.owners.items():
         below, above = (

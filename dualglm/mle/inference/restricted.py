@@ -119,7 +119,7 @@ class Restriction:
                 position.append(0.0)
             else:
                 position.append(math.exp(self._origin[place] / self._spreads[place]))
-        free = {name: each[0] for name, each in self.point.free_auxiliaries.items()}
+        free = self.point.first_free
         in_terms = (place for search in self._searches for place in search.places_of(free).values())
         return np.array([*position, *in_terms])
 

@@ -149,7 +149,7 @@ def _least_df(model: Model, point: Parameters) -> float:
     for name in model.layout.of_formula("dispersion"):
         size = model.layout[name].size
         in_rows = _fewest_rows_for_a_dispersion(model) - (model.layout.rank - size) / size
-    free = {name: each[0] for name, each in point.free_auxiliaries.items()}
+    free = point.first_free
     in_levels = (
         (term.counted_levels - _carried_by(model, term))
         * term.structure.share_of_df(term.structure.values_of(defaultdict(float, free)))
